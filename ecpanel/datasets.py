@@ -32,4 +32,4 @@ def load_rice_farms() -> pd.DataFrame:
     distributed with the R package plm, and keep its licence (GPL >= 2). They have no time
     column: `season` is the row's position within its farm.
     """
-    return pd.read_csv(_folder() / "rice_farms.csv", float_precision="round_trip")
+    return pd.read_csv(_folder() / "rice_farms.csv")
