@@ -1,0 +1,204 @@
+"""The two ways in, a formula or arrays, and the steps that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data.columns import (
+    complete_rows,
+    is_numeric,
+    missing_rows,
+    plain_values,
+    read_weights,
+    rows,
+)
+from ecpanel.data.design import Design, build_values
+from ecpanel.data.expressions import Expression, bare_column
+from ecpanel.data.formula import Term, choose_effects, parse_formula
+from ecpanel.data.keys import Key, check_repeats, encode_keys, find_keys, is_name, key_names
+from ecpanel.data.labels import check_one_spelling, doubts
+from ecpanel.data.panel import Panel, weight_column
+from ecpanel.data.table import (
+    Table,
+    align,
+    as_frame,
+    as_series,
+    as_table,
+    check_length,
+    has_labels,
+    unwrap,
+)
+from ecpanel.data.variables import choose_columns
+from ecpanel.messages import EcpanelError, warn
+
+
+def panel_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    entity: Any = None,
+    time: Any = None,
+    effects: str | None = None,
+    weights: Any = None,
+    allow_repeats: bool = False,
+    context: Mapping[str, Any] | None = None,
+) -> Panel:
+    """Build a panel from a formula, whose names are columns or else come from `context`."""
+    table = as_table(data)
+    parsed = parse_formula(formula, map(str, _free_columns(table, entity, time, weights)))
+    effects = choose_effects(effects, parsed.effects)
+    factors = [factor for term in parsed.terms for factor in term.factors]
+    columns, captured = choose_columns(
+        [parsed.dependent, *factors], table, {} if context is None else context
+    )
+    used = {use.name for factor in factors for use in factor.uses if use.role != "function"}
+    variables = tuple(name for name in columns if name in used)
+    design = Design(parsed.terms, variables, captured, frozenset(captured))
+    keys = find_keys(table, entity, time, effects)
+    return _assemble(
+        table, columns, parsed.dependent, design, keys, weights, effects, allow_repeats, formula
+    )
+
+
+def panel_from_arrays(
+    dependent: Any,
+    exog: Any,
+    *,
+    entity: Any = None,
+    time: Any = None,
+    effects: str | None = None,
+    weights: Any = None,
+    allow_repeats: bool = False,
+) -> Panel:
+    """Build a panel from the dependent variable and the regressors. No intercept is added."""
+    effects = choose_effects(effects, None)
+    outcome, table = _join(unwrap(dependent), unwrap(exog), (entity, time, weights))
+    regressors = _free_columns(table, entity, time, weights)
+    columns = {str(name): table.column(name) for name in regressors}
+    terms = tuple(Term((bare_column(str(name)),)) for name in regressors)
+    design = Design(terms, tuple(columns))
+    text = "y" if outcome.name is None else str(outcome.name)
+    name = f"{text} (dependent)" if text in columns else text  # a lag keeps its column's name
+    columns = {name: outcome, **columns}
+    keys = find_keys(table, entity, time, effects)
+    return _assemble(
+        table, columns, bare_column(name, text), design, keys, weights, effects, allow_repeats, None
+    )
+
+
+def _join(dependent: Any, exog: Any, others: Sequence[Any]) -> tuple[pd.Series, Table]:
+    """Put the regressors in the rows of the dependent variable, under the user's row labels."""
+    outcome = as_series(dependent, "dependent")
+    labelled = (item for item in (dependent, exog, *map(unwrap, others)) if has_labels(item))
+    index = next(labelled, outcome).index
+    check_length(len(outcome), len(index), "dependent")
+    frame = pd.DataFrame(index=index) if exog is None else as_frame(exog, "exog")
+    check_length(len(frame), len(index), "exog")
+    if has_labels(exog):
+        frame = align(frame, index, "exog")
+    return outcome, Table(frame, frame.columns.tolist(), index)
+
+
+def _free_columns(table: Table, entity: Any, time: Any, weights: Any) -> list[Hashable]:
+    """List the columns that serve neither as a key nor as the weights."""
+    taken = key_names(table, entity) + key_names(table, time)
+    taken += [weights] if is_name(weights) else []
+    return [name for name in table.columns if name not in taken]
+
+
+def _assemble(
+    table: Table,
+    columns: Mapping[str, pd.Series],
+    dependent: Expression,
+    design: Design,
+    keys: list[Key | None],
+    weights: Any,
+    effects: str,
+    allow_repeats: bool,
+    formula: str | None,
+) -> Panel:
+    if not isinstance(allow_repeats, bool | np.bool_):
+        raise EcpanelError(f"allow_repeats must be True or False, not {allow_repeats!r}.")
+    weight = None if weights is None else weight_column(table, weights)
+    keep, notes = _drop_missing(columns, keys, weight, len(table.index))
+    notes += _check_labels(keys, keep)
+    entity, time = encode_keys(keys, keep)
+    sources = tuple(key and key.source for key in keys)
+    keys.clear()  # frees the codes of all the rows before the largest array is made
+    if not allow_repeats:
+        check_repeats(entity, time)
+    if formula is None:
+        design = replace(design, has_own_constant=_has_constant(design, columns, keep))
+    count = len(entity.codes)
+    values, design = build_values(design, columns, keep, dependent, count)
+    panel = Panel(
+        values=values,
+        entity=entity.codes,
+        time=time.codes,
+        entity_labels=entity.labels,
+        time_labels=time.labels,
+        weights=None if weight is None else read_weights(weight, keep),
+        names=design.names or (),
+        dependent=dependent.text,
+        index=table.index.copy() if keep is None else table.index[keep],
+        effects=effects,
+        formula=formula,
+        dropped=len(table.index) - count,
+        design=design,
+        key_sources=sources,
+    )
+    for note in notes + [doubt for levels in design.levels.values() for doubt in doubts(levels)]:
+        warn(note)
+    return panel
+
+
+def _drop_missing(
+    columns: Mapping[str, pd.Series],
+    keys: Sequence[Key | None],
+    weight: pd.Series | None,
+    total: int,
+) -> tuple[np.ndarray | None, list[str]]:
+    """Choose the complete rows (None for all), and word the warning about the others."""
+    if not total:
+        raise EcpanelError("The data have no rows. Check the filter or the file they came from.")
+    marks: list[tuple[Hashable, np.ndarray | None]]
+    marks = [(name, missing_rows(column)) for name, column in columns.items()]
+    marks += [(part.labels.name, part.missing()) for key in keys if key for part in key.parts]
+    marks += [] if weight is None else [(weight.name, missing_rows(weight))]
+    keep, counts = complete_rows(marks)
+    if keep is None:
+        return None, []
+    by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+    dropped = total - int(np.count_nonzero(keep))
+    if dropped == total:
+        raise EcpanelError(
+            f"Every row has a missing value ({by_column}). Fill in or leave out the emptiest "
+            "columns."
+        )
+    return keep, [f"Dropped {rows(dropped)} of {total:,} with missing values ({by_column})."]
+
+
+def _check_labels(keys: Sequence[Key | None], keep: np.ndarray | None) -> list[str]:
+    notes = []
+    for part in (part for key in keys if key for part in key.parts):
+        if part.labels.dtype.kind not in "iu":
+            labels = part.select(keep).labels
+            check_one_spelling(labels, labels.name)
+            notes += doubts(labels)
+    return notes
+
+
+def _has_constant(
+    design: Design, columns: Mapping[str, pd.Series], keep: np.ndarray | None
+) -> bool:
+    """Say whether a regressor is a nonzero constant. It matters only beside a category."""
+    regressors = [columns[name] for name in design.variables]
+    if all(column.dtype.kind in "iufb" for column in regressors):
+        return False
+    plain = (plain_values(column, keep) for column in regressors)
+    return any(is_numeric(values) and values.min() == values.max() != 0 for values in plain)

@@ -1,0 +1,194 @@
+"""Labels as integer codes, and the matching of new labels to known ones."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.messages import EcpanelError
+
+_SLOTS_PER_ROW = 4  # a table this much longer than the data is still cheaper than hashing
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Row i has the label `labels[codes[i]]`; the code -1 marks a missing label."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+    def missing(self) -> np.ndarray | None:
+        """Mark the rows without a label, or return None if there is none."""
+        return self.codes < 0 if self.codes.min(initial=0) < 0 else None
+
+    def select(self, keep: np.ndarray | None) -> Coded:
+        """Keep some rows, and only the labels that they use."""
+        return self if keep is None else _renumber(self.codes[keep], self.labels, sort=False)
+
+
+def factorize(column: pd.Series, *, keep_category_order: bool = False) -> Coded:
+    """Code a column by its sorted labels. Nulls and blank text are missing."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        sort = not (keep_category_order or dtype.ordered)
+        return _renumber(column.array.codes, dtype.categories.rename(column.name), sort=sort)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iu":
+        return _factorize_integers(column.to_numpy(), column.name)
+    if dtype == np.float16:  # pandas has no index of this type
+        column = column.astype(np.float32)
+    try:
+        codes, labels = column.factorize()
+    except (TypeError, NotImplementedError) as error:
+        raise EcpanelError(
+            f"{column.name!r} holds lists or other containers. Put one value in each row."
+        ) from error
+    if isinstance(labels.dtype, pd.ArrowDtype):  # so that labels match whatever their storage
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    return _renumber(codes, labels.to_flat_index().rename(column.name), sort=True)
+
+
+def factorize_level(index: pd.Index, level: int) -> Coded:
+    """Code one level of an index, reusing the codes that a MultiIndex already has."""
+    if not isinstance(index, pd.MultiIndex):
+        return factorize(pd.Series(index))
+    labels = index.levels[level]
+    if isinstance(labels, pd.CategoricalIndex):
+        return factorize(pd.Series(index.get_level_values(level)))
+    return _renumber(index.codes[level], labels, sort=True)
+
+
+def combine(parts: Sequence[Coded]) -> Coded:
+    """Code a key of several columns, none with a missing label, in lexicographic order."""
+    if len(parts) == 1:
+        return parts[0]
+    joint = parts[0]
+    for part in parts[1:]:
+        joint = _factorize_integers(joint.codes.astype(np.int64) * len(part.labels) + part.codes)
+    example = np.empty(len(joint.labels), dtype=np.intp)
+    example[joint.codes] = np.arange(len(joint.codes))
+    labels = pd.MultiIndex(
+        levels=[part.labels for part in parts],
+        codes=[part.codes[example] for part in parts],
+        names=[part.labels.name for part in parts],
+    )
+    return Coded(joint.codes, labels)
+
+
+def _factorize_integers(values: np.ndarray, name: Hashable = None) -> Coded:
+    values = values.astype(np.uint64 if values.dtype == np.uint64 else np.int64, copy=False)
+    low, high = (values.min(), values.max()) if len(values) else (0, -1)
+    span = int(high) - int(low) + 1
+    if not 0 < span <= min(_SLOTS_PER_ROW * len(values), 2**31 - 1):
+        codes, labels = pd.factorize(values, sort=True)
+        return Coded(codes.astype(np.int32), pd.Index(labels, name=name))
+    offsets = values - low
+    used = np.zeros(span, dtype=bool)
+    used[offsets] = True
+    labels = pd.Index(np.flatnonzero(used).astype(values.dtype) + low, name=name)
+    if len(labels) == span:
+        return Coded(offsets.astype(np.int32), labels)
+    return Coded((np.cumsum(used, dtype=np.int32) - 1)[offsets], labels)
+
+
+def _renumber(codes: np.ndarray, labels: pd.Index, *, sort: bool) -> Coded:
+    """Discard unused and blank labels, and number the others from 0."""
+    codes = codes.astype(np.intp, copy=False)
+    used = np.zeros(len(labels) + 1, dtype=bool)  # the spare last slot takes the code -1
+    used[codes] = True
+    used = used[:-1]
+    if labels.dtype.kind in "OU" and labels.inferred_type.startswith(("string", "mixed")):
+        used &= [not isinstance(label, str) or bool(label.strip()) for label in labels.tolist()]
+    elif labels.dtype.kind == "f":
+        used &= ~np.isnan(labels.to_numpy(float, na_value=np.nan))
+    order = np.flatnonzero(used)
+    if sort and not labels.is_monotonic_increasing:
+        order = order[_sorted_order(labels[order])]
+    lookup = np.full(len(labels) + 1, -1, dtype=np.int32)
+    lookup[order] = np.arange(len(order), dtype=np.int32)
+    return Coded(lookup[codes], labels[order])
+
+
+def _sorted_order(labels: pd.Index) -> np.ndarray:
+    try:
+        return labels.argsort()
+    except TypeError:  # any order will do that does not depend on the order of the rows
+        return np.argsort([repr(label) for label in labels])
+
+
+def check_one_spelling(labels: pd.Index, name: Hashable) -> None:
+    """Raise if one label seems to be stored in two types, as 1 and "1" are."""
+    if labels.dtype != object or len(kinds := _kinds(labels)) < 2:
+        return
+    if kinds != {"text", "numbers"}:
+        raise EcpanelError(
+            f"{name!r} mixes {' and '.join(sorted(kinds))}. Convert its labels to one type."
+        )
+    texts = [label for label in labels if isinstance(label, str)]
+    others = {label for label in labels if not isinstance(label, str)}
+    written = set(map(str, others))
+    for text, number in zip(texts, pd.to_numeric(texts, errors="coerce"), strict=True):
+        if number in others or text in written:
+            raise EcpanelError(
+                f"{name!r} holds {text.strip()} both as a number and as the text {text!r}. "
+                "Convert its labels to one type, for example with .astype(str)."
+            )
+
+
+def doubts(labels: pd.Index) -> list[str]:
+    """Describe signs that one unit has several labels, or that several units share one."""
+    if labels.dtype.kind == "f":
+        values = np.asarray(labels)
+        if np.abs(values).max(initial=0) >= 2.0 ** (np.finfo(values.dtype).nmant + 1):
+            return [
+                f"The labels in {labels.name!r} are floats too large to hold every integer, so "
+                "distinct labels may have merged. Read the column as text or as Int64."
+            ]
+    elif labels.dtype.kind in "OU":
+        first: dict[str, str] = {}
+        for label in labels.tolist():
+            if isinstance(label, str):
+                twin = first.setdefault(label.strip().casefold(), label)
+                if twin != label:
+                    return [
+                        f"Some labels in {labels.name!r} differ only by surrounding spaces or "
+                        f"letter case, such as {twin!r} and {label!r}. They count as different; "
+                        "use .str.strip().str.lower() if they are the same."
+                    ]
+    return []
+
+
+def match(new: Coded, known: pd.Index, name: Hashable) -> np.ndarray:
+    """Give each row's position among the `known` labels, or -1 if it is unseen or missing."""
+    found, expected = _kinds(new.labels), _kinds(known)
+    if not found <= expected:
+        raise EcpanelError(
+            f"{name!r} holds {' and '.join(sorted(found))} in the new rows, but held "
+            f"{' and '.join(sorted(expected))} in the fit, such as {known[:1].tolist()[0]!r}. "
+            "Convert the new labels to that type."
+        )
+    labels = new.labels
+    if expected == {"dates without a time zone"}:  # date objects do not equal timestamps
+        labels, known = pd.DatetimeIndex(labels), pd.DatetimeIndex(known)
+    positions = np.append(known.get_indexer(labels), -1).astype(np.int32)
+    return positions[new.codes]
+
+
+def _kinds(labels: pd.Index) -> set[str]:
+    return {_kind(label) for label in (labels if labels.dtype == object else labels[:1])}
+
+
+def _kind(label: object) -> str:
+    if isinstance(label, str):
+        return "text"
+    if isinstance(label, numbers.Number | np.bool_):
+        return "numbers"
+    if isinstance(label, datetime.date):
+        return f"dates {'with' if getattr(label, 'tzinfo', None) else 'without'} a time zone"
+    if isinstance(label, pd.Period):
+        return f"periods of frequency {label.freqstr}"
+    return f"{type(label).__name__} objects"
