@@ -128,7 +128,7 @@ def _assemble(
     keep, notes = _drop_missing(columns, keys, weight, len(table.index))
     notes += _check_labels(keys, keep)
     entity, time = encode_keys(keys, keep)
-    sources = tuple(key and key.source for key in keys)
+    sources = tuple(None if key is None else key.source for key in keys)
     keys.clear()  # frees the codes of all the rows before the largest array is made
     if not allow_repeats:
         check_repeats(entity, time)
@@ -145,7 +145,7 @@ def _assemble(
         weights=None if weight is None else read_weights(weight, keep),
         names=design.names or (),
         dependent=dependent.text,
-        index=table.index.copy() if keep is None else table.index[keep],
+        index=table.kept_index(keep),
         effects=effects,
         formula=formula,
         dropped=len(table.index) - count,

@@ -29,6 +29,7 @@ from ecpanel.data.variables import objects_for
 from ecpanel.messages import EcpanelError, listing
 
 _VARIANCE_NAMES = ("sigma2_entity", "sigma2_time", "sigma2_resid")
+_MOST_DUMMY_ENTRIES = 2**30  # 8 GiB, of which encoding makes several copies
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,12 @@ class _Factors:
             )
         check_one_spelling(coded.labels, text)
         levels = self.design.levels.setdefault(text, coded.labels)
+        if len(levels) * self.count > _MOST_DUMMY_ENTRIES:
+            raise EcpanelError(
+                f"{text!r} has {len(levels):,} levels, whose dummies would take "
+                f"{8e-9 * len(levels) * self.count:,.0f} GB. Group its levels, or leave it out: "
+                "entity= and time= need no dummies."
+            )
         codes = coded.codes if levels is coded.labels else match(coded, levels, text)
         if codes.min() < 0:
             raise EcpanelError(
@@ -186,10 +193,11 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
     hidden = int(design.has_own_constant)
     terms = [_lookup_term(term) for term in (Term(()),) * hidden + design.terms]
     formula = SimpleFormula(terms, _ordering="none")
-    spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+    spec: Any = ModelSpec(formula=formula, output="numpy", na_action="ignore")  # type: ignore[arg-type]
     try:
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(factors.count)), context=evaluated)
-        names = tuple(matrix.model_spec.column_names)[hidden:]  # type: ignore[union-attr]
+        structure = matrix.model_spec.structure
+        names = tuple(name for term in structure[hidden:] for name in term.columns)
         values = np.empty((len(names) + spare, factors.count))
         values[: len(names)] = np.asarray(matrix).T[hidden:]
     except MemoryError:
@@ -199,6 +207,13 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
             f"The terms {listing(expressions)} cannot be encoded ({type(error).__name__}: "
             f"{error}). Check their contrasts and reference levels."
         ) from error
+    for term, encoded in zip(design.terms, structure[hidden:], strict=True):
+        for factor in term.factors:
+            if not encoded.columns and len(levels := design.levels.get(factor.text, ())) == 1:
+                raise EcpanelError(
+                    f"{factor.text!r} is {listing(list(levels))} in every complete row, so it "
+                    "has no effect to estimate. Leave it out."
+                )
     return values, names
 
 

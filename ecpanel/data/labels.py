@@ -102,7 +102,8 @@ def _renumber(codes: np.ndarray, labels: pd.Index, *, sort: bool) -> Coded:
     used[codes] = True
     used = used[:-1]
     if labels.dtype.kind in "OU" and labels.inferred_type.startswith(("string", "mixed")):
-        used &= [not isinstance(label, str) or bool(label.strip()) for label in labels.tolist()]
+        blank = [isinstance(label, str) and not label.strip() for label in labels.tolist()]
+        used &= ~np.array(blank, dtype=bool)
     elif labels.dtype.kind == "f":
         used &= ~np.isnan(labels.to_numpy(float, na_value=np.nan))
     order = np.flatnonzero(used)

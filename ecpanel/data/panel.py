@@ -65,7 +65,7 @@ class Panel:
             entity=codes[0],
             time=codes[1],
             weights=None if weights is None else _new_weights(weight_column(table, weights)),
-            index=table.index.copy(),
+            index=table.kept_index(None),
         )
 
     def _regressors(self, table: Table) -> np.ndarray:

@@ -46,6 +46,15 @@ class Table:
             raise EcpanelError(f"Several index levels are named {name!r}. Rename them.")
         return levels.index(name)
 
+    def kept_index(self, keep: np.ndarray | None) -> pd.Index:
+        """Give the kept rows' labels, as an index that the caller cannot rename."""
+        index = self.index
+        if keep is None:
+            return index.copy()
+        if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
+            return pd.Index(np.flatnonzero(keep), name=index.name, copy=False)  # half the memory
+        return index[keep]
+
     def vector(self, values: Any, what: str) -> pd.Series:
         """Take one value a row from outside the frame: a Series by label, else by position."""
         values = unwrap(values)
