@@ -1,0 +1,34 @@
+# Write the CSV files that the other scripts and the tests read.
+from <- function(package, name) get(data(list = name, package = package, envir = environment()))
+export <- function(frame, name) {
+  write.csv(frame, paste0(name, ".csv"), row.names = FALSE, quote = FALSE)
+}
+
+export(from("plm", "Grunfeld"), "grunfeld")
+export(subset(from("plm", "Grunfeld"), year >= 1940), "grunfeld_1940")
+export(from("plm", "Produc")[c("state", "year", "gsp", "pcap", "pc", "emp", "unemp")], "produc")
+export(from("plm", "EmplUK"), "empluk")
+export(from("plm", "Gasoline"), "gasoline")
+export(from("lme4", "Penicillin"), "penicillin")
+export(
+  transform(from("lme4", "Dyestuff2"), position = ave(Yield, Batch, FUN = seq_along)), "dyestuff2"
+)
+
+# One-way panels with a weak entity effect, so that the test of a zero variance is a close call.
+weak_effect <- function(counts) {
+  entity <- rep(seq_along(counts), counts)
+  x <- rnorm(length(entity))
+  y <- 1 + x + 0.4 * rnorm(length(counts))[entity] + rnorm(length(entity))
+  data.frame(entity, time = sequence(counts), y = round(y, 4), x = round(x, 4))
+}
+# A p-value near 0 or 1 would check little, so draw until the F test's is moderate.
+close_call <- function(counts) {
+  repeat {
+    panel <- weak_effect(counts)
+    p <- anova(lm(y ~ x + factor(entity), panel))["factor(entity)", "Pr(>F)"]
+    if (p > 0.02 && p < 0.08) return(panel)
+  }
+}
+set.seed(1)
+export(close_call(rep(5, 12)), "oneway_balanced")
+export(close_call(rep(c(1, 2, 3, 5, 9), 3)), "oneway_unbalanced")
