@@ -12,7 +12,7 @@ import functools
 import re
 from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any, Literal
 
 import numpy as np
@@ -97,8 +97,10 @@ class _Aliaser(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left = ast.Call(ast.Name("_countable"), [node.left], [])
+        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
+            grows = isinstance(node.op, ast.Mult | ast.Pow) and self.role == "value"
+            dtype = ast.Constant("float64" if grows else "int64")
+            node.left = ast.Call(ast.Name("_widen"), [node.left, dtype], [])
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -133,9 +135,10 @@ def _lag(*arguments: Any, **options: Any) -> None:
     )
 
 
-def _countable(values: Any) -> Any:
-    """Make True + True equal 2, where numpy would give True."""
-    return values.astype(np.int64) if getattr(values, "dtype", None) == np.bool_ else values
+def _widen(values: Any, dtype: str) -> Any:
+    """Make True + True equal 2, and keep integers such as `date.dt.year` from overflowing."""
+    own = getattr(values, "dtype", None)
+    return values.astype(dtype) if isinstance(own, np.dtype) and own.kind in "bi" else values
 
 
 def _finite(values: Any, *, text: str) -> Any:
@@ -173,15 +176,15 @@ def evaluate(
     """
     if expression.code is None:
         return columns[expression.uses[0].name]
-    scope = {"_countable": _countable, "_finite": functools.partial(_finite, text=expression.text)}
+    scope = {"_widen": _widen, "_finite": functools.partial(_finite, text=expression.text)}
     stateful = False
     for use in expression.uses:
         if use.role != "function" and use.name in columns:
             scope[use.alias] = _operand(columns[use.name], use.role)
         else:
             scope[use.alias] = value = objects[use.alias]
-            own = value is not STANDARD_NAMES.get(use.name)
-            stateful |= own or hasattr(value, "__is_stateful_transform__")
+            may_hold_transforms = isinstance(value, ModuleType) and value is not np
+            stateful |= may_hold_transforms or hasattr(value, "__is_stateful_transform__")
     try:
         if stateful:
             return stateful_eval(expression.code, scope, None, state, None)

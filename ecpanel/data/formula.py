@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import itertools
+import keyword
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +19,8 @@ from ecpanel.data.expressions import Expression, bare_column, python_expression
 from ecpanel.messages import EcpanelError, check_choice
 
 _EFFECT_TERMS = {"EntityEffects": "entity", "FixedEffects": "entity", "TimeEffects": "time"}
+_BACKTICKS = re.compile(r"`([^`]*)`")
+_HIDDEN = re.compile(r"(?<![^`])<((?:[0-9a-f]{2})+)>(?![^`])")
 _LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
@@ -41,8 +45,7 @@ def parse_formula(formula: str, other_columns: Iterable[str] = ()) -> ParsedForm
     """Parse a formula, in which `.` stands for `other_columns` less the dependent variable."""
     if not isinstance(formula, str):
         raise EcpanelError(
-            f"The formula must be a string such as 'y ~ x', not {type(formula).__name__}. "
-            "It comes first, and the data second."
+            f"The formula must be a string such as 'y ~ x', not {type(formula).__name__}."
         )
     return _parse(formula, tuple(other_columns) if _LONE_DOT.search(formula) else ())
 
@@ -64,7 +67,8 @@ def choose_effects(requested: str | None, in_formula: str | None) -> str:
 def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
     try:
         _check_operators(formula)
-        parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": available})
+        marked = _hide_names(formula)
+        parsed: Any = Formula(marked, _context={"__formulaic_variables_available__": available})
         sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
         if not all(isinstance(side, SimpleFormula) for side in sides):
             raise EcpanelError(
@@ -83,12 +87,36 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
             f"The formula {formula!r} must have one dependent variable. Put arithmetic inside "
             "I(...), as in 'I(y / z) ~ x'."
         )
+    outcome = {use.name for use in left[0].factors[0].uses if use.role != "function"}
+    if outcome.intersection(available):
+        return _parse(formula, tuple(name for name in available if name not in outcome))
     effects = {_effect(term) for term in right} - {None}
     return ParsedFormula(
         dependent=left[0].factors[0],
         terms=tuple(term for term in right if _effect(term) is None),
         effects="twoway" if len(effects) == 2 else next(iter(effects), None),
     )
+
+
+def _hide_names(formula: str) -> str:
+    """Spell in hex the unusual names inside Python code, which formulaic would reformat.
+
+    It rejects the keyword in log(`yield`), and respells the micro sign in log(`µ`).
+    """
+
+    def hide(found: re.Match[str]) -> str:
+        name = found[1]
+        plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+        return found[0] if plain and not keyword.iskeyword(name) else f"`<{name.encode().hex()}>`"
+
+    for token in list(tokenize(formula)):
+        if token.kind is token.Kind.PYTHON:
+            formula = formula.replace(token.token, _BACKTICKS.sub(hide, token.token))
+    return formula
+
+
+def _show_names(text: str) -> str:
+    return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), text)
 
 
 def _check_operators(formula: str) -> None:
@@ -127,11 +155,11 @@ def _bar_message(formula: str) -> str:
 def _term(term: Any) -> Term:
     factors, literals = [], []
     for factor in term.factors:
-        method = factor.eval_method.value
+        method, text = factor.eval_method.value, _show_names(factor.expr)
         if method == "literal":
-            literals.append(factor.expr)
+            literals.append(text)
         else:
-            factors.append((bare_column if method == "lookup" else python_expression)(factor.expr))
+            factors.append((bare_column if method == "lookup" else python_expression)(text))
     return Term(tuple(factors), () if literals == ["1"] else tuple(literals))
 
 

@@ -80,9 +80,19 @@ def _given_key(table: Table, argument: Any, level: int) -> Key:
     if names:
         return Key(tuple(_read(table, name) for name in names), KeySource(tuple(names)))
     role = ROLES[level]
-    column = table.vector(argument, role)
-    column = column.rename(role) if column.name is None else column
-    return Key((factorize(column),), KeySource((column.name,), level))
+    columns = [table.vector(vector, role) for vector in _vectors(argument)]
+    columns = [column.rename(role) if column.name is None else column for column in columns]
+    source = KeySource(tuple(c.name for c in columns), level if len(columns) == 1 else None)
+    return Key(tuple(map(factorize, columns)), source)
+
+
+def _vectors(argument: Any) -> list[Any]:
+    """Split a key given as a frame, or as a list of Series, into its columns."""
+    if isinstance(argument, pd.DataFrame) and argument.shape[1]:
+        return [column for _, column in argument.items()]
+    if isinstance(argument, list) and argument and isinstance(argument[0], pd.Series):
+        return argument
+    return [argument]
 
 
 def _level_key(table: Table, level: int, role: str) -> Key:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -153,12 +154,15 @@ def doubts(labels: pd.Index) -> list[str]:
         first: dict[str, str] = {}
         for label in labels.tolist():
             if isinstance(label, str):
-                twin = first.setdefault(label.strip().casefold(), label)
+                twin = first.setdefault(
+                    unicodedata.normalize("NFKC", label).strip().casefold(), label
+                )
                 if twin != label:
                     return [
-                        f"Some labels in {labels.name!r} differ only by surrounding spaces or "
-                        f"letter case, such as {twin!r} and {label!r}. They count as different; "
-                        "use .str.strip().str.lower() if they are the same."
+                        f"Some labels in {labels.name!r} differ only by surrounding spaces, "
+                        f"letter case or Unicode form, such as {twin!r} and {label!r}. They count "
+                        "as different; if they are the same, use "
+                        ".str.normalize('NFKC').str.strip().str.lower()."
                     ]
     return []
 

@@ -87,6 +87,30 @@ def test_unusual_names(frame, build):
         build("año ~ log(a.b)", data)
 
 
+def test_names_that_python_reserves_or_respells(frame, build):
+    data = frame.drop(columns="g").rename(columns={"y": "yield", "x": "\u00b5", "z": "class"})
+    panel = build("log(`yield`) ~ . + log(`\u00b5`)", data)
+    assert panel.dependent == "log(`yield`)"
+    assert_allclose(panel.values, [ONES, frame.x, frame.z, np.log(frame.x), np.log(frame.y)])
+
+
+def test_names_that_begin_alike(frame, build):
+    data = frame.rename(columns={"x": "a b", "z": "a b c"})
+    panel = build("y ~ I(`a b` / `a b c`)", data)
+    assert panel.names[1] == "I(`a b` / `a b c`)"
+    assert_array_equal(panel.values[1], frame.x / frame.z)
+
+
+def test_integers_made_inside_a_term_do_not_overflow(frame, build):
+    data = frame.assign(date=pd.to_datetime(frame.year.astype(str)))
+    assert_allclose(build("y ~ I(date.dt.year**6)", data).values[1], frame.year**6.0)
+
+
+def test_a_lambda_sees_the_callers_variables(frame, build):
+    panel = build("y ~ x.apply(lambda v: v * k)", frame, context={"k": 3})
+    assert_array_equal(panel.values[1], 3 * frame.x)
+
+
 def test_columns_do_not_hide_functions(frame, build):
     data = frame.rename(columns={"y": "I", "x": "exp", "z": "C"}).assign(np=1.0)
     panel = build("I ~ 0 + I(exp**2) + exp(C) + np.log(exp + np) + C(exp > 1.5)", data)

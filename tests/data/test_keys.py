@@ -54,6 +54,8 @@ def test_composite_key(frame, build):
     assert_array_equal(panel.entity, ENTITY[ORDER])
     assert panel.entity_labels.tolist() == [("p", 1), ("p", 2), ("q", 1)]
     assert panel.entity_labels.names == ["a", "b"]
+    for vectors in (data[["a", "b"]], [data.a, data.b]):
+        assert_array_equal(build("y ~ x", frame[::-1], entity=vectors).entity, ENTITY[::-1])
     new = data[:4].assign(a=["q", "q", "r", "p"], b=[1, 2, 1, 2])
     assert_array_equal(panel.new_rows(new, need_labels=True).entity, [2, -1, -1, 1])
 
@@ -109,7 +111,12 @@ def test_repeated_cells(build, size):
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [(["a", "A", "b"], "letter case"), (["a", "a ", "b"], "spaces"), ([1e17, 2e17, 3], "merged")],
+    [
+        (["a", "A", "b"], "letter case"),
+        (["\u00e9", "e\u0301", "b"], "Unicode form"),
+        (["a", "a ", "b"], "spaces"),
+        ([1e17, 2e17, 3], "merged"),
+    ],
 )
 def test_doubtful_labels_warn(frame, build, labels, message):
     with pytest.warns(EcpanelWarning, match=message):
