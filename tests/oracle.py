@@ -179,6 +179,8 @@ class Dense:
     def _polish(self, theta, value, fixed):
         """Newton steps in the parameters off the boundary, for the last digits."""
         free = [j for j in range(self.size) if j not in fixed and (j < self.k or theta[j] > 0)]
+        # Rounding in the value grows with V's condition number and must not veto a step.
+        noise = 1e-10 + 1e-15 * self.n * theta[self.k :].max() / theta[-1]
         for _ in range(3 if free else 0):
             new = theta.copy()
             curvature = self.hessian(theta)[np.ix_(free, free)]
@@ -186,7 +188,7 @@ class Dense:
             if new[self.k :].min() < 0 or new[-1] < theta[-1] / 2:
                 break
             new, new_value = self.profile(new[self.k :], fixed)
-            if new_value < value - 1e-10:
+            if new_value < value - noise:
                 break
             theta, value = new, new_value
         return theta, value

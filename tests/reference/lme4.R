@@ -43,6 +43,7 @@ maxima <- function(spec, reml) {
 estimates <- function(fit, spec) {
   names <- our_names(names(fixef(fit)))
   variances <- c(unlist(VarCorr(fit))[factors(spec)], sigma(fit)^2)
+  variances[variances < 1e-14 * sigma(fit)^2] <- 0 # bobyqa can stop a rounding error short of 0
   list(
     params = labelled(fixef(fit), names),
     std_errors = labelled(sqrt(diag(as.matrix(vcov(fit)))), names),
@@ -58,7 +59,9 @@ profile_limits <- function(fit, spec) {
   deviations <- c(paste0("sd_(Intercept)|", factors(spec)), "sigma")
   limits <- rbind(limits[names(fixef(fit)), , drop = FALSE], limits[deviations, ]^2)
   names <- c(our_names(names(fixef(fit))), variance_names(spec))
-  labelled(asplit(unname(limits), 1), names)
+  limits <- labelled(asplit(unname(limits), 1), names)
+  # With weights, lme4's coefficient profiles collapse to a sliver of a standard error.
+  if (is.null(spec$weights)) limits else limits[variance_names(spec)]
 }
 
 predicted_effects <- function(fit, spec) {
