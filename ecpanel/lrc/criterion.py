@@ -1,0 +1,232 @@
+"""The public door for a user's own model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecpanel.compiled import Floats
+from ecpanel.lrc.consistency import check_derivatives, check_scales
+from ecpanel.lrc.hypotheses import Hypothesis
+from ecpanel.lrc.inference import TestResult, find_intervals, run_test
+from ecpanel.lrc.inversion import Interval
+from ecpanel.lrc.maximize import ascend_from
+from ecpanel.lrc.objective import (
+    Constraint,
+    Convergence,
+    Coordinates,
+    Objective,
+    Point,
+    distinct,
+    record,
+)
+from ecpanel.lrc.options import Estimate, Keywords
+from ecpanel.lrc.supplied import read_point
+from ecpanel.messages import EcpanelError, check_choice, unknown, warn
+
+Function = Callable[[Floats], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """A function to be maximised, such as a log-likelihood, with its derivatives.
+
+    Parameters
+    ----------
+    value, score, hessian
+        Functions of the parameter array: the criterion, its gradient and its second derivative.
+        `value` may be minus infinity outside the domain.
+    names
+        The parameters' names, in order.
+    nobs
+        The sample size n.
+    scale
+        "sum" if every function here returns a sum over the sample, "mean" if that over `nobs`.
+    bounds
+        `{name: (low, high)}`, with None for an open side.
+    information
+        Minus the expected Hessian. If given, it is the default H_n.
+    score_variance
+        I_n: the variance of the summed score, over `nobs` if `scale` is "mean". Without it the
+        information equality is assumed.
+    simulate
+        `simulate(theta, rng)` returns the criterion of a sample drawn at `theta`.
+    """
+
+    value: Function
+    score: Function
+    hessian: Function
+    names: Sequence[str] = field(kw_only=True)
+    nobs: int = field(kw_only=True)
+    scale: str = field(kw_only=True)
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = field(
+        default=None, kw_only=True
+    )
+    information: Function | None = field(default=None, kw_only=True)
+    score_variance: Function | None = field(default=None, kw_only=True)
+    simulate: Callable[[Floats, np.random.Generator], Criterion] | None = field(
+        default=None, kw_only=True
+    )
+
+    def __post_init__(self) -> None:
+        check_choice("scale", self.scale, ("sum", "mean"))
+        names = () if isinstance(self.names, str) else tuple(self.names)
+        if not names or len(set(names)) < len(names) or not all(isinstance(n, str) for n in names):
+            raise EcpanelError(f"names must be a list of distinct strings, not {self.names!r}.")
+        object.__setattr__(self, "names", names)
+        if not isinstance(self.nobs, Real) or not 1 <= self.nobs < math.inf:
+            raise EcpanelError(f"nobs must be the sample size, not {self.nobs!r}.")
+        _read_bounds(self)
+
+    def fit(self, start: Estimate) -> CriterionFit:
+        """Maximise under the bounds, from `start`."""
+        objective = _UserObjective(self)
+        first = read_point(start, objective, "start")
+        check_derivatives(objective, first, self.nobs)
+        maxima = objective.maximize(Constraint.none(len(self.names)), [first], False)
+        convergence = record(maxima)
+        if not convergence.converged:
+            warn(
+                "The maximiser stopped short of convergence. Try another start, and check that "
+                "the criterion has a maximum."
+            )
+        return _fit_at(objective, maxima[0], convergence)
+
+    def at(self, estimate: Estimate) -> CriterionFit:
+        """Let any root-n-consistent estimate stand in for the maximiser."""
+        objective = _UserObjective(self)
+        point = read_point(estimate, objective, "the estimate")
+        check_derivatives(objective, point, self.nobs)
+        return _fit_at(objective, point, None)
+
+
+def _read_bounds(criterion: Criterion) -> tuple[Floats, Floats]:
+    names, bounds = criterion.names, criterion.bounds
+    lower, upper = np.full(len(names), -math.inf), np.full(len(names), math.inf)
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise EcpanelError("bounds must be a dict such as {'sigma2': (0, None)}.")
+    for name, pair in (bounds or {}).items():
+        if name not in names:
+            raise unknown("parameter", name, names)
+        index = names.index(name)
+        try:
+            low, high = pair
+            lower[index] = -math.inf if low is None else low
+            upper[index] = math.inf if high is None else high
+        except (TypeError, ValueError):
+            lower[index] = math.nan
+        if not lower[index] < upper[index]:
+            raise EcpanelError(f"The bounds of {name!r} must be (low, high), low < high: {pair!r}.")
+    return lower, upper
+
+
+class _UserObjective(Objective):
+    """A `Criterion` with checked results, all as sums."""
+
+    def __init__(self, criterion: Criterion) -> None:
+        self.criterion = criterion
+        self.names = tuple(criterion.names)
+        self.lower, self.upper = _read_bounds(criterion)
+        identity = np.eye(len(self.names))
+        self.coordinates = Coordinates(np.zeros(len(identity)), identity, identity)
+        self.has_expected = criterion.information is not None
+        self._factor = float(criterion.nobs) if criterion.scale == "mean" else 1.0
+
+    def _call(self, name: str, theta: Floats, axes: int) -> Any:
+        with np.errstate(all="ignore"):
+            result = np.asarray(getattr(self.criterion, name)(theta.copy()), dtype=float)
+        shape = (len(theta),) * axes
+        if result.shape != shape and not result.size == math.prod(shape) == 1:
+            raise EcpanelError(f"{name} returned shape {result.shape}; it must be {shape}.")
+        result = self._factor * result.reshape(shape)
+        if axes and not np.isfinite(result).all():
+            raise EcpanelError(f"{name} is not finite at {theta}, though the value is.")
+        return np.ascontiguousarray(result + result.T) / 2 if axes == 2 else result
+
+    def admits(self, theta: Floats) -> bool:
+        return math.isfinite(self._call("value", theta, 0))
+
+    def evaluate(self, theta: Floats) -> Point:
+        value = float(self._call("value", theta, 0))
+        if not math.isfinite(value):
+            nothing = np.full((len(theta), len(theta)), math.nan)
+            return Point(theta, -math.inf, nothing[0], nothing, nothing)
+        observed = -self._call("hessian", theta, 2)
+        expected = self._call("information", theta, 2) if self.has_expected else observed
+        return Point(theta, value, self._call("score", theta, 1), observed, expected)
+
+    def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
+        return distinct([ascend_from(self, constraint, start) for start in near])
+
+    def with_variance(self, point: Point) -> Point:
+        if self.criterion.score_variance is None:
+            return point
+        return point._replace(variance=self._call("score_variance", point.theta, 2))
+
+    def check_simulation(self) -> None:
+        if self.criterion.simulate is None:
+            raise EcpanelError(
+                "calibration='bootstrap' needs a criterion with simulate=, a function of "
+                "(theta, rng) that returns the criterion of a new sample."
+            )
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
+        assert self.criterion.simulate is not None
+        sample = self.criterion.simulate(theta.copy(), rng)
+        if not isinstance(sample, Criterion) or _outline(sample) != _outline(self.criterion):
+            raise EcpanelError(
+                "simulate must return a Criterion with the same names and bounds, and with "
+                "information and score_variance exactly if the original has them."
+            )
+        return _UserObjective(sample)
+
+
+def _outline(criterion: Criterion) -> tuple[object, ...]:
+    optional = criterion.information is None, criterion.score_variance is None
+    return criterion.names, np.array(_read_bounds(criterion)).tolist(), optional
+
+
+@dataclass(frozen=True, eq=False)
+class CriterionFit:
+    """An estimate, with the tests and intervals that start from it.
+
+    `value` is the criterion there, as a sum. `convergence` is None for a supplied estimate.
+    """
+
+    params: Floats
+    names: tuple[str, ...]
+    value: float
+    convergence: Convergence | None
+    _objective: Objective = field(repr=False)
+    _point: Point = field(repr=False)
+
+    def _keywords(self, options: Keywords) -> Keywords:
+        return {"unrestricted": self.params, **options} if self.convergence is None else options
+
+    def test(self, hypothesis: Hypothesis, **options: Unpack[Keywords]) -> TestResult:
+        """Test a dict of values, a string of equations, a function or a `Restriction`."""
+        return run_test(self._objective, [self._point], hypothesis, self._keywords(options))
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        parameters: str | Iterable[str] | None = None,
+        **options: Unpack[Keywords],
+    ) -> dict[str, Interval]:
+        """Return (lower, upper) for each parameter, or for the given names and expressions."""
+        keywords = self._keywords(options)
+        return find_intervals(self._objective, [self._point], level, parameters, keywords)
+
+
+def _fit_at(objective: _UserObjective, point: Point, done: Convergence | None) -> CriterionFit:
+    check_scales(objective.with_variance(point), objective.criterion.nobs)
+    params = point.theta.copy()
+    params.flags.writeable = False
+    return CriterionFit(params, objective.names, point.value, done, objective, point)

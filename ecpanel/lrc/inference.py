@@ -1,0 +1,164 @@
+"""Tests and intervals for any objective. Every public `test` and `conf_int` ends here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from ecpanel.compiled import Floats
+from ecpanel.lrc.calibration import rejection_rank
+from ecpanel.lrc.hypotheses import Hypothesis, read_hypothesis, read_quantity
+from ecpanel.lrc.inversion import Interval, Inversion
+from ecpanel.lrc.objective import Objective, Point
+from ecpanel.lrc.options import Options, check_level
+from ecpanel.lrc.procedure import Procedure
+from ecpanel.messages import EcpanelError
+
+METHOD_NAMES = {
+    "lrc": "LRC_α",
+    "c_alpha": "C(α)",
+    "lr": "LR",
+    "lm": "LM",
+    "wald": "Wald",
+    "clr": "Conditional LR",
+}
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult:
+    """The outcome of a test.
+
+    `stat` is the statistic or, against a one-sided alternative, its signed root: positive where
+    the data lie above the null. `restricted` is the restricted estimate, if the test used one.
+    `draws` counts the simulated samples, of which `failed_draws` gave no statistic.
+    """
+
+    __test__ = False  # not a case for pytest to collect
+
+    stat: float
+    pval: float
+    df: int
+    null: str
+    method: str = "lrc"
+    calibration: str = "asymptotic"
+    alternative: str = "two-sided"
+    draws: int = 0
+    failed_draws: int = 0
+    restricted: Floats | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        one_sided = self.alternative != "two-sided"
+        distribution = "normal" if one_sided else f"chi2({self.df})"
+        if self.draws:
+            distribution = f"simulated, {self.draws} draws, {self.failed_draws} failed"
+        elif self.calibration == "weighted":
+            distribution = f"weighted {distribution}"
+        lines = [
+            f"{METHOD_NAMES.get(self.method, self.method)} test",
+            f"H0: {self.null}" + (f" (alternative: {self.alternative})" if one_sided else ""),
+            f"{'Signed root' if one_sided else 'Statistic'}: {self.stat:.4f}",
+            f"P-value: {self.pval:.4g}",
+            f"Distributed: {distribution}",
+        ]
+        return "\n".join(lines)
+
+
+@contextmanager
+def _progress(options: Options, total: int, unit: str) -> Iterator[Any]:
+    if options.calibration != "bootstrap" or not options.progress:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=unit, desc="Bootstrap", delay=_PATIENCE, miniters=0) as bar:
+        yield bar
+
+
+def run_test(
+    objective: Objective, maxima: Sequence[Point], hypothesis: Hypothesis, keywords: Mapping[str, Any]
+) -> TestResult:
+    """Test a hypothesis; `maxima` starts with the unrestricted estimate."""
+    options = Options.of(keywords)
+    procedure = Procedure(objective, maxima, options)
+    null, label = read_hypothesis(hypothesis, objective, procedure.free)
+    if options.one_sided and null.df != 1:
+        raise EcpanelError(
+            f"alternative={options.alternative!r} needs a single restriction; this hypothesis "
+            f"has {null.df}."
+        )
+    restricted = procedure.restrict(null, maxima, True, options.restricted)
+    estimate = None
+    if restricted:
+        procedure.check_regular(null, restricted[0])
+        estimate = objective.coordinates.to_user(restricted[0].theta)
+    with _progress(options, options.draws, "draw") as bar:
+        if bar is not None:
+            procedure.advance = bar.update
+        outcome = procedure.judge(null, restricted)
+    procedure.report()
+    return TestResult(
+        -outcome.statistic + 0.0 if options.alternative == "less" else outcome.statistic + 0.0,
+        outcome.distribution.p_value(outcome.statistic),
+        null.df,
+        label,
+        options.method,
+        options.calibration,
+        options.alternative,
+        options.draws if options.simulates else 0,
+        outcome.distribution.failed,
+        estimate,
+    )
+
+
+def read_labels(parameters: str | Iterable[str] | None, names: Sequence[str]) -> list[str]:
+    """Return the names or expressions that `parameters=` asks for."""
+    if parameters is None:
+        return list(names)
+    single = isinstance(parameters, str) or not isinstance(parameters, Iterable)
+    labels = [parameters] if single else list(parameters)
+    if not labels:
+        raise EcpanelError("parameters is empty; leave it out to get every parameter.")
+    return labels  # type: ignore[return-value]
+
+
+def find_intervals(
+    objective: Objective,
+    maxima: Sequence[Point],
+    level: float,
+    parameters: str | Iterable[str] | None,
+    keywords: Mapping[str, Any],
+) -> dict[str, Interval]:
+    """Invert a test for each of the parameters or expressions."""
+    options, level = Options.of(keywords), check_level(level)
+    labels = read_labels(parameters, objective.names)
+    if options.restricted is not None and not (callable(options.restricted) and len(labels) == 1):
+        raise EcpanelError(
+            "For an interval, restricted= is a function from the null value to the restricted "
+            "estimate, and parameters= names the one quantity that it is for."
+        )
+    if options.simulates and not rejection_rank(1 - level, options.draws):
+        raise EcpanelError(
+            f"With {options.draws} draws no value can be rejected at level {level:g}. Use at "
+            f"least draws={math.ceil(1 / (1 - level) - 1 - 1e-9)}."
+        )
+    procedure = Procedure(objective, maxima, options)
+    quantities = [read_quantity(label, objective, procedure.free) for label in labels]
+    intervals = {}
+    with _progress(options, len(labels), "interval") as bar:
+        if bar is not None:
+            procedure.advance = lambda draws: _count_draws(bar, procedure)
+        for label, quantity in zip(labels, quantities, strict=True):
+            intervals[label] = Inversion(procedure, quantity, label, level).interval()
+            if bar is not None:
+                bar.update(1)
+    procedure.report()
+    return intervals
+
+
+def _count_draws(bar: Any, procedure: Procedure) -> None:
+    bar.set_postfix(draws=procedure.total_draws, refresh=False)
+    bar.update(0)

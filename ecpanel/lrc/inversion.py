@@ -1,0 +1,213 @@
+"""The confidence set of one quantity: the null values that a test does not reject."""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.lrc.calibration import ChiSquare
+from ecpanel.lrc.hypotheses import Quantity
+from ecpanel.lrc.maximize import definite
+from ecpanel.lrc.objective import InfeasibleError, Point
+from ecpanel.lrc.procedure import Procedure
+from ecpanel.lrc.roots import find_crossing
+from ecpanel.lrc.statistics import covariance
+from ecpanel.messages import EcpanelError, warn
+
+_RELEVANT = 50.0  # a local maximum this far below the best cannot reach into a confidence set
+
+
+class Interval(NamedTuple):
+    """Confidence limits: infinite on an unbounded side, and NaN if the set is empty."""
+
+    lower: float
+    upper: float
+
+
+def _root(value: float) -> float:
+    return math.copysign(math.sqrt(abs(value)), value)
+
+
+class Inversion:
+    """The search for one interval. It remembers its restricted fits, to start the next from."""
+
+    def __init__(self, procedure: Procedure, quantity: Quantity, label: str, level: float) -> None:
+        self._procedure, self._quantity, self._label = procedure, quantity, label
+        self._options, self._size = procedure.options, 1.0 - level
+        free = procedure.free
+        self._estimate, self._gradient = quantity.at(free.theta)
+        if not math.isfinite(self._estimate):
+            raise EcpanelError(
+                f"{label!r} is not finite at the estimate, so it has no interval. Ask for its "
+                "reciprocal, or for the parameters themselves."
+            )
+        self._normal = ChiSquare((1.0,), True).critical(
+            self._size if self._options.one_sided else self._size / 2
+        )
+        best = procedure.maxima[0].value
+        self._peaks = [point for point in procedure.maxima if point.value > best - _RELEVANT]
+        self._solved: dict[float, list[Point]] = {}
+        self._known: dict[float, float] = {}
+        self._explore = self._options.calibration == "bootstrap"
+
+    def interval(self) -> Interval:
+        """Return the accepted stretch around the estimate."""
+        if self._options.method == "wald" and not self._options.simulates:
+            return self._wald()
+        self._scale = self._standard_error()
+        start = self._accepted_start()
+        if start is None:
+            warn(
+                f"The confidence set for {self._label!r} is empty: the test rejects every value "
+                "that the bounds allow, as happens when the data ask for a negative variance. Its "
+                "limits are NaN. Use method='lr', calibration='bootstrap'."
+            )
+            return Interval(math.nan, math.nan)
+        lower, upper = self._limit(start, -1), self._limit(start, 1)
+        gaps = False
+        for peak in self._peaks[1:]:
+            value = self._quantity.at(peak.theta)[0]
+            if math.isfinite(value) and not lower <= value <= upper and self._excess(value) <= 0:
+                gaps = True
+                lower = self._limit(value, -1) if value < lower else lower
+                upper = self._limit(value, 1) if value > upper else upper
+        if gaps:
+            warn(
+                f"The confidence set for {self._label!r} has a gap, because the criterion has "
+                "several maxima. The interval spans all of it."
+            )
+        self._look_beyond(start, lower, upper)
+        return Interval(lower, upper)
+
+    def _wald(self) -> Interval:
+        with np.errstate(invalid="ignore"):
+            variance = self._gradient @ self._procedure.covariance @ self._gradient
+        if not 0.0 < variance < math.inf:
+            warn(
+                f"The Wald variance of {self._label!r} is not a positive number, so its limits "
+                "are NaN. Use method='lrc', or information='expected'."
+            )
+            return Interval(math.nan, math.nan)
+        reach, alternative = self._normal * math.sqrt(variance), self._options.alternative
+        return Interval(
+            self._quantity.range[0] if alternative == "less" else self._estimate - reach,
+            self._quantity.range[1] if alternative == "greater" else self._estimate + reach,
+        )
+
+    def _standard_error(self) -> float:
+        """Return the size of the first step; the limits do not depend on it."""
+        free, objective = self._procedure.free, self._procedure.objective
+        spread = self._procedure.step_covariance
+        if np.isfinite(self._gradient).all():
+            variance = self._gradient @ spread @ self._gradient
+            if variance > 0.0:
+                return math.sqrt(variance)
+        moves = np.diag(np.sqrt(np.diag(spread)))
+        points = np.clip(free.theta + np.vstack([moves, -moves]), objective.lower, objective.upper)
+        changes = np.abs([self._quantity.at(point)[0] - self._estimate for point in points])
+        scale = float(np.max(changes, where=np.isfinite(changes), initial=0.0))
+        if not scale:
+            raise EcpanelError(f"{self._label!r} does not vary with the parameters.")
+        return scale
+
+    def _restrict(self, value: float, explore: bool) -> list[Point]:
+        nearest = min(self._solved, key=lambda known: abs(known - value), default=math.inf)
+        fresh = abs(nearest - value) > abs(self._estimate - value)
+        near = self._peaks if fresh else self._solved[nearest]
+        supplied = self._options.restricted
+        return self._procedure.restrict(
+            self._quantity.null(value), near, explore, supplied(value) if callable(supplied) else None
+        )
+
+    def _excess(self, value: float) -> float:
+        """Return by what share the statistic's root exceeds its critical value."""
+        if value not in self._known:
+            try:
+                maxima = self._restrict(value, self._explore)
+                outcome = self._procedure.judge(self._quantity.null(value), maxima)
+            except InfeasibleError:
+                return math.inf
+            if maxima:
+                self._solved[value] = maxima
+            found, critical = outcome.statistic, outcome.distribution.critical(self._size)
+            if not self._options.one_sided:
+                found, critical = _root(found), _root(critical)
+            share = (found - critical) / max(abs(critical), 0.1)
+            self._known[value] = -1.0 if critical == math.inf else share
+        return self._known[value]
+
+    def _accepted_start(self) -> float | None:
+        """Return an accepted value. With a bound in force the estimate need not be one."""
+        procedure, options = self._procedure, self._options
+        stationary = procedure.free.score @ procedure.step_covariance @ procedure.free.score < 1e-10
+        if stationary and options.restricted is None and self._normal > 0.1:
+            self._known[self._estimate] = -1.0  # every statistic is zero there
+        if self._excess(self._estimate) <= 0.0:
+            return self._estimate
+
+        from scipy.optimize import minimize_scalar
+
+        step = covariance(definite(procedure.free.expected), None) @ procedure.free.score
+        with np.errstate(invalid="ignore"):
+            shift = float(np.nan_to_num(self._gradient @ step, posinf=0.0, neginf=0.0))
+        reach = 4 * self._scale
+        low = max(self._estimate + min(shift, 0.0) - reach, self._quantity.range[0])
+        high = min(self._estimate + max(shift, 0.0) + reach, self._quantity.range[1])
+        grid = np.linspace(low, high, 9)
+        best = int(np.argmin([self._excess(float(value)) for value in grid]))
+        if self._excess(float(grid[best])) > 0.0:
+            minimize_scalar(
+                lambda value: min(self._excess(float(value)), 1e6),
+                bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 8)]),
+                options={"xatol": 0.01 * self._scale},
+            )
+        value = min(self._known, key=self._known.__getitem__, default=None)
+        return value if value is not None and self._known[value] <= 0.0 else None
+
+    def _limit(self, start: float, direction: int) -> float:
+        edge = self._quantity.range[direction > 0]
+        if self._options.alternative == ("greater" if direction > 0 else "less"):
+            return edge
+        step = direction * max(abs(self._normal), 0.1) * self._scale
+        tolerance = 1e-5 if self._options.calibration == "bootstrap" else 1e-9
+        crossing = find_crossing(self._excess, start, self._excess(start), step, edge, tolerance)
+        if self._explore or self._options.restricted is not None:
+            return crossing.limit
+        # The search followed known maxima. If a wider one finds a better, search again with it.
+        followed = self._solved.get(crossing.witness) if crossing.witness is not None else None
+        if followed is None or crossing.witness is None:
+            return crossing.limit
+        explored = self._restrict(crossing.witness, explore=True)
+        if not crossing.jump and explored[0].value < followed[0].value + 1e-7:
+            return crossing.limit
+        self._explore = True
+        self._known = {start: self._excess(start)}
+        try:
+            return self._limit(start, direction)
+        finally:
+            self._explore = False
+
+    def _look_beyond(self, start: float, lower: float, upper: float) -> None:
+        """Warn of accepted values past a limit, for the statistics that can fall again."""
+        options, (low, high) = self._options, self._quantity.range
+        falls = options.method in ("c_alpha", "lm") or (
+            options.method == "lrc" and self._procedure.statistic.robust
+        )
+        wraps = (low, high) == (-math.inf, math.inf) and math.isinf(upper - lower)
+        if options.simulates or options.one_sided or not (falls or wraps):
+            return
+        factors = (1.5, 3.0, 1e3, 1e6) if wraps else (1.5, 3.0, 8.0, 30.0)
+        limits = [limit for limit in (lower, upper) if low < limit < high]
+        for limit, factor in product(limits, factors):
+            value = min(max(start + factor * (limit - start), low), high)
+            with self._procedure.quietly():
+                self._excess(value)
+            if value != limit and self._known.get(value, 1.0) <= 0.0:
+                warn(
+                    f"The test also accepts {self._label} = {value:.4g}, outside the interval, "
+                    "which is the accepted stretch around the estimate."
+                )
+                return

@@ -1,0 +1,153 @@
+"""Maximisation under bounds and any smooth equations, by steps that stay feasible."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ecpanel.compiled import Floats
+from ecpanel.lrc.objective import Constraint, Objective, Point
+from ecpanel.lrc.quadratic import DEFINITE, DEPENDENT, ascend, eliminate
+from ecpanel.messages import EcpanelError
+
+MAX_ITERATIONS = 400
+# Thresholds for the decrement, a squared number of standard errors.
+TOLERANCE = 1e-14
+STALLED = 1e-10  # below this, a decrement that has stopped falling is rounding error
+QUIET = 1e-6  # below this, a step's gain can be smaller than the rounding of the value
+
+RANK_DEFICIENT = (
+    "The Jacobian of the hypothesis is rank deficient, so the test has no chi-square limit. Drop "
+    "equations that repeat others, and write a = 0 for a**2 = 0."
+)
+
+
+def definite(curvature: Floats) -> Floats:
+    """Return `curvature`, with its eigenvalues made positive if they are not."""
+    if eliminate(curvature, np.empty((0, len(curvature))))[1] == DEFINITE:
+        return curvature
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T * np.outer(scale, scale)
+
+
+def differences(
+    function: Callable[[Floats], Floats], theta: Floats, steps: Floats, objective: Objective
+) -> Floats:
+    """Differentiate to second order without leaving the bounds; the last axis is the parameter."""
+    columns = []
+    for j, wanted in enumerate(steps):
+        above, below = objective.upper[j] - theta[j], theta[j] - objective.lower[j]
+        step = np.zeros(len(theta))
+        if min(above, below) > wanted:
+            step[j] = wanted
+            change = function(theta + step) - function(theta - step)
+        else:
+            step[j] = math.copysign(min(wanted, max(above, below) / 3), above - below)
+            change = 4 * function(theta + step) - function(theta + 2 * step) - 3 * function(theta)
+        columns.append(change / (2 * step[j]))
+    return np.stack(columns, axis=-1)
+
+
+def natural_units(curvature: Floats) -> Floats:
+    """Return for each parameter a step that changes the criterion by about one half."""
+    return 1.0 / np.sqrt(np.diag(curvature))
+
+
+def _restore(
+    objective: Objective, constraint: Constraint, theta: Floats, metric: Floats, patience: int
+) -> Point | None:
+    """Reach the constraint from `theta` by damped Newton projections, and evaluate there."""
+    excess, jacobian = constraint.linearize(theta)
+    for _ in range(patience if len(excess) else 0):
+        units = np.linalg.norm(jacobian * natural_units(metric), axis=1)
+        if not (np.isfinite(excess).all() and np.isfinite(units).all() and units.all()):
+            return None
+        error = np.linalg.norm(excess / units)
+        if error < 1e-11:
+            break
+        for halvings in range(30):
+            gap = -excess * 0.5**halvings
+            bounds = objective.lower, objective.upper
+            target, length = ascend(theta, 0 * theta, metric, metric, jacobian, gap, *bounds)
+            if length < math.inf and objective.admits(target):
+                left, slope = constraint.linearize(target)
+                if np.linalg.norm(left / units) < error and np.isfinite(slope).all():
+                    break
+        else:
+            if error < 1e-6:  # as close as rounding allows
+                break
+            return None
+        theta, excess, jacobian = target, left, slope
+        if halvings:
+            metric = definite(objective.evaluate(theta).expected)
+    else:
+        if len(excess):
+            return None
+    point = objective.evaluate(theta)
+    return point if math.isfinite(point.value) else None
+
+
+def _lagrangian(
+    objective: Objective, constraint: Constraint, point: Point, metric: Floats, jacobian: Floats
+) -> Floats:
+    """Return minus the Hessian of the Lagrangian, which adds the bend of the constraint."""
+    if constraint.curved is None:
+        return point.observed
+    multipliers = point.score @ eliminate(metric, jacobian)[0][:, len(metric) :]
+    bend = differences(
+        lambda theta: multipliers @ constraint.linearize(theta)[1],
+        point.theta,
+        1e-3 * natural_units(metric),
+        objective,
+    )
+    return point.observed + (bend + bend.T) / 2 if np.isfinite(bend).all() else point.observed
+
+
+def _first_point(objective: Objective, constraint: Constraint, start: Point) -> Point | None:
+    theta, metric = start.theta, definite(start.expected)
+    excess, jacobian = constraint.linearize(theta)
+    if not len(excess):
+        return start
+    if not (np.isfinite(np.append(excess, jacobian)).all() and jacobian.any(axis=1).all()):
+        # A root or a logarithm has no derivative on a bound, and a product has none to speak of.
+        room = np.minimum(0.1 * natural_units(metric), (objective.upper - objective.lower) / 4)
+        theta = np.clip(theta, objective.lower + room, objective.upper - room)
+        jacobian = constraint.linearize(theta)[1]
+    if np.isfinite(jacobian).all() and eliminate(metric, jacobian)[1] == DEPENDENT:
+        raise EcpanelError(RANK_DEFICIENT)
+    return _restore(objective, constraint, theta, metric, patience=100)
+
+
+def ascend_from(objective: Objective, constraint: Constraint, start: Point) -> Point:
+    """Climb to a local maximum. Its value is minus infinity if the constraint cannot be reached."""
+    point = _first_point(objective, constraint, start)
+    if point is None:
+        return start._replace(value=-math.inf)
+    lower, upper = objective.lower, objective.upper
+    decrement, evaluations = math.inf, 1
+    while evaluations < MAX_ITERATIONS:
+        theta, metric, previous = point.theta, definite(point.expected), decrement
+        excess, jacobian = constraint.linearize(theta)
+        curvature = _lagrangian(objective, constraint, point, metric, jacobian)
+        target, decrement = ascend(
+            theta, point.score, curvature, metric, jacobian, 0 * excess, lower, upper
+        )
+        landing = ((target != theta) & ((target == lower) | (target == upper))).any()
+        settled = decrement < TOLERANCE or STALLED > decrement > 0.5 * previous
+        if decrement == math.inf or (settled and not landing):
+            break
+        floor = point.value - (1e-3 if decrement < QUIET else 0.0)
+        for _ in range(50):
+            trial = _restore(objective, constraint, target, metric, patience=12)
+            evaluations += 1
+            if trial is not None and trial.value >= floor:
+                break
+            target = theta + 0.4 * (target - theta)
+        else:
+            break
+        point = trial
+    return point._replace(decrement=decrement, evaluations=evaluations)

@@ -1,0 +1,173 @@
+"""What the tests need of a model. A user's `Criterion` and the panel model both provide it.
+
+Every quantity is a sum over the sample, so the paper's factors of n do not appear.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecpanel.compiled import Floats
+from ecpanel.messages import EcpanelError
+
+CONVERGED = 1e-8  # the largest decrement that counts as convergence
+
+
+class InfeasibleError(EcpanelError):
+    """No parameter value meets the restrictions and the bounds together."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "The null is infeasible: no parameter value was found that meets it within the "
+            "bounds. Check its signs and values."
+        )
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The record of a maximisation.
+
+    `decrement` is the squared length, in standard errors, of the scoring step that the bounds
+    still allow: zero where the Kuhn-Tucker conditions hold. `maxima` has the value at each
+    distinct local maximum that was found, best first.
+    """
+
+    converged: bool
+    evaluations: int
+    decrement: float
+    maxima: tuple[float, ...]
+
+
+class Point(NamedTuple):
+    """The criterion and its derivatives at `theta`. A batch has one more leading axis."""
+
+    theta: Floats
+    value: Any
+    score: Floats
+    observed: Floats  # minus the Hessian
+    expected: Floats  # its expectation, or `observed` again if the model gives none
+    decrement: Any = 0.0
+    evaluations: int = 0
+    variance: Floats | None = None  # I_n; None where it is taken to equal H_n
+    state: Any = None  # lets the objective resume cheaply from here
+
+
+def record(maxima: Sequence[Point]) -> Convergence:
+    """Summarise a maximisation that ended in `maxima`, best first."""
+    best = maxima[0]
+    values = tuple(float(point.value) for point in maxima)
+    return Convergence(bool(best.decrement < CONVERGED), best.evaluations, best.decrement, values)
+
+
+def distinct(points: Sequence[Point]) -> list[Point]:
+    """Sort local maxima from the highest, without repeats and failures."""
+    kept: list[Point] = []
+    for point in sorted((p for p in points if math.isfinite(p.value)), key=lambda p: -p.value):
+        for other in kept:
+            step = point.theta - other.theta
+            if other.value - point.value < 1e-4 and abs(step @ other.expected @ step) < 1e-3:
+                break
+        else:
+            kept.append(point)
+    if not kept:
+        raise InfeasibleError
+    return kept
+
+
+class Constraint(NamedTuple):
+    """The equations `rows @ theta = values`, and `curved(theta)[0] = 0` with its Jacobian."""
+
+    rows: Floats
+    values: Floats
+    curved: Callable[[Floats], tuple[Floats, Floats]] | None = None
+
+    @classmethod
+    def none(cls, size: int) -> Constraint:
+        """Return the constraint that every point meets."""
+        return cls(np.empty((0, size)), np.empty(0))
+
+    def linearize(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return ψ(θ) − ψ₀ and its Jacobian."""
+        excess = self.rows @ theta - self.values
+        if self.curved is None:
+            return excess, self.rows
+        more, jacobian = self.curved(theta)
+        return np.append(excess, more), np.vstack([self.rows, jacobian])
+
+
+class Coordinates(NamedTuple):
+    """The user's parameters are `offset + matrix @ theta`, a map that preserves the bounds.
+
+    An objective works in whichever coordinates are well conditioned; no test depends on them.
+    """
+
+    offset: Floats
+    matrix: Floats
+    inverse: Floats
+
+    def to_user(self, theta: Floats) -> Floats:
+        """Map working coordinates to the user's."""
+        return self.offset + self.matrix @ theta
+
+    def to_working(self, theta: Floats) -> Floats:
+        """Map the user's coordinates to the working ones."""
+        return self.inverse @ (theta - self.offset)
+
+
+class Objective(ABC):
+    """A criterion to be maximised under bounds, in working coordinates."""
+
+    names: tuple[str, ...]
+    lower: Floats
+    upper: Floats
+    coordinates: Coordinates
+    has_expected: bool
+
+    @abstractmethod
+    def evaluate(self, theta: Floats) -> Point:
+        """Evaluate everything but I_n. Outside the domain the value is minus infinity."""
+
+    @abstractmethod
+    def admits(self, theta: Floats) -> bool:
+        """Tell whether the criterion is finite at `theta`."""
+
+    @abstractmethod
+    def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
+        """Return the distinct maxima reached from `near`, and if `explore` from further starts."""
+
+    @abstractmethod
+    def with_variance(self, point: Point) -> Point:
+        """Return the point with I_n filled in, if the model has one."""
+
+    @abstractmethod
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
+        """Return the objective of one sample drawn at `theta`, in the same coordinates."""
+
+    @abstractmethod
+    def check_simulation(self) -> None:
+        """Raise unless `simulate` gives valid bootstrap samples."""
+
+    def batch_size(self, constraint: Constraint) -> int:
+        """How many draws `replicate` should do at a time; 0 if it cannot serve this constraint."""
+        return 0
+
+    def replicate(
+        self,
+        constraint: Constraint,
+        restricted: Point,
+        recycled: Point | None,
+        rng: np.random.Generator,
+        draws: int,
+    ) -> tuple[Point, Point]:
+        """Simulate at `restricted` and return batches of free and restricted fits, without the GIL.
+
+        With `recycled`, nothing is refitted: the samples are evaluated at it and at `restricted`.
+        """
+        raise NotImplementedError

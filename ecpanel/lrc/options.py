@@ -1,0 +1,120 @@
+"""The options that tests and intervals share, checked in one place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecpanel.messages import EcpanelError, check_choice, unknown
+
+METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
+Estimate = Mapping[str, float] | ArrayLike
+
+
+class Keywords(TypedDict, total=False):
+    """The keyword arguments of `test` and `conf_int`; `Options` has their defaults."""
+
+    method: str
+    information: str | None
+    calibration: str
+    alternative: str
+    draws: int
+    seed: int | np.random.Generator | None
+    unrestricted: Estimate | None
+    restricted: Estimate | Callable[[float], Estimate] | None
+    recycle: bool
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options."""
+
+    method: str = "lrc"
+    information: str | None = None
+    calibration: str = "asymptotic"
+    alternative: str = "two-sided"
+    draws: int = 999
+    seed: int | np.random.Generator | None = None
+    unrestricted: Estimate | None = None
+    restricted: Estimate | Callable[[float], Estimate] | None = None
+    recycle: bool = False
+    progress: bool = True
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Options:
+        """Check a call's keyword arguments."""
+        for name in keywords:
+            if name not in Keywords.__annotations__:
+                raise unknown("option", name, Keywords.__annotations__)
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("calibration", self.calibration, ("asymptotic", "weighted", "bootstrap"))
+        check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
+        if self.information is not None:
+            check_choice("information", self.information, ("expected", "observed"))
+        if not _is_count(self.draws) or self.draws < 1:
+            raise EcpanelError(f"draws must be a positive integer, not {self.draws!r}.")
+        seed = self.seed
+        if not (seed is None or isinstance(seed, np.random.Generator) or _is_count(seed)):
+            raise EcpanelError(f"seed must be a nonnegative integer or a Generator, not {seed!r}.")
+        if self.method == "clr" and self.calibration != "asymptotic":
+            raise EcpanelError(
+                "method='clr' simulates its own critical value; leave out calibration=."
+            )
+        if self.recycle and (self.calibration != "bootstrap" or not self.corrects):
+            raise EcpanelError(
+                "recycle=True needs calibration='bootstrap' and method='lrc' or 'c_alpha': only "
+                "these statistics are valid away from the maxima."
+            )
+        if self.supplied and self.calibration == "bootstrap" and not self.recycle:
+            raise EcpanelError(
+                "The bootstrap cannot compute supplied estimates again for each draw. Add "
+                "recycle=True to reuse them, or leave them out."
+            )
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the statistic corrects for the error in the estimates."""
+        return self.method in ("lrc", "c_alpha")
+
+    @property
+    def supplied(self) -> bool:
+        """Whether the caller gave an estimate in place of a maximiser."""
+        return self.unrestricted is not None or self.restricted is not None
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether the signed root is used."""
+        return self.alternative != "two-sided"
+
+    @property
+    def simulates(self) -> bool:
+        """Whether the p-value comes from draws."""
+        return self.method == "clr" or self.calibration == "bootstrap"
+
+    def entropy(self) -> int:
+        """Return the number from which all draws of one call derive."""
+        if isinstance(self.seed, Integral):
+            return int(self.seed)
+        return int(np.random.default_rng(self.seed).integers(2**63))
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def check_level(level: object) -> float:
+    """Return a confidence level as a float."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        percent = isinstance(level, Real) and 1 < float(level) < 100
+        hint = f" For {level}% write level={float(level) / 100:g}." if percent else ""  # type: ignore[arg-type]
+        raise EcpanelError(f"level must lie strictly between 0 and 1, not {level!r}.{hint}")
+    return float(level)

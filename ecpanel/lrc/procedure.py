@@ -1,0 +1,222 @@
+"""One choice of test, applied to one estimate: from a null to a statistic and its distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecpanel.compiled import Floats
+from ecpanel.lrc.bootstrap import Bootstrap, generator
+from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
+from ecpanel.lrc.conditional import conditional_statistics
+from ecpanel.lrc.hypotheses import Null
+from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
+from ecpanel.lrc.objective import CONVERGED, Objective, Point
+from ecpanel.lrc.options import Options
+from ecpanel.lrc.quadratic import DEPENDENT, eliminate
+from ecpanel.lrc.statistics import Statistic, covariance, signed_root
+from ecpanel.lrc.supplied import read_estimate, read_restricted
+from ecpanel.messages import EcpanelError, warn
+
+_SINGULAR = (
+    "The Hessian or the information matrix is singular at the {where} estimate, so the statistic "
+    "does not exist. Check that every parameter is identified{remedy}."
+)
+
+
+class Outcome(NamedTuple):
+    """A statistic (or its signed root), its null distribution, and the restricted maxima."""
+
+    statistic: float
+    distribution: ChiSquare | Simulated
+    restricted: list[Point]
+
+
+class Procedure:
+    """Serves one call of `test` or `conf_int`, and gathers the warnings that the call owes."""
+
+    def __init__(self, objective: Objective, maxima: Sequence[Point], options: Options) -> None:
+        if options.information == "expected" and not objective.has_expected:
+            raise EcpanelError(
+                "information='expected' needs a criterion with information=; this one has only "
+                "its Hessian."
+            )
+        if options.calibration == "bootstrap":
+            objective.check_simulation()
+        self.objective, self.options, self.maxima = objective, options, list(maxima)
+        self.free = maxima[0]
+        if options.unrestricted is not None:
+            self.free = read_estimate(options.unrestricted, objective, "unrestricted")
+        self.free = objective.with_variance(self.free)
+        default = "expected" if objective.has_expected and options.method != "wald" else "observed"
+        self.statistic = Statistic(
+            options.method,
+            observed=(options.information or default) == "observed",
+            robust=self.free.variance is not None and options.calibration != "weighted",
+        )
+        self.entropy = options.entropy() if options.simulates else 0
+        self.advance: Callable[[int], Any] = lambda draws: None
+        self.total_draws = self.failed_draws = 0
+        self._indefinite = self._unconverged = False
+
+    @cached_property
+    def correction(self) -> float:
+        """Return S'H⁻¹S at the unrestricted estimate."""
+        return self._at_estimate(self.statistic.free_correction(self.free))
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Return the estimates' asymptotic covariance, a sandwich if the model has an I_n."""
+        return self._at_estimate(covariance(self.statistic.curvature(self.free), self.free.variance))
+
+    def _at_estimate(self, result: Any) -> Any:
+        """Pass on something that was computed from H_n at the unrestricted estimate."""
+        if np.isnan(result).any():
+            raise self._singular("unrestricted")
+        self._watch(self.free)
+        return result
+
+    @cached_property
+    def step_covariance(self) -> Floats:
+        """Return a covariance that always exists, to give searches their scale."""
+        return covariance(definite(self.free.expected), self.free.variance)
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """Try a null that no result depends on: its errors and warnings are dropped."""
+        flags = self._indefinite, self._unconverged
+        with suppress(EcpanelError):
+            yield
+        self._indefinite, self._unconverged = flags
+
+    def needs_restricted(self, null: Null) -> bool:
+        """Tell whether judging this null takes a restricted estimate."""
+        if self.options.method == "wald":
+            return self.options.calibration == "bootstrap"
+        return self.options.method != "clr" or null.constraint.curved is not None
+
+    def restrict(
+        self, null: Null, near: Sequence[Point], explore: bool, supplied: Any = None
+    ) -> list[Point]:
+        """Return the restricted estimate, followed by any lower local maxima."""
+        if supplied is not None:
+            return [read_restricted(supplied, self.objective, null.constraint)]
+        if not self.needs_restricted(null):
+            return []
+        return self.objective.maximize(null.constraint, near, explore)
+
+    def judge(self, null: Null, maxima: list[Point]) -> Outcome:
+        """Compute the statistic and its null distribution."""
+        options = self.options
+        point = self.objective.with_variance(maxima[0]) if maxima else self.free
+        self._unconverged |= not point.decrement < CONVERGED
+        if options.method == "clr":
+            return self._conditional(null, point, maxima)
+        correction = self.correction if options.method in ("lrc", "wald") else None
+        statistic = float(self._compute(null, self.free, point, correction))
+        at = self.free if options.method == "wald" else point
+        form = null.written if options.method == "wald" else null.constraint
+        if math.isnan(statistic):
+            jacobian = form.linearize(at.theta)[1]
+            if not np.isfinite(jacobian).all():
+                raise EcpanelError(
+                    "The hypothesis has no derivative at the estimate, as with the root of a zero "
+                    "variance. State it in the parameters themselves."
+                )
+            if eliminate(definite(at.expected), jacobian)[1] == DEPENDENT:
+                raise EcpanelError(RANK_DEFICIENT)
+            raise self._singular("restricted")
+        if options.method != "lr":
+            self._watch(at)
+
+        if options.calibration == "bootstrap":
+            return Outcome(statistic, self._bootstrap(null, point), maxima)
+        weights = (1.0,) * null.df
+        if options.calibration == "weighted" and at.variance is not None:
+            jacobian = form.linearize(at.theta)[1]
+            weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
+        return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima)
+
+    def check_regular(self, null: Null, restricted: Point) -> None:
+        """Raise if the Jacobian all but vanishes at the restricted estimate, as for a**2 = 0."""
+        if null.constraint.curved is None:
+            return
+        units = natural_units(definite(restricted.expected))
+        away = self.free.theta - restricted.theta
+        nearby = restricted.theta + away / max(1e3 * np.abs(away / units).max(), 1.0)
+        here, there = (null.constraint.linearize(at)[1] * units for at in (restricted.theta, nearby))
+        if np.isfinite(here).all() and np.isfinite(there).all() and there.any(axis=1).all():
+            lengths = np.linalg.norm(there, axis=1)[:, None]
+            least = [np.linalg.svd(j / lengths, compute_uv=False)[-1] for j in (here, there)]
+            if least[0] < max(1e-2 * least[1], 1e-9):
+                raise EcpanelError(RANK_DEFICIENT)
+
+    def _compute(self, null: Null, free: Point, restricted: Point, correction: Any = None) -> Any:
+        value = self.statistic.value(null, free, restricted, correction)
+        if not self.options.one_sided:
+            return value
+        sign = self.statistic.sign(null, free, restricted)
+        return signed_root(value, sign, self.options.alternative)
+
+    def _bootstrap(self, null: Null, restricted: Point) -> Simulated:
+        bootstrap = Bootstrap(
+            self.objective,
+            null.constraint,
+            restricted,
+            self.free if self.options.recycle else None,
+            lambda free, point: self._compute(null, free, point),
+            self.entropy,
+        )
+        batches = []
+        for batch in bootstrap.batches(self.options.draws):
+            batches.append(batch)
+            self.advance(len(batch))
+        distribution = Simulated.of(np.concatenate(batches))
+        self.total_draws += self.options.draws
+        self.failed_draws += distribution.failed
+        return distribution
+
+    def _conditional(self, null: Null, restricted: Point, maxima: list[Point]) -> Outcome:
+        spread, free = self.covariance, self.free
+        one_step = free.theta + covariance(self.statistic.curvature(free), None) @ free.score
+        excess, jacobian = null.constraint.linearize(restricted.theta)
+        excess = excess + jacobian @ (one_step - restricted.theta)
+        normals = generator(self.entropy, 0).standard_normal((self.options.draws, null.df))
+        values, signs = conditional_statistics(
+            self.objective, one_step, spread, jacobian, excess, normals
+        )
+        if self.options.one_sided:
+            values = signed_root(values, signs, self.options.alternative)
+        return Outcome(float(values[0]), Simulated.of(values[1:]), maxima)
+
+    def _singular(self, where: str) -> EcpanelError:
+        other = self.statistic.observed and self.objective.has_expected
+        remedy = ", or use information='expected'" if other else ""
+        return EcpanelError(_SINGULAR.format(where=where, remedy=remedy))
+
+    def _watch(self, point: Point) -> None:
+        if self.statistic.observed and not self._indefinite:
+            self._indefinite = definite(point.observed) is not point.observed
+
+    def report(self) -> None:
+        """Issue each warning that arose, once."""
+        if self._indefinite:
+            remedy = "Use information='expected'"
+            if not self.objective.has_expected:
+                remedy = "Give the criterion its expected information="
+            warn(
+                "The observed information is not positive definite at a point where it was used, "
+                f"so the result may be unreliable. {remedy}."
+            )
+        if self._unconverged:
+            warn("A restricted fit stopped short of convergence, so the result may be inexact.")
+        if self.failed_draws:
+            warn(
+                f"{self.failed_draws} of {self.total_draws} bootstrap draws failed and were left "
+                "out of the p-values."
+            )

@@ -1,0 +1,99 @@
+"""Where a function of one variable turns from accepted (at most 0) to rejected.
+
+Each evaluation is a restricted fit or a whole bootstrap, and the function is close to linear. So
+the search extrapolates from the accepted side and stops on the predicted error, where a general
+bracketing solver would need two or three times as many evaluations.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ecpanel.messages import EcpanelError
+
+_FAR = 1e12  # first steps; a side that is still accepted this far out is unbounded
+
+
+class Crossing(NamedTuple):
+    """A limit, and the evaluated value that vouches for it (None if nothing was rejected)."""
+
+    limit: float
+    witness: float | None
+    jump: bool = False
+
+
+def _interpolate(history: list[tuple[float, float]]) -> float:
+    """Return the root of the line or hyperbola through the last two or three points."""
+    (x1, f1), (x2, f2) = history[-2:]
+    if f1 == f2 or x1 == x2:
+        return math.nan
+    slope = (f2 - f1) / (x2 - x1)
+    if len(history) > 2:
+        x0, f0 = history[-3]
+        if x0 != x2 and f0 != f1:
+            slope += f1 * ((f2 - f0) / (x2 - x0) - slope) / (f1 - f0)
+    return x2 - f2 / slope if slope else math.nan
+
+
+def find_crossing(
+    excess: Callable[[float], float],
+    start: float,
+    at_start: float,
+    step: float,
+    edge: float,
+    tolerance: float,
+) -> Crossing:
+    """Search from the accepted `start` towards `edge`, first by `step`.
+
+    `excess` may be infinite where the null is infeasible. `tolerance` bounds its predicted size
+    at the limit.
+    """
+    if start == edge:
+        return Crossing(edge, None)
+    direction = math.copysign(1.0, step)
+    room = abs(edge - start)
+    inside, outside = start, math.nan
+    history = [(start, at_start)]
+    # Approach a finite edge as a variance would, on a logarithmic scale.
+    trial = start + step if abs(step) < 1e-3 * room else edge + (start - edge) * _decay(step, room)
+    growth, widths = 4.0, [math.inf] * 3
+    for _ in range(400):
+        found = excess(trial)
+        if found <= 0.0:
+            inside = trial
+            if trial == edge or abs(trial - start) > _FAR * abs(step):
+                return Crossing(edge, None)
+        else:
+            outside = trial
+        guess = math.nan
+        if math.isfinite(found):
+            error = abs(found) * min(1.0, abs(history[-1][1]))
+            history.append((trial, found))
+            guess = _interpolate(history)
+            beyond = edge if math.isnan(outside) else outside
+            if error < tolerance and abs(found) < 30 * math.sqrt(tolerance):
+                if min(inside, beyond) <= guess <= max(inside, beyond):
+                    return Crossing(guess, trial)
+                if abs(found) < tolerance:
+                    return Crossing(trial, trial)
+
+        if math.isnan(outside):
+            reach = growth * abs(inside - start)
+            if not 0.0 < direction * (guess - inside) < reach or len(history) > 12:
+                guess, growth = inside + direction * reach, min(2 * growth, 64.0)
+            trial = guess if abs(guess - start) < room else edge
+            continue
+        width = abs(outside - inside)
+        if width <= 1e-14 * abs(inside) + 1e-12 * abs(step):
+            return Crossing(edge if outside == edge else inside, outside, jump=True)
+        widths.append(width)
+        interior = min(inside, outside) < guess < max(inside, outside)
+        trial = guess if interior and width < 0.5 * widths[-4] else (inside + outside) / 2
+    raise EcpanelError("The search for a confidence limit did not converge. Try method='lr'.")
+
+
+def _decay(step: float, room: float) -> float:
+    ratio = abs(step) / room
+    return math.exp(-ratio) if ratio < 2.5 else 0.0
