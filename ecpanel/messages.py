@@ -38,8 +38,9 @@ def listing(items: Iterable[object]) -> str:
 def unknown(kind: str, name: object, choices: Iterable[object]) -> EcpanelError:
     """Make the error for a name that is not among `choices`, with the nearest one."""
     valid = list(choices)
-    nearest = difflib.get_close_matches(str(name), [str(choice) for choice in valid], n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    folded = {str(choice).casefold(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return EcpanelError(f"Unknown {kind} {name!r}.{hint} The choices are {listing(valid)}.")
 
 

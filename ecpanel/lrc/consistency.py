@@ -68,7 +68,9 @@ def check_scales(point: Point, nobs: float) -> None:
             continue
         ratios = np.diag(matrix) / reference
         if (ratios < 0).any() or not ratios.any():
-            raise EcpanelError(f"{name} must be positive semidefinite and not zero; check its sign.")
+            raise EcpanelError(
+                f"{name} must be positive semidefinite and not zero; check its sign."
+            )
         ratio = float(np.median(ratios[ratios > 0]))
         if abs(math.log(ratio)) > max(0.7 * math.log(nobs), math.log(8.0)):
             message = (

@@ -79,7 +79,10 @@ def _progress(options: Options, total: int, unit: str) -> Iterator[Any]:
 
 
 def run_test(
-    objective: Objective, maxima: Sequence[Point], hypothesis: Hypothesis, keywords: Mapping[str, Any]
+    objective: Objective,
+    maxima: Sequence[Point],
+    hypothesis: Hypothesis,
+    keywords: Mapping[str, Any],
 ) -> TestResult:
     """Test a hypothesis; `maxima` starts with the unrestricted estimate."""
     options = Options.of(keywords)

@@ -119,7 +119,10 @@ class Inversion:
         near = self._peaks if fresh else self._solved[nearest]
         supplied = self._options.restricted
         return self._procedure.restrict(
-            self._quantity.null(value), near, explore, supplied(value) if callable(supplied) else None
+            self._quantity.null(value),
+            near,
+            explore,
+            supplied(value) if callable(supplied) else None,
         )
 
     def _excess(self, value: float) -> float:

@@ -72,7 +72,9 @@ class Procedure:
     @cached_property
     def covariance(self) -> Floats:
         """Return the estimates' asymptotic covariance, a sandwich if the model has an I_n."""
-        return self._at_estimate(covariance(self.statistic.curvature(self.free), self.free.variance))
+        return self._at_estimate(
+            covariance(self.statistic.curvature(self.free), self.free.variance)
+        )
 
     def _at_estimate(self, result: Any) -> Any:
         """Pass on something that was computed from H_n at the unrestricted estimate."""
@@ -149,7 +151,9 @@ class Procedure:
         units = natural_units(definite(restricted.expected))
         away = self.free.theta - restricted.theta
         nearby = restricted.theta + away / max(1e3 * np.abs(away / units).max(), 1.0)
-        here, there = (null.constraint.linearize(at)[1] * units for at in (restricted.theta, nearby))
+        here, there = (
+            null.constraint.linearize(at)[1] * units for at in (restricted.theta, nearby)
+        )
         if np.isfinite(here).all() and np.isfinite(there).all() and there.any(axis=1).all():
             lengths = np.linalg.norm(there, axis=1)[:, None]
             least = [np.linalg.svd(j / lengths, compute_uv=False)[-1] for j in (here, there)]

@@ -52,7 +52,9 @@ def _decompose(
 
 
 @kernel
-def _decompose_batch(score: Floats, curvature: Floats, variance: Floats, jacobian: Floats) -> Floats:
+def _decompose_batch(
+    score: Floats, curvature: Floats, variance: Floats, jacobian: Floats
+) -> Floats:
     parts = np.empty((4, len(score)))
     for b in range(len(score)):
         slope = jacobian[b % len(jacobian)]

@@ -1,0 +1,111 @@
+"""Reduce a panel to its likelihood, or say in the user's terms why it has no estimate."""
+
+from __future__ import annotations
+
+from ecpanel.layout import Layout
+from ecpanel.likelihood.prepare import (
+    CollinearError,
+    Fold,
+    NoResidualError,
+    Prepared,
+    UnidentifiedError,
+    prepare,
+)
+from ecpanel.messages import EcpanelError, listing
+
+MAX_MINOR_LEVELS = 10_000
+_SQUARE_MATRICES = 10  # of that order, alive at once
+_LEVEL = {"entity": "entity", "time": "period"}
+
+
+def _obstacle(layout: Layout, factor: str) -> str | None:
+    """Return what keeps a factor's variance from being estimated in any model."""
+    if layout.levels[factor] == 1:
+        return f"there is only one {_LEVEL[factor]}"
+    if layout.levels[factor] == layout.nobs:
+        return f"each {_LEVEL[factor]} has only one row"
+    return None
+
+
+def _alternative(layout: Layout, factor: str) -> str:
+    other = "time" if factor == "entity" else "entity"
+    if other not in layout.levels:
+        return "Check the key, or use ordinary least squares."
+    obstacle = _obstacle(layout, other)
+    if obstacle is None:
+        return f"Use effects={other!r}."
+    return (
+        f"Nor can sigma2_{other} with effects={other!r}, since {obstacle}. Check entity= and "
+        "time=; if they are right, these data need ordinary least squares."
+    )
+
+
+def _check_shape(layout: Layout) -> None:
+    for factor in sorted(layout.factors, key=layout.levels.__getitem__):
+        if obstacle := _obstacle(layout, factor):
+            raise EcpanelError(
+                f"sigma2_{factor} cannot be estimated: {obstacle}. {_alternative(layout, factor)}"
+            )
+    if layout.nobs <= len(layout.names) + 1:
+        raise EcpanelError(
+            f"Too few rows: {layout.nobs} rows and {len(layout.names)} regressors leave nothing to "
+            "estimate sigma2_resid from, with any effects=. Use fewer regressors or more rows."
+        )
+    count = layout.levels[layout.ranked[-1]]
+    if layout.effects == "twoway" and count > MAX_MINOR_LEVELS:
+        raise EcpanelError(
+            f"The smaller factor, {layout.ranked[-1]}, has {count:,} levels; the limit is "
+            f"{MAX_MINOR_LEVELS:,}. The fit would need about "
+            f"{_SQUARE_MATRICES * 8 * count**2 / 1e9:,.0f} GB of memory. Merge levels, or use "
+            "effects='entity' or effects='time'."
+        )
+
+
+def _collinear(layout: Layout, columns: list[int]) -> str:
+    names = [layout.names[column] for column in columns if column < len(layout.names)]
+    if len(names) < len(columns):
+        cause = f"is constant or fitted exactly by {listing(names)}" if names else "is all zeros"
+        return (
+            f"The residual variance is zero: {layout.dependent!r} {cause}. Check that the "
+            "dependent variable varies and is not among the regressors."
+        )
+    if len(names) == 1:
+        return f"The regressor {names[0]!r} is zero in every row, so it is collinear. Drop it."
+    return (
+        f"The regressors are collinear: {names[-1]!r} is a linear combination of "
+        f"{listing(names[:-1])}. Drop one of them."
+    )
+
+
+def _no_residual(layout: Layout, dof: int) -> str:
+    if dof > 0:
+        cause = "The residual variance is zero, so sigma2_resid cannot be estimated"
+    else:
+        cause = (
+            f"Too few rows ({layout.nobs}) to estimate sigma2_resid; the residual variance is zero"
+        )
+    remedy = "Check that it varies beyond them, or use more rows or fewer regressors"
+    if layout.effects == "twoway":
+        remedy += "; effects='entity' or effects='time' may work"
+    return f"{cause}: the regressors and the effects fit {layout.dependent!r} exactly. {remedy}."
+
+
+def build_likelihood(layout: Layout, fold: Fold) -> Prepared:
+    """Read the rows through `fold`; raise an `EcpanelError` if the model cannot be estimated."""
+    _check_shape(layout)
+    try:
+        return prepare(fold, layout.balanced and layout.effects == "twoway" and not layout.weighted)
+    except CollinearError as error:
+        message = _collinear(layout, error.columns)
+    except NoResidualError as error:
+        message = _no_residual(layout, error.dof)
+    except UnidentifiedError as error:
+        factor = layout.ranked[error.factor]
+        cause = "given the regressors, the two factors group the rows in the same way"
+        if error.absorbed:
+            cause = (
+                f"the regressors fit every {_LEVEL[factor]}'s own level, as {_LEVEL[factor]} "
+                "dummies do; drop those regressors to keep it"
+            )
+        message = f"sigma2_{factor} cannot be estimated: {cause}. {_alternative(layout, factor)}"
+    raise EcpanelError(message)

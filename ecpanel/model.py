@@ -1,0 +1,167 @@
+"""The error-components model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from ecpanel.compiled import Floats
+from ecpanel.data import Panel, caller_context, panel_from_arrays, panel_from_formula
+from ecpanel.estimability import build_likelihood
+from ecpanel.layout import Layout, layout_of, rows_of
+from ecpanel.likelihood.objective import PanelObjective, coordinates_of
+from ecpanel.likelihood.prepare import Fold
+from ecpanel.lrc.objective import Point
+from ecpanel.lrc.supplied import read_point
+from ecpanel.messages import check_choice, warn
+from ecpanel.results import ErrorComponentsResults
+from ecpanel.rowwise import RowView
+
+
+class ErrorComponents:
+    """The regression y_it = x_it'β + η_i + λ_t + v_it with random entity and period effects.
+
+    Parameters
+    ----------
+    dependent, exog
+        A Series and a DataFrame (or linearmodels' PanelData), aligned by index. No intercept is
+        added; `exog` may be None.
+    entity, time
+        The keys, as names of columns or index levels, or as arrays. By default they are the two
+        levels of the index, entity first.
+    effects
+        "twoway" (the default), "entity" or "time".
+    weights
+        Positive w_it, with Var(v_it) = sigma2_resid / w_it.
+    allow_repeats
+        Whether an entity may have several rows in one period.
+    """
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        effects: str | None = None,
+        weights: Any = None,
+        allow_repeats: bool = False,
+    ) -> None:
+        panel = panel_from_arrays(
+            dependent, exog, entity=entity, time=time,
+            effects=effects, weights=weights, allow_repeats=allow_repeats,
+        )  # fmt: skip
+        self._adopt(panel, weights, allow_repeats)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        effects: str | None = None,
+        weights: Any = None,
+        allow_repeats: bool = False,
+    ) -> Self:
+        """Build the model from a formula and a pandas, Polars or Dask frame.
+
+        The formula has an intercept unless it says `0 +` or `- 1`. `EntityEffects` and
+        `TimeEffects` in it select the effects. It is run as code, so it must be trusted. The other
+        arguments are those of the constructor.
+        """
+        model = cls.__new__(cls)
+        panel = panel_from_formula(
+            formula, data, entity=entity, time=time, effects=effects,
+            weights=weights, allow_repeats=allow_repeats, context=caller_context(1),
+        )  # fmt: skip
+        model._adopt(panel, weights, allow_repeats)
+        return model
+
+    def _adopt(self, panel: Panel, weights: Any, allow_repeats: bool) -> None:
+        layout = layout_of(panel, allow_repeats)
+        rows = rows_of(panel, layout)
+        self._reduce(layout, lambda summarise: summarise(rows))
+        self._panel = panel
+        self._weights_name = weights if isinstance(weights, str) else None
+
+    def _reduce(self, layout: Layout, fold: Fold) -> None:
+        self._layout = layout
+        self._panel: Panel | None = None
+        self._weights_name: str | None = None
+        self._prepared = build_likelihood(layout, fold)
+        coordinates = coordinates_of(self._prepared.basis, layout.variance_order)
+        self._objective = PanelObjective(self._prepared.likelihood, self.param_names, coordinates)
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """The order of `theta`: the coefficients, then the variances."""
+        return self._layout.names + self._layout.variance_names
+
+    @property
+    def effects(self) -> str:
+        """Which effects the model has: "twoway", "entity" or "time"."""
+        return self._layout.effects
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._layout.nobs
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        return f"<ErrorComponents: {layout.dependent}, {layout.effects} effects, {self.nobs} rows>"
+
+    def _point(self, theta: ArrayLike) -> Point:
+        return read_point(theta, self._objective, "theta")
+
+    def _to_user(self, matrix: Floats) -> Floats:
+        inverse = self._objective.coordinates.inverse
+        return inverse.T @ matrix @ inverse
+
+    def loglike(self, theta: ArrayLike) -> float:
+        """Return the exact Gaussian log-likelihood."""
+        return self._point(theta).value + self._prepared.constant(reml=False)
+
+    def score(self, theta: ArrayLike) -> Floats:
+        """Return the log-likelihood's gradient."""
+        return self._point(theta).score @ self._objective.coordinates.inverse
+
+    def hessian(self, theta: ArrayLike) -> Floats:
+        """Return the log-likelihood's second derivative."""
+        return -self._to_user(self._point(theta).observed)
+
+    def information(self, theta: ArrayLike) -> Floats:
+        """Return minus the expectation of the Hessian."""
+        return self._to_user(self._point(theta).expected)
+
+    def fit(self, method: str = "ml", cov_type: str = "unadjusted") -> ErrorComponentsResults:
+        """Maximise the likelihood ("ml") or the REML criterion ("reml") under nonnegative variances.
+
+        `cov_type="robust"` drops normality and homoskedasticity from the standard errors, tests
+        and intervals. "clustered" also allows any serial correlation within an entity.
+        """
+        check_choice("method", method, ("ml", "reml"))
+        check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
+        likelihood = replace(self._prepared.likelihood, reml=method == "reml")
+        objective = replace(self._objective, likelihood=likelihood)
+        maxima = objective.find_maxima()
+        view = RowView(
+            self._panel, self._layout, self._prepared.basis, maxima[0], self._weights_name
+        )
+        if cov_type != "unadjusted":
+            objective = replace(objective, score_variance=view.score_variance(cov_type))
+        constant = self._prepared.constant(likelihood.reml)
+        results = ErrorComponentsResults(
+            self, method, cov_type, self._layout, objective, tuple(maxima), constant, view
+        )
+        if not results.convergence.converged:
+            warn(
+                "The optimiser stopped short of convergence, so the estimates may be inexact. See "
+                "fit.convergence; the data may hardly identify a variance."
+            )
+        return results

@@ -1,0 +1,305 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecpanel.compiled import Floats
+from ecpanel.layout import Layout
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.lrc.hypotheses import Hypothesis, read_quantity
+from ecpanel.lrc.inference import TestResult, find_intervals, run_test
+from ecpanel.lrc.objective import Convergence, Point, record
+from ecpanel.lrc.options import Keywords, check_level
+from ecpanel.lrc.statistics import covariance
+from ecpanel.rowwise import RowView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ecpanel.model import ErrorComponents
+    from ecpanel.report.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorComponentsResults:
+    """An immutable fit, made by `ErrorComponents.fit`. Each table that it returns is a new one."""
+
+    model: ErrorComponents
+    method: str
+    cov_type: str
+    _layout: Layout
+    _objective: PanelObjective
+    _maxima: tuple[Point, ...]
+    _constant: float
+    _view: RowView
+
+    def __repr__(self) -> str:
+        return (
+            f"<ErrorComponentsResults: {self._layout.dependent}, {self._layout.effects} effects, "
+            f"{self.method.upper()}, {self.nobs} rows; see .summary>"
+        )
+
+    # Estimates
+
+    @cached_property
+    def _theta(self) -> Floats:
+        return self._objective.coordinates.to_user(self._maxima[0].theta)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """The covariance of all working parameters."""
+        point = self._objective.with_variance(self._maxima[0])
+        return covariance(point.expected, point.variance)
+
+    @property
+    def _count(self) -> int:
+        return len(self._layout.names)
+
+    def _by_name(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, list(self._layout.names), float, name, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._by_name(self._theta[: self._count], "parameter")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance: (X'V⁻¹X)⁻¹, or the sandwich of the `cov_type`."""
+        rows, names = self._objective.coordinates.matrix[: self._count], list(self._layout.names)
+        return pd.DataFrame(rows @ self._covariance @ rows.T, names, names)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._by_name(np.sqrt(np.diag(self.cov)), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tstats`, from the normal distribution."""
+        return self._by_name(2 * special.ndtr(-np.abs(self.tstats.to_numpy())), "pvalue")
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances. One that is estimated on the boundary is exactly 0.0."""
+        names = list(self._layout.variance_names)
+        return pd.Series(self._theta[self._count :], names, name="variance", copy=True)
+
+    @property
+    def variance_decomposition(self) -> pd.Series:
+        """The effects' variance, the residual variance and the effects' share, as in linearmodels."""
+        effects, resid = self._theta[self._count : -1].sum(), self._theta[-1]
+        labels = ["Effects", "Residual", "Percent due to Effects"]
+        values = [effects, resid, effects / (effects + resid)]
+        return pd.Series(values, labels, name="Variance Decomposition")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._layout.nobs
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood or REML criterion, with the constants that lme4 includes."""
+        return self._maxima[0].value + self._constant
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the coefficients and the variances."""
+        return 2 * len(self._theta) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of rows as the sample size."""
+        return len(self._theta) * math.log(self.nobs) - 2 * self.loglik
+
+    @property
+    def convergence(self) -> Convergence:
+        """The record of the maximisation."""
+        found = record(self._maxima)
+        return replace(found, maxima=tuple(value + self._constant for value in found.maxima))
+
+    # Tests and intervals
+
+    def test(self, hypothesis: Hypothesis, **options: Unpack[Keywords]) -> TestResult:
+        """Test a `{name: value}` dict, a string of equations, a function or a `Restriction`.
+
+        Options, with the default first
+        -------------------------------
+        method : "lrc", "c_alpha", "lr", "lm", "wald" or "clr"
+        information : "expected" or "observed"; "wald" alone defaults to "observed"
+        calibration : "asymptotic", "weighted" or "bootstrap"
+        alternative : "two-sided", "greater" or "less"
+        draws, seed : 999 and None, for the bootstrap and for "clr"
+        unrestricted, restricted : root-n-consistent estimates in place of the maximisers
+        recycle : False; True evaluates bootstrap draws at the original estimates
+        progress : True; False hides the bar of a long bootstrap
+        """
+        return run_test(self._objective, self._maxima, hypothesis, options)
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        parameters: str | Iterable[str] | None = None,
+        **options: Unpack[Keywords],
+    ) -> pd.DataFrame:
+        """Invert `test`, with the same options, for all parameters or for names and expressions.
+
+        An unbounded side is infinite. An empty set has NaN limits and comes with a warning.
+        """
+        found = find_intervals(self._objective, self._maxima, level, parameters, options)
+        return pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
+
+    def tidy(
+        self,
+        level: float = 0.95,
+        *,
+        parameters: str | Iterable[str] | None = None,
+        **options: Unpack[Keywords],
+    ) -> pd.DataFrame:
+        """Return `conf_int`, with each row's estimate and standard error in front."""
+        table = self.conf_int(level, parameters=parameters, **options)
+        best = self._maxima[0]
+        found = [read_quantity(row, self._objective, best).at(best.theta) for row in table.index]
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt([gradient @ self._covariance @ gradient for _, gradient in found])
+        table.insert(0, "std_error", errors)
+        table.insert(0, "estimate", [value for value, _ in found])
+        return table
+
+    def wald_test(
+        self, restriction: Any = None, value: Any = None, *, formula: str | list[str] | None = None
+    ) -> TestResult:
+        """Test `restriction @ params = value`, or a formula, with `cov`, as linearmodels does."""
+        from ecpanel.interop import wald_hypothesis
+
+        hypothesis = wald_hypothesis(self._layout.names, restriction, value, formula)
+        return self.test(hypothesis, method="wald", information="expected")
+
+    def hausman(self, cov_type: str | None = None) -> TestResult:
+        """Test against the fixed-effects model, in Mundlak's regression form.
+
+        `cov_type` is "unadjusted" or "clustered"; a robust or clustered fit defaults to the latter.
+        """
+        default = "unadjusted" if self.cov_type == "unadjusted" else "clustered"
+        statistic, df = self._view.hausman(default if cov_type is None else cov_type)
+        null = "the effects are uncorrelated with the regressors"
+        return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "Hausman")
+
+    # Rows and effects
+
+    def _by_row(self, values: Floats, name: str) -> pd.DataFrame:
+        return pd.DataFrame({name: values}, self._view.panel.index.copy())
+
+    @property
+    def fitted_values(self) -> pd.DataFrame:
+        """Xβ, without the effects."""
+        fitted = self._theta[: self._count] @ self._view.panel.values[:-1]
+        return self._by_row(fitted, "fitted_values")
+
+    @property
+    def resids(self) -> pd.Series:
+        """y − Xβ, which is `estimated_effects` plus `idiosyncratic`."""
+        return self._by_row(self._view.resids(), "residual")["residual"]
+
+    @property
+    def estimated_effects(self) -> pd.DataFrame:
+        """The sum of each row's predicted effects."""
+        return self._by_row(self._view.row_effects(), "estimated_effects")
+
+    @property
+    def idiosyncratic(self) -> pd.DataFrame:
+        """What neither the regressors nor the predicted effects explain."""
+        return self._by_row(self._view.resids() - self._view.row_effects(), "idiosyncratic")
+
+    def predicted_effects(self, factor: str | None = None) -> pd.DataFrame:
+        """Return the `effect` of each "entity" or "time" level, with its conditional `std_dev`.
+
+        Both are given the data and the estimates, as in lme4's `ranef`. The default factor is the
+        model's first.
+        """
+        return self._view.level_effects(self._layout.factors[0] if factor is None else factor)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effects: bool = True,
+        level: float | None = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """Predict y for new rows, or for the fit's own; an unseen entity or period has effect 0.
+
+        With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The interval
+        is for a new observation: it allows for the errors in the coefficients and the effects, but
+        takes the variances as known. `weights` are the new rows'.
+        """
+        quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
+        rows = self._view.new_rows(data, effects, weights, interval=level is not None)
+        mean = self._theta[: self._count] @ rows.regressors + self._view.predicted_effects(rows)
+        table = pd.DataFrame({"predictions": mean}, rows.index.copy())
+        if quantile is None:
+            return table
+        error = self._view.prediction_error(rows, self._covariance[: self._count, : self._count])
+        return table.assign(
+            std_error=error, lower=mean - quantile * error, upper=mean + quantile * error
+        )
+
+    # Reports
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The estimates with 95% LRC_α intervals, as text, HTML and LaTeX."""
+        from ecpanel.report.summary import summarise
+
+        return summarise(self, self._layout)
+
+    def plot_statistic(
+        self, parameter: str, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw LRC_α against a parameter, with the critical line, the interval and Wald's curve."""
+        from ecpanel.report.plots import plot_statistic
+
+        return plot_statistic(self, parameter, level, ax)
+
+    def plot_intervals(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        methods: Sequence[str] = ("lrc", "lr", "wald"),
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a forest plot that compares the intervals of several methods."""
+        from ecpanel.report.plots import plot_intervals
+
+        return plot_intervals(self, parameters, methods, level, ax)
+
+    def plot_effects(
+        self, factor: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the ordered predicted effects, with their intervals, against normal quantiles."""
+        from ecpanel.report.plots import plot_effects
+
+        return plot_effects(self, self._layout.factors[0] if factor is None else factor, level, ax)
+
+    def to_linearmodels(self) -> Any:
+        """Return a result that `linearmodels.panel.compare` accepts."""
+        from ecpanel.interop import to_linearmodels
+
+        return to_linearmodels(self, self._view.panel)
