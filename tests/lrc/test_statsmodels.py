@@ -126,7 +126,6 @@ def test_under_overdispersion_lr_over_rejects_and_lrc_holds_its_level():
     assert lr_size > 0.2
 
 
-@pytest.mark.filterwarnings("ignore:The test also accepts")  # the page explains it
 def test_the_manual_page_runs():
     page = (Path(__file__).parents[2] / "docs" / "own-models.md").read_text(encoding="utf-8")
     names = {}
