@@ -1,0 +1,189 @@
+"""What the summary of a fit says. `render` lays it out."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ecpanel.layout import Layout
+from ecpanel.messages import listing
+from ecpanel.report import render
+
+if TYPE_CHECKING:
+    from ecpanel.results import ErrorComponentsResults
+
+_FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
+_FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments
+_TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
+_UNITS = {"entity": "entities", "time": "periods"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit's report. It prints as text, and a notebook shows it as HTML."""
+
+    _page: render.Page
+
+    def as_text(self) -> str:
+        """Return plain text, which is ASCII apart from the data's own names."""
+        return render.text(self._page)
+
+    def as_html(self) -> str:
+        """Return an HTML fragment."""
+        return render.html(self._page)
+
+    def as_latex(self) -> str:
+        """Return a LaTeX fragment that needs no package."""
+        return render.latex(self._page)
+
+    def __repr__(self) -> str:
+        # A name that the console cannot encode would make print() raise.
+        return render.text(self._page, getattr(sys.stdout, "encoding", None) or "utf-8")
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+def summarise(fit: ErrorComponentsResults, layout: Layout) -> Summary:
+    """Compute the 95% LRC_α intervals and describe the fit."""
+    table, count = fit.tidy(), len(layout.names)
+    tables = [_coefficients(fit, table.iloc[:count])] if count else []
+    tables.append(_variances(table.iloc[count:]))
+    notes = (
+        "Limits invert the LRC_alpha test of Dufour and Tuvaandorj (2025)"
+        + ("; z and its p-value are Wald's." if count else "."),
+        *_optimiser_notes(fit),
+        *_boundary_notes(fit.variance_components),
+        *_interval_notes(table),
+        *(_level_notes(layout) if fit.cov_type == "unadjusted" else _sandwich_notes(fit, layout)),
+    )
+    title = f"{_TITLES[layout.effects]} error components: {layout.dependent}"
+    return Summary(render.Page(title, _facts(fit, layout), tuple(tables), notes))
+
+
+def _facts(fit: ErrorComponentsResults, layout: Layout) -> tuple[tuple[str, str], ...]:
+    facts = {"Observations": f"{layout.nobs:,}"}
+    facts |= {_UNITS[key].capitalize(): f"{count:,}" for key, count in layout.levels.items()}
+    if len(layout.levels) == 2:
+        facts["Balanced"] = "yes" if layout.balanced else "no"
+    facts |= {
+        "Rows dropped": f"{layout.dropped:,}",
+        "Weighted": "yes" if layout.weighted else "no",
+        "Method": fit.method.upper(),
+        "Covariance": fit.cov_type,
+        "Log-likelihood" if fit.method == "ml" else "REML log-likelihood": f"{fit.loglik:.3f}",
+        "AIC": f"{fit.aic:.3f}",
+        "BIC": f"{fit.bic:.3f}",
+        "Converged": "yes" if fit.convergence.converged else "NO",
+    }
+    return tuple(facts.items())
+
+
+def _figures(values: Sequence[float], error: float) -> list[str]:
+    """Format numbers in one unit alike, finely enough to show three digits of their error."""
+    size = max((abs(value) for value in values if math.isfinite(value)), default=0.0) or 1.0
+    top = math.floor(math.log10(size))
+    last = math.floor(math.log10(error if 0 < error < math.inf else size)) - 2
+    last = max(min(last, top - 3), top - 14)
+    style = f".{max(-last, 0)}f" if -4 <= top <= 7 else f".{top - last}e"
+    return ["0" if value == 0 else format(value, style) for value in values]
+
+
+def _coefficients(fit: ErrorComponentsResults, table: pd.DataFrame) -> render.Table:
+    rows = [("Coefficient", "Estimate", "Std. err.", "z", "P-value", "Lower 95%", "Upper 95%")]
+    for (name, row), z, p in zip(table.iterrows(), fit.tstats, fit.pvalues, strict=True):
+        estimate, error, lower, upper = _figures(row.tolist(), row["std_error"])
+        ratio = format(z, ".2f" if abs(z) < 1e5 else ".2e")
+        rows.append((str(name), estimate, error, ratio, f"{p:.4f}", lower, upper))
+    return tuple(rows)
+
+
+def _variances(table: pd.DataFrame) -> render.Table:
+    rows = [("Variance", "Estimate", "Std. dev.", "Share", "Lower 95%", "Upper 95%")]
+    for name, (value, error, *limits) in table.iterrows():
+        estimate, lower, upper = _figures([value, *limits], min(error, value or error))
+        root, share = math.sqrt(value), value / table["estimate"].sum()
+        rows.append((str(name), estimate, *_figures([root], root), f"{share:.1%}", lower, upper))
+    return tuple(rows)
+
+
+def _optimiser_notes(fit: ErrorComponentsResults) -> Iterator[str]:
+    record = fit.convergence
+    if not record.converged:
+        yield (
+            "The optimiser stopped short of convergence, so the figures may be inexact. See "
+            "fit.convergence."
+        )
+    if len(record.maxima) > 1:
+        yield (
+            f"The likelihood has {len(record.maxima)} local maxima. These estimates are at the "
+            f"highest, and the next is {record.maxima[0] - record.maxima[1]:.3g} lower. This "
+            "often means that regressors are correlated with the effects; see fit.hausman()."
+        )
+
+
+def _boundary_notes(variances: pd.Series) -> Iterator[str]:
+    zero = [str(name) for name in variances.index[variances == 0]]
+    for name in zero:
+        yield (
+            f"{name} is estimated at exactly 0: the {_UNITS[name.removeprefix('sigma2_')]} differ "
+            "no more than chance alone would make them. This is a valid estimate, not a failure, "
+            "and it does not prove that the variance is 0; its interval shows how large it may be."
+        )
+    if len(zero) == len(variances) - 1:
+        yield "With no variance in the effects, the fit is that of pooled least squares."
+
+
+def _interval_notes(table: pd.DataFrame) -> Iterator[str]:
+    limits = table[["lower", "upper"]]
+    empty, unbounded = limits.isna().any(axis=1), (limits.abs() == math.inf).any(axis=1)
+    if empty.any():
+        yield (
+            f"The confidence set is empty (nan) for {listing(table.index[empty])}: the test "
+            "rejects every allowed value, as when the data ask for a negative variance. Use "
+            "conf_int(method='lr', calibration='bootstrap')."
+        )
+    if unbounded.any():
+        yield (
+            f"The interval is unbounded (inf) for {listing(table.index[unbounded])}: the data "
+            "cannot rule out values of any size on that side."
+        )
+
+
+def _level_notes(layout: Layout) -> Iterator[str]:
+    few = [factor for factor in layout.factors if layout.levels[factor] < _FEW_LEVELS]
+    if few:
+        counts = " and ".join(f"{layout.levels[factor]} {_UNITS[factor]}" for factor in few)
+        yield (
+            f"With only {counts}, these intervals can cover less than 95%, above all for "
+            f"{', '.join(f'sigma2_{factor}' for factor in few)} and coefficients that rest on "
+            "differences between them, such as an intercept. Use "
+            "conf_int(calibration='bootstrap')."
+        )
+
+
+def _sandwich_notes(fit: ErrorComponentsResults, layout: Layout) -> Iterator[str]:
+    levels = layout.levels
+    grouping = "entity" if fit.cov_type == "clustered" else max(levels, key=levels.__getitem__)
+    if levels[grouping] < _FEW_GROUPS:
+        yield (
+            f"The {fit.cov_type} covariance rests on only {levels[grouping]} {_UNITS[grouping]}. "
+            "So few cannot reveal the tails or the heteroskedasticity, and the intervals can be "
+            "too short."
+        )
+    for factor in layout.factors:
+        if factor != grouping and levels[factor] < _FEW_LEVELS:
+            yield (
+                f"{levels[factor]} {_UNITS[factor]} cannot reveal the distribution of their "
+                f"effects, so the intervals for sigma2_{factor} and an intercept are neither "
+                "robust nor sure to cover 95%. For normal effects, use "
+                "conf_int(calibration='bootstrap') on an unadjusted fit."
+            )
