@@ -1,7 +1,14 @@
 """Two-way error-components panel regression, with intervals that hold at a zero variance."""
 
+from ecpanel.interop import from_linearmodels
 from ecpanel.messages import EcpanelError, EcpanelWarning
 from ecpanel.model import ErrorComponents
 from ecpanel.results import ErrorComponentsResults
 
-__all__ = ["EcpanelError", "EcpanelWarning", "ErrorComponents", "ErrorComponentsResults"]
+__all__ = [
+    "EcpanelError",
+    "EcpanelWarning",
+    "ErrorComponents",
+    "ErrorComponentsResults",
+    "from_linearmodels",
+]

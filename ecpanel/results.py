@@ -262,12 +262,15 @@ class ErrorComponentsResults:
 
     # Reports
 
-    @cached_property
+    @property
     def summary(self) -> Summary:
         """The estimates with 95% LRC_α intervals, as text, HTML and LaTeX."""
         from ecpanel.report.summary import summarise
 
-        return summarise(self, self._layout)
+        # With cached_property, an interval's warning would point at functools and not the caller.
+        if "_summary" not in vars(self):
+            vars(self)["_summary"] = summarise(self, self._layout)
+        return vars(self)["_summary"]
 
     def plot_statistic(
         self, parameter: str, *, level: float = 0.95, ax: Axes | None = None

@@ -101,6 +101,11 @@ class RowView:
     def new_rows(self, data: Any, effects: bool, weights: Any, interval: bool) -> NewRows:
         """Read the rows to predict; without `data` they are the fit's own."""
         panel = self.panel
+        if not isinstance(effects, bool | np.bool_):
+            raise EcpanelError(
+                f"In predict, effects must be True or False, not {effects!r}. For one factor's "
+                "effects, see predicted_effects."
+            )
         if data is None:
             if weights is not None:
                 raise EcpanelError("weights= is for new data; the fit's own rows keep theirs.")

@@ -93,7 +93,7 @@ def _figures(values: Sequence[float], error: float) -> list[str]:
     top = math.floor(math.log10(size))
     last = math.floor(math.log10(error if 0 < error < math.inf else size)) - 2
     last = max(min(last, top - 3), top - 14)
-    style = f".{max(-last, 0)}f" if -4 <= top <= 7 else f".{top - last}e"
+    style = f"z.{max(-last, 0)}f" if -4 <= top <= 7 else f".{top - last}e"
     return ["0" if value == 0 else format(value, style) for value in values]
 
 
@@ -101,7 +101,7 @@ def _coefficients(fit: ErrorComponentsResults, table: pd.DataFrame) -> render.Ta
     rows = [("Coefficient", "Estimate", "Std. err.", "z", "P-value", "Lower 95%", "Upper 95%")]
     for (name, row), z, p in zip(table.iterrows(), fit.tstats, fit.pvalues, strict=True):
         estimate, error, lower, upper = _figures(row.tolist(), row["std_error"])
-        ratio = format(z, ".2f" if abs(z) < 1e5 else ".2e")
+        ratio = format(z, "z.2f" if abs(z) < 1e5 else ".2e")
         rows.append((str(name), estimate, error, ratio, f"{p:.4f}", lower, upper))
     return tuple(rows)
 
@@ -136,7 +136,7 @@ def _boundary_notes(variances: pd.Series) -> Iterator[str]:
         yield (
             f"{name} is estimated at exactly 0: the {_UNITS[name.removeprefix('sigma2_')]} differ "
             "no more than chance alone would make them. This is a valid estimate, not a failure, "
-            "and it does not prove that the variance is 0; its interval shows how large it may be."
+            "and it does not prove that the variance is 0; an upper limit says how large it may be."
         )
     if len(zero) == len(variances) - 1:
         yield "With no variance in the effects, the fit is that of pooled least squares."
