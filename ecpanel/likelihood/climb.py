@@ -15,6 +15,7 @@ from ecpanel.lrc.maximize import MAX_ITERATIONS, QUIET, STALLED
 from ecpanel.lrc.quadratic import ascend, eliminate
 
 _SAME_RATIO = 1e-15
+_PATIENCE = 25  # shortenings of one step
 
 
 class Equations(NamedTuple):
@@ -59,7 +60,7 @@ def climb(
         upper[u] = 0.0 if hold_zeros and start[u] == 0.0 else math.inf
         holding |= upper[u] == 0.0
     feasible = len(gap) == 0
-    reached, decrement, evaluations = -math.inf, math.inf, 0
+    reached, decrement, evaluations, failures = -math.inf, math.inf, 0, 0
 
     while True:
         major = variances[0] / variances[last]
@@ -82,12 +83,16 @@ def climb(
             for r in range(len(equations.coefficient_values)):
                 theta[i] += gls[i, regressors + r] * equations.coefficient_values[r]
         value, score, observed, expected = differentiate(expansion, dof, theta)
-        if evaluations >= MAX_ITERATIONS:
+        if failures > _PATIENCE:
             break
-        # Below QUIET the gain is lost in the rounding of the value, but the step is still right.
-        if not (value >= reached or (decrement < QUIET and value > reached - 1e-3)):
+        # A gain can be lost in the rounding of the value while the step is still right.
+        noise = 1e-5 if decrement < QUIET else 0.0
+        for i in range(regressors):
+            noise += 1e-14 * theta[i] ** 2 * gram[i, i] / variances[last]
+        if not value >= reached - noise or math.isinf(value):
+            failures += 1
             for u in range(count):
-                variances[u] = base[u] + 0.4 * (variances[u] - base[u])
+                variances[u] = base[u] + 0.4 * (failures <= _PATIENCE) * (variances[u] - base[u])
             continue
 
         for u in range(count):
@@ -105,7 +110,7 @@ def climb(
             for u in range(count):
                 gap[r] -= equations.variance_rows[r, u] * variances[u]
 
-        previous, settled = decrement, False
+        previous = decrement
         lower[last] = 0.1 * variances[last]
         while True:
             target, decrement = ascend(
@@ -123,13 +128,13 @@ def climb(
         if decrement == math.inf:
             value = value if feasible else -math.inf
             break
-        settled = decrement < tolerance or STALLED > decrement > 0.5 * previous
+        settled = decrement < tolerance or STALLED + noise**2 > decrement > 0.5 * previous
         for u in range(count):
             settled &= target[u] > 0.0 or variances[u] == 0.0
-        if settled and feasible:
+        if feasible and (settled or evaluations >= MAX_ITERATIONS):
             break
         reached = value if feasible else -math.inf
-        feasible = True
+        feasible, failures = True, 0
         for u in range(count):
             base[u], variances[u] = variances[u], target[u]
     return theta, value, score, observed, expected, expansion, evaluations, decrement

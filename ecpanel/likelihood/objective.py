@@ -31,8 +31,11 @@ from ecpanel.lrc.objective import (
     Objective,
     Point,
     distinct,
+    outside,
 )
 from ecpanel.messages import EcpanelError
+
+_UNBOUNDED = 3  # a status of linprog
 
 
 def coordinates_of(basis: Floats, order: Sequence[int]) -> Coordinates:
@@ -48,6 +51,26 @@ def coordinates_of(basis: Floats, order: Sequence[int]) -> Coordinates:
         matrix[user, regressors + working] = scale**-2
         inverse[regressors + working, user] = scale**2
     return Coordinates(offset, matrix, inverse)
+
+
+def _check_positive_residual(rows: Floats, values: Floats) -> None:
+    """Raise unless equations in the variances leave room for a positive residual variance."""
+    if len(rows) == 1:
+        room = values[0] / rows[0, -1] > 0.0 or min(rows[0] / rows[0, -1]) < 0.0
+    else:
+        from scipy.optimize import linprog
+
+        lengths = np.abs(rows).max(axis=1)
+        targets = values / lengths
+        unit = np.abs(targets).max() or 1.0
+        best = linprog(
+            -np.eye(rows.shape[1])[-1], A_eq=rows / lengths[:, None], b_eq=targets / unit
+        )
+        room = best.status == _UNBOUNDED or (best.success and -best.fun > 1e-14)
+    if not room:
+        raise InfeasibleError(
+            "The null is infeasible: sigma2_resid must be positive, and no variance can be negative."
+        )
 
 
 @dataclass(eq=False)
@@ -75,8 +98,7 @@ class PanelObjective(Objective):
 
     def evaluate(self, theta: Floats) -> Point:
         if not self.admits(theta):
-            nothing = np.full((len(theta), len(theta)), math.nan)
-            return Point(theta, -math.inf, nothing[0], nothing, nothing)
+            return outside(theta)
         return self.likelihood.evaluate(theta)
 
     def _equations(self, constraint: Constraint) -> Equations | None:
@@ -84,14 +106,12 @@ class PanelObjective(Objective):
         if constraint.curved is not None:
             return None
         regressors, (rows, values, _) = self.likelihood.regressors, constraint
-        on_variances = []
-        for row, value in zip(rows.tolist(), values.tolist(), strict=True):
-            tail = row[regressors:]
-            on_variances.append(any(tail))
-            if on_variances[-1] and any(row[:regressors]):
-                return None
-            if tail[-1] and value / tail[-1] <= 0.0 and all(w / tail[-1] >= 0.0 for w in tail):
-                raise InfeasibleError("The null is infeasible: sigma2_resid must be positive.")
+        listed = rows.tolist()
+        on_variances = [any(row[regressors:]) for row in listed]
+        if any(on and any(row[:regressors]) for on, row in zip(on_variances, listed, strict=True)):
+            return None
+        if any(row[-1] for row in listed):
+            _check_positive_residual(rows[on_variances, regressors:], values[on_variances])
         if all(on_variances):
             return Equations(*self._free[:2], rows[:, regressors:].copy(), values)
         if not any(on_variances):
@@ -99,10 +119,6 @@ class PanelObjective(Objective):
         mask = np.array(on_variances)
         first, second = rows[~mask, :regressors].copy(), rows[mask, regressors:].copy()
         return Equations(first, values[~mask], second, values[mask])
-
-    def find_maxima(self) -> list[Point]:
-        """Return the distinct unrestricted maxima, best first."""
-        return self.likelihood.maximize(self._free, [], explore=True)
 
     def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
         equations = self._equations(constraint)

@@ -113,11 +113,11 @@ def _check_identified(likelihood: Likelihood, n_major: int, n_minor: int) -> Non
         raise UnidentifiedError(1, absorbed=False)
 
 
-def _check_residual(likelihood: Likelihood) -> None:
+def _check_residual(likelihood: Likelihood, n_major: int, n_minor: int) -> None:
     combination, squares, rank = within_fit(likelihood.sketch, likelihood.nobs)
-    terms = np.abs(combination) @ np.abs(likelihood.sketch.products[0]) @ np.abs(combination)
-    if squares < 1e-14 * (likelihood.nobs + terms):
-        raise NoResidualError(int(likelihood.sketch.counts[0]) - rank)
+    # The working columns have mean square one, which sets the rounding error of the sum.
+    if squares < likelihood.nobs * (1e-14 + 1e-15 * combination @ combination):
+        raise NoResidualError(likelihood.nobs - n_major - max(n_minor - 1, 0) - rank)
 
 
 def prepare(fold: Fold, balanced: bool) -> Prepared:
@@ -129,15 +129,15 @@ def prepare(fold: Fold, balanced: bool) -> Prepared:
     means = first.minor_totals[:, :-1] / first.minor_totals[:, -1:]
     likelihood = _reduce(fold, first, basis, means @ basis, balanced)
     _check_identified(likelihood, first.n_major, len(means))
-    _check_residual(likelihood)
+    _check_residual(likelihood, first.n_major, len(means))
 
     # Where the effects dwarf the errors, the pooled fit is no guide to what cancels. Read the rows
-    # once more, in coordinates that are orthonormal under the estimated covariance.
+    # once more, in coordinates that are orthonormal under the covariance of a first fit.
     rough = replace(likelihood, strata=likelihood.sketch).expansion(likelihood.moments).forms[0]
     scale = np.sqrt(np.diag(rough))
     least = np.linalg.eigvalsh(rough / np.outer(scale, scale))[0]
     if likelihood.moments[-1] < 1e-3 or least < 1e-6:
-        expansion = likelihood.expansion(likelihood.moments)
+        expansion = likelihood.find_maxima()[0].state
         change = _whitener(np.linalg.cholesky(expansion.forms[0]).T, first.nobs)
         basis, shift = basis @ change, means @ basis
         if not balanced:

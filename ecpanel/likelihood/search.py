@@ -57,11 +57,13 @@ class Likelihood:
     def starts(self) -> Floats:
         """Variances to climb from: each factor pooled (0) or within (large), and more if small."""
         small = self.nobs < _SMALL
-        resid, sides = self.moments[-1], []
-        for factor, estimate in enumerate(self.moments[:-1]):
+        resid, largest, sides = self.moments[-1], self.moments[:-1].max(), []
+        for factor in range(len(self.moments) - 1):
             unit = resid / self.sketch.loadings[1 + factor, factor]
-            large = max(1e3 * unit, 10 * estimate)
-            sides.append([0.0, 2 * unit, large] if small else [0.0, large])
+            # An effect that one factor's fixed effects show can belong to the other, through X.
+            large = max(1e3 * unit, 10 * largest)
+            rungs = 1 + math.ceil(math.log(large / unit, 2e3)) if small else 1
+            sides.append([0.0, *(large * (2 * unit / large) ** np.linspace(0, 1, rungs))])
         return np.array([self.moments, *product(*sides, [resid])])
 
     def expansion(self, variances: Floats) -> Expansion:
@@ -82,6 +84,10 @@ class Likelihood:
             strata, self.reml, self.dof, equations, start, known or NOT_EXPANDED, fresh, TOLERANCE
         )
         return Point(*result, decrement, evaluations, None, expansion)  # type: ignore[call-arg]
+
+    def find_maxima(self) -> list[Point]:
+        """Return the distinct unrestricted maxima, best first."""
+        return self.maximize(no_equations(self.regressors, len(self.moments)), [], explore=True)
 
     def maximize(self, equations: Equations, near: Sequence[Point], explore: bool) -> list[Point]:
         """Return the distinct maxima reached from `near`, and if `explore` from all the starts."""

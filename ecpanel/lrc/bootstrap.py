@@ -11,9 +11,7 @@ import numba
 import numpy as np
 
 from ecpanel.compiled import Floats
-from ecpanel.lrc.objective import Constraint, Objective, Point
-
-_SETTLED = 1e-4  # a draw whose maximiser stopped with a larger decrement has failed
+from ecpanel.lrc.objective import USABLE, Constraint, Objective, Point
 
 
 def generator(entropy: int, stream: int) -> np.random.Generator:
@@ -68,5 +66,5 @@ class Bootstrap:
     def _judged(self, free: Point, restricted: Point) -> Floats:
         with np.errstate(invalid="ignore"):
             statistics = np.atleast_1d(self.statistic(free, restricted))
-        settled = np.maximum(free.decrement, restricted.decrement) < _SETTLED
+        settled = np.maximum(free.decrement, restricted.decrement) < USABLE
         return np.where(settled & np.isfinite(statistics), statistics, math.nan)

@@ -24,6 +24,7 @@ from ecpanel.lrc.objective import (
     Objective,
     Point,
     distinct,
+    outside,
     record,
 )
 from ecpanel.lrc.options import Estimate, Keywords
@@ -155,8 +156,7 @@ class _UserObjective(Objective):
     def evaluate(self, theta: Floats) -> Point:
         value = float(self._call("value", theta, 0))
         if not math.isfinite(value):
-            nothing = np.full((len(theta), len(theta)), math.nan)
-            return Point(theta, -math.inf, nothing[0], nothing, nothing)
+            return outside(theta)
         observed = -self._call("hessian", theta, 2)
         expected = self._call("information", theta, 2) if self.has_expected else observed
         return Point(theta, value, self._call("score", theta, 1), observed, expected)

@@ -68,6 +68,11 @@ class Quantity:
         affine = expression.affine(len(reference))
         self._affine = None if affine is None else self._working(affine[0], -affine[1])
 
+    @property
+    def is_affine(self) -> bool:
+        """Whether the quantity is linear in the parameters."""
+        return self._affine is not None
+
     def _working(self, row: Floats, value: float) -> tuple[Floats, float]:
         return (row @ self._coordinates.matrix)[None], value - row @ self._coordinates.offset
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ecpanel.compiled import Floats
 from ecpanel.lrc.calibration import rejection_rank
 from ecpanel.lrc.hypotheses import Hypothesis, read_hypothesis, read_quantity
@@ -87,7 +89,8 @@ def run_test(
     """Test a hypothesis; `maxima` starts with the unrestricted estimate."""
     options = Options.of(keywords)
     procedure = Procedure(objective, maxima, options)
-    null, label = read_hypothesis(hypothesis, objective, procedure.free)
+    with np.errstate(all="ignore"):  # a wild null overflows on its way to being found infeasible
+        null, label = read_hypothesis(hypothesis, objective, procedure.free)
     if options.one_sided and null.df != 1:
         raise EcpanelError(
             f"alternative={options.alternative!r} needs a single restriction; this hypothesis "
@@ -136,7 +139,7 @@ def find_intervals(
     keywords: Mapping[str, Any],
 ) -> dict[str, Interval]:
     """Invert a test for each of the parameters or expressions."""
-    options, level = Options.of(keywords), check_level(level)
+    options, level = Options.of(keywords, "level", "parameters"), check_level(level)
     labels = read_labels(parameters, objective.names)
     if options.restricted is not None and not (callable(options.restricted) and len(labels) == 1):
         raise EcpanelError(

@@ -170,13 +170,34 @@ class Inversion:
         value = min(self._known, key=self._known.__getitem__, default=None)
         return value if value is not None and self._known[value] <= 0.0 else None
 
+    def _waypoints(self, start: float, direction: int) -> list[float]:
+        """Return values of a curved quantity as the parameters leave the estimate, nearest first.
+
+        Steps in the quantity itself could leap a rejected stretch, as they would for a ratio.
+        """
+        if self._quantity.is_affine or not np.isfinite(self._gradient).all():
+            return []
+        free, objective = self._procedure.free, self._procedure.objective
+        move = direction * self._procedure.step_covariance @ self._gradient / self._scale
+        points = free.theta + np.outer([1.0, 2.0, 3.0, 5.0, 10.0, 100.0], move)
+        values = [self._quantity.at(p)[0] for p in points.clip(objective.lower, objective.upper)]
+        low, high = self._quantity.range
+        ahead = {v for v in values if low < v < high and direction * (v - start) > 0}
+        return sorted(ahead, reverse=direction < 0)
+
     def _limit(self, start: float, direction: int) -> float:
         edge = self._quantity.range[direction > 0]
         if self._options.alternative == ("greater" if direction > 0 else "less"):
             return edge
         step = direction * max(abs(self._normal), 0.1) * self._scale
         tolerance = 1e-5 if self._options.calibration == "bootstrap" else 1e-9
-        crossing = find_crossing(self._excess, start, self._excess(start), step, edge, tolerance)
+        inside, reach = start, edge
+        for value in self._waypoints(start, direction):
+            if self._excess(value) > 0.0:
+                step, reach = value - inside, value
+                break
+            inside = value
+        crossing = find_crossing(self._excess, inside, self._excess(inside), step, reach, tolerance)
         if self._explore or self._options.restricted is not None:
             return crossing.limit
         # The search followed known maxima. If a wider one finds a better, search again with it.
@@ -202,7 +223,7 @@ class Inversion:
         wraps = (low, high) == (-math.inf, math.inf) and math.isinf(upper - lower)
         if options.simulates or options.one_sided or not (falls or wraps):
             return
-        factors = (1.5, 3.0, 1e3, 1e6) if wraps else (1.5, 3.0, 8.0, 30.0)
+        factors = (1.5, 3.0, 1e3, 1e6) if wraps else (1.5, 3.0)
         limits = [limit for limit in (lower, upper) if low < limit < high]
         for limit, factor in product(limits, factors):
             value = min(max(start + factor * (limit - start), low), high)

@@ -124,6 +124,11 @@ def _first_point(objective: Objective, constraint: Constraint, start: Point) -> 
 
 def ascend_from(objective: Objective, constraint: Constraint, start: Point) -> Point:
     """Climb to a local maximum. Its value is minus infinity if the constraint cannot be reached."""
+    with np.errstate(all="ignore"):  # a trial outside the domain is rejected, not reported
+        return _ascend_from(objective, constraint, start)
+
+
+def _ascend_from(objective: Objective, constraint: Constraint, start: Point) -> Point:
     point = _first_point(objective, constraint, start)
     if point is None:
         return start._replace(value=-math.inf)
@@ -140,7 +145,7 @@ def ascend_from(objective: Objective, constraint: Constraint, start: Point) -> P
         settled = decrement < TOLERANCE or STALLED > decrement > 0.5 * previous
         if decrement == math.inf or (settled and not landing):
             break
-        floor = point.value - (1e-3 if decrement < QUIET else 0.0)
+        floor = point.value - (1e-5 if decrement < QUIET else 0.0)
         for _ in range(50):
             trial = _restore(objective, constraint, target, metric, patience=12)
             evaluations += 1

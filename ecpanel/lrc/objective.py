@@ -17,6 +17,7 @@ from ecpanel.compiled import Floats
 from ecpanel.messages import EcpanelError
 
 CONVERGED = 1e-8  # the largest decrement that counts as convergence
+USABLE = 1e-4  # the largest for a restricted fit or a draw; it is about the error in a statistic
 
 
 class InfeasibleError(EcpanelError):
@@ -57,6 +58,12 @@ class Point(NamedTuple):
     evaluations: int = 0
     variance: Floats | None = None  # I_n; None where it is taken to equal H_n
     state: Any = None  # lets the objective resume cheaply from here
+
+
+def outside(theta: Floats) -> Point:
+    """Return the point for a `theta` outside the criterion's domain."""
+    nothing = np.full((len(theta), len(theta)), math.nan)
+    return Point(theta, -math.inf, nothing[0], nothing, nothing)
 
 
 def record(maxima: Sequence[Point]) -> Convergence:

@@ -47,11 +47,11 @@ class Options:
     progress: bool = True
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> Options:
-        """Check a call's keyword arguments."""
+    def of(cls, keywords: Mapping[str, Any], *others: str) -> Options:
+        """Check a call's keyword arguments; `others` are the names that it takes besides."""
         for name in keywords:
             if name not in Keywords.__annotations__:
-                raise unknown("option", name, Keywords.__annotations__)
+                raise unknown("option", name, [*Keywords.__annotations__, *others])
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -62,6 +62,9 @@ class Options:
             check_choice("information", self.information, ("expected", "observed"))
         if not _is_count(self.draws) or self.draws < 1:
             raise EcpanelError(f"draws must be a positive integer, not {self.draws!r}.")
+        for name in ("recycle", "progress"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise EcpanelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         seed = self.seed
         if not (seed is None or isinstance(seed, np.random.Generator) or _is_count(seed)):
             raise EcpanelError(f"seed must be a nonnegative integer or a Generator, not {seed!r}.")
@@ -111,10 +114,13 @@ def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def check_level(level: object) -> float:
+def check_level(level: Any) -> float:
     """Return a confidence level as a float."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        percent = isinstance(level, Real) and 1 < float(level) < 100
-        hint = f" For {level}% write level={float(level) / 100:g}." if percent else ""  # type: ignore[arg-type]
-        raise EcpanelError(f"level must lie strictly between 0 and 1, not {level!r}.{hint}")
-    return float(level)
+    hint = " Name the parameters with parameters=." if isinstance(level, str | list) else ""
+    if isinstance(level, Real):
+        share = float(level)
+        if 0 < share < 1:
+            return share
+        if 1 < share < 100:
+            hint = f" For {level}% write level={share / 100:g}."
+    raise EcpanelError(f"level must lie strictly between 0 and 1, not {level!r}.{hint}")

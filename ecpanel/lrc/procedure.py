@@ -16,7 +16,7 @@ from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
 from ecpanel.lrc.conditional import conditional_statistics
 from ecpanel.lrc.hypotheses import Null
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
-from ecpanel.lrc.objective import CONVERGED, Objective, Point
+from ecpanel.lrc.objective import USABLE, Objective, Point
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.quadratic import DEPENDENT, eliminate
 from ecpanel.lrc.statistics import Statistic, covariance, signed_root
@@ -116,7 +116,7 @@ class Procedure:
         """Compute the statistic and its null distribution."""
         options = self.options
         point = self.objective.with_variance(maxima[0]) if maxima else self.free
-        self._unconverged |= not point.decrement < CONVERGED
+        self._unconverged |= not point.decrement < USABLE
         if options.method == "clr":
             return self._conditional(null, point, maxima)
         correction = self.correction if options.method in ("lrc", "wald") else None

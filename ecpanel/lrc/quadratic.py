@@ -17,6 +17,8 @@ DEFINITE, INDEFINITE, SINGULAR, DEPENDENT = 0, 1, 2, 3
 _ROUNDING = 1e-13
 _DEPENDENT_ROWS = 1e-11
 _NEWTON_ZONE = 1.0  # squared standard errors from the maximum; scoring is safer further out
+_TRUSTED = 9.0  # the longest Newton step, in the same units
+_DAMPING = (0.0, 0.01, 0.1, 0.4)  # shares of the expected information, tried in turn
 
 
 @kernel
@@ -184,38 +186,40 @@ def ascend(
 
     The decrement is the squared length of the scoring step in standard errors. It is zero exactly
     where the Kuhn-Tucker conditions hold, and infinite if no step meets the constraints. Near a
-    maximum the step is Newton's, provided that `observed` is definite along the free directions.
+    maximum the step is Newton's, damped towards scoring where `observed` is flat or indefinite.
     """
     size = len(theta)
     target, trial, slack = np.empty(size), np.empty(size), np.empty(size)
     curvature, decrement = expected, math.inf
-    for attempt in range(2):
+    for attempt in range(len(_DAMPING) + 1):
         solution, status = eliminate(curvature, jacobian)
-        if status != DEFINITE:
+        length = math.inf
+        if status == DEFINITE:
+            for i in range(size):
+                step = 0.0
+                for j in range(size):
+                    step += solution[i, j] * score[j]
+                for r in range(len(gap)):
+                    step += solution[i, size + r] * gap[r]
+                trial[i] = theta[i] + step
+                slack[i] = _ROUNDING * (abs(theta[i]) + 1.0 / math.sqrt(expected[i, i]))
+            if project(trial, solution, lower, upper, slack) < math.inf:
+                length = 0.0
+                for i in range(size):
+                    for j in range(size):
+                        length += (trial[i] - theta[i]) * expected[i, j] * (trial[j] - theta[j])
+        if attempt > 0 and length < _TRUSTED:
+            return trial, decrement
+        if attempt == 0:
+            target, trial, curvature = trial, target, np.empty((size, size))
+            decrement = length if length >= 0.0 else math.inf
+        if decrement > _NEWTON_ZONE or attempt == len(_DAMPING):
             break
+        damping = _DAMPING[attempt]
         for i in range(size):
-            step = 0.0
             for j in range(size):
-                step += solution[i, j] * score[j]
-            for r in range(len(gap)):
-                step += solution[i, size + r] * gap[r]
-            trial[i] = theta[i] + step
-            slack[i] = _ROUNDING * (abs(theta[i]) + 1.0 / math.sqrt(expected[i, i]))
-        if project(trial, solution, lower, upper, slack) == math.inf:
-            break
-        target, trial = trial, target
-        if attempt == 1:
-            break
-
-        decrement = 0.0
-        curvature = np.empty((size, size))
-        for i in range(size):
-            for j in range(size):
-                decrement += (target[i] - theta[i]) * expected[i, j] * (target[j] - theta[j])
-                curvature[i, j] = observed[i, j]
+                curvature[i, j] = observed[i, j] + damping * (expected[i, j] - observed[i, j])
             # Curvature across a bound that holds is often negative, and does not affect the step.
             if target[i] == theta[i] and (theta[i] == lower[i] or theta[i] == upper[i]):
                 curvature[i, i] = 1e4 * (expected[i, i] + abs(observed[i, i]))
-        if decrement > _NEWTON_ZONE:
-            break
     return target, decrement

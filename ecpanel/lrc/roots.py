@@ -73,7 +73,8 @@ def find_crossing(
             history.append((trial, found))
             guess = _interpolate(history)
             beyond = edge if math.isnan(outside) else outside
-            if error < tolerance and abs(found) < 30 * math.sqrt(tolerance):
+            near = abs(guess - trial) < 0.01 * abs(trial - start) or found == 0.0
+            if near and error < tolerance and abs(found) < 30 * math.sqrt(tolerance):
                 if min(inside, beyond) <= guess <= max(inside, beyond):
                     return Crossing(guess, trial)
                 if abs(found) < tolerance:

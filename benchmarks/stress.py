@@ -1,0 +1,131 @@
+"""Fit thousands of small, awkward panels: python benchmarks/stress.py [--panels 5000]
+
+Each must end in one of ecpanel's own errors, or in a fit that meets the Kuhn-Tucker conditions and
+has intervals. Every finite, non-zero limit must have the p-value that its level implies, and a NaN
+limit must come with the warning about an empty set. The exit status is 1 if any panel fails.
+"""
+
+import argparse
+import re
+import sys
+import time
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
+
+KNOWN_WARNINGS = ("is empty", "has a gap", "also accepts", "restricted fit stopped short")
+
+
+def awkward_model(seed):
+    """Return the arguments of a model with 2-30 levels a side and variance ratios up to 1e8."""
+    rng = np.random.default_rng([2026, seed])
+    sides = np.exp(rng.uniform(np.log(2), np.log(31), 2)).astype(int)
+    entity, period = (index.ravel() for index in np.indices(sides))
+    present = 1.0 if rng.random() < 0.2 else rng.uniform(0.3, 1.0)
+    ratios = np.where(rng.random(2) < 0.25, 0.0, 10 ** rng.uniform(-3, rng.choice([1, 8]), 2))
+    first, second = (rng.normal(size=side) for side in sides)
+    frame = pd.DataFrame({"entity": entity, "time": period})
+    weights = np.exp(rng.normal(size=len(frame))) if rng.random() < 0.15 else None
+    noise = rng.normal(size=len(frame)) / np.sqrt(1.0 if weights is None else weights)
+    frame["y"] = np.sqrt(ratios[0]) * first[entity] + np.sqrt(ratios[1]) * second[period] + noise
+    for j in range(rng.integers(4)):
+        mix = rng.normal(size=4) * (rng.random(4) < 0.6)
+        x = mix[0] * first[entity] + mix[1] * second[period] + mix[2] * period
+        frame[f"x{j}"] = x + (0.3 * mix[3] if mix.any() else 1.0) * rng.normal(size=len(frame))
+        frame["y"] += frame[f"x{j}"]
+    formula = " + ".join(["y ~ 1", *frame.columns[3:]])
+    kept = rng.random(len(frame)) < present
+    return {
+        "formula": formula,
+        "data": frame[kept],
+        "entity": "entity",
+        "time": "time",
+        "effects": rng.choice(["twoway", "entity", "time"], p=[0.8, 0.1, 0.1]).item(),
+        "weights": None if weights is None else weights[kept],
+    }, ("reml" if rng.random() < 0.25 else "ml")
+
+
+def kuhn_tucker_error(fit):
+    """Return the largest standardised score that the bounds do not excuse."""
+    theta = pd.concat([fit.params, fit.variance_components]).to_numpy()
+    score = fit.model.score(theta) / np.sqrt(np.diag(fit.model.information(theta)))
+    return np.where(theta == 0, np.maximum(score, 0), np.abs(score)).max()
+
+
+def examine(seed):
+    """Return the kinds of outcome of one panel; those that start with FAILED are faults."""
+    arguments, method = awkward_model(seed)
+    try:
+        fit = ErrorComponents.from_formula(**arguments).fit(method)
+    except EcpanelError as error:
+        return ["refused: " + re.sub(r" \(\d+\)|_entity|_time", "", str(error).split(":")[0])[:60]]
+    outcomes = ["fitted"]
+    if not fit.convergence.converged or (method == "ml" and kuhn_tucker_error(fit) > 1e-4):
+        outcomes.append("FAILED: Kuhn-Tucker conditions")
+    if len(fit.convergence.maxima) > 1:
+        outcomes.append("fitted, with several maxima")
+    limits = fit.conf_int()
+    if limits.isna().any(axis=None):
+        outcomes.append("NaN limit")
+    if np.isinf(limits).any(axis=None):
+        outcomes.append("fitted, with an unbounded interval")
+    for name, pair in limits.iterrows():
+        for limit in pair[np.isfinite(pair) & (pair != 0)]:
+            if abs(fit.test({name: limit}).pval - 0.05) < 1e-4:
+                continue
+            # Where the best restricted maximum changes, the statistic jumps across the level.
+            nudge = 1e-6 * min(abs(limit), pair["upper"] - pair["lower"])
+            sides = [fit.test({name: limit + side * nudge}).pval > 0.05 for side in (-1, 1)]
+            outcomes.append(
+                "FAILED: p-value" if sides[0] == sides[1] else "fitted, limit at a jump"
+            )
+    return outcomes
+
+
+def judge(seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            outcomes = set(examine(seed))
+        except Exception as error:
+            outcomes = {f"FAILED: {type(error).__name__}: {str(error)[:60]}"}
+    for warning in caught:
+        known = [words for words in KNOWN_WARNINGS if words in str(warning.message)]
+        if known and warning.category is EcpanelWarning:
+            outcomes.add(f"fitted, warned: ...{known[0]}")
+        else:
+            outcomes.add(f"FAILED: warning: {str(warning.message)[:60]}")
+    if "NaN limit" in outcomes:
+        outcomes.remove("NaN limit")
+        if "fitted, warned: ...is empty" not in outcomes:
+            outcomes.add("FAILED: unexplained NaN")
+    return outcomes
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--panels", type=int, default=5000)
+    count = parser.parse_args().panels
+    judge(0)  # compile
+    tally, faults, slowest = Counter(), {}, 0.0
+    for seed in tqdm(range(count), disable=None):
+        start = time.perf_counter()
+        outcomes = judge(seed)
+        slowest = max(slowest, time.perf_counter() - start)
+        tally.update(outcomes)
+        for outcome in outcomes:
+            if outcome.startswith("FAILED"):
+                faults.setdefault(outcome, []).append(seed)
+    for outcome, number in sorted(tally.items()):
+        print(f"{number:6d}  {outcome}", *faults.get(outcome, [])[:10])
+    print(f"Slowest panel: {slowest:.2f} s")
+    return bool(faults)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
