@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ecpanel.layout import Layout
 from ecpanel.likelihood.prepare import (
     CollinearError,
@@ -15,6 +17,7 @@ from ecpanel.messages import EcpanelError, listing
 
 MAX_MINOR_LEVELS = 10_000
 _SQUARE_MATRICES = 10  # of that order, alive at once
+_MOST_DIGITS = 50  # the variance of a variance is a fourth power, and must stay a double
 _LEVEL = {"entity": "entity", "time": "period"}
 
 
@@ -33,6 +36,8 @@ def _alternative(layout: Layout, factor: str) -> str:
         return "Check the key, or use ordinary least squares."
     obstacle = _obstacle(layout, other)
     if obstacle is None:
+        if len(layout.names) >= sum(layout.levels.values()) - 1:  # room for both sets of dummies
+            return f"Use effects={other!r}, without any {_LEVEL[other]} dummies."
         return f"Use effects={other!r}."
     return (
         f"Nor can sigma2_{other} with effects={other!r}, since {obstacle}. Check entity= and "
@@ -64,37 +69,56 @@ def _check_shape(layout: Layout) -> None:
 def _collinear(layout: Layout, columns: list[int]) -> str:
     names = [layout.names[column] for column in columns if column < len(layout.names)]
     if len(names) < len(columns):
-        cause = f"is constant or fitted exactly by {listing(names)}" if names else "is all zeros"
+        cause = f"is fitted exactly by {listing(names)}" if names else "is all zeros"
+        if names == ["Intercept"]:
+            cause = "is constant"
         return (
             f"The residual variance is zero: {layout.dependent!r} {cause}. Check that the "
             "dependent variable varies and is not among the regressors."
         )
     if len(names) == 1:
         return f"The regressor {names[0]!r} is zero in every row, so it is collinear. Drop it."
+    if names[:-1] == ["Intercept"]:
+        return f"The regressor {names[-1]!r} is constant, so collinear with 'Intercept'. Drop it."
     return (
         f"The regressors are collinear: {names[-1]!r} is a linear combination of "
-        f"{listing(names[:-1])}. Drop one of them."
+        f"{listing(names[:-1])}. Drop one of them; if they are powers of one variable, centring "
+        "it may be enough."
     )
 
 
 def _no_residual(layout: Layout, dof: int) -> str:
+    name = repr(layout.dependent)
     if dof > 0:
         cause = "The residual variance is zero, so sigma2_resid cannot be estimated"
+        groups = " and each ".join(_LEVEL[factor] for factor in layout.factors)
+        remedy = f"Check that {name} varies within each {groups}, and not only with the regressors"
     else:
-        cause = (
-            f"Too few rows ({layout.nobs}) to estimate sigma2_resid; the residual variance is zero"
-        )
-    remedy = "Check that it varies beyond them, or use more rows or fewer regressors"
+        cause = f"Too few rows ({layout.nobs}) to estimate sigma2_resid"
+        remedy = "Use more rows or fewer regressors"
     if layout.effects == "twoway":
         remedy += "; effects='entity' or effects='time' may work"
-    return f"{cause}: the regressors and the effects fit {layout.dependent!r} exactly. {remedy}."
+    return f"{cause}: the regressors and the effects fit {name} exactly. {remedy}."
+
+
+def _check_range(layout: Layout, prepared: Prepared) -> Prepared:
+    digits = -np.log10(np.diag(prepared.basis))
+    for name, size in zip((*layout.names, layout.dependent), digits, strict=True):
+        if abs(size) > _MOST_DIGITS:
+            scaled = ", times the root of the weights," if layout.weighted else ""
+            raise EcpanelError(
+                f"The variation in {name!r}{scaled} is of the order of 1e{size:.0f}; outside "
+                f"1e-{_MOST_DIGITS} to 1e{_MOST_DIGITS} the results can overflow. Change its units."
+            )
+    return prepared
 
 
 def build_likelihood(layout: Layout, fold: Fold) -> Prepared:
     """Read the rows through `fold`; raise an `EcpanelError` if the model cannot be estimated."""
     _check_shape(layout)
+    balanced = layout.balanced and layout.effects == "twoway" and not layout.weighted
     try:
-        return prepare(fold, layout.balanced and layout.effects == "twoway" and not layout.weighted)
+        return _check_range(layout, prepare(fold, balanced))
     except CollinearError as error:
         message = _collinear(layout, error.columns)
     except NoResidualError as error:
@@ -105,7 +129,9 @@ def build_likelihood(layout: Layout, fold: Fold) -> Prepared:
         if error.absorbed:
             cause = (
                 f"the regressors fit every {_LEVEL[factor]}'s own level, as {_LEVEL[factor]} "
-                "dummies do; drop those regressors to keep it"
+                "dummies do"
             )
         message = f"sigma2_{factor} cannot be estimated: {cause}. {_alternative(layout, factor)}"
+        if error.absorbed:
+            message += f" To keep sigma2_{factor}, drop those regressors instead."
     raise EcpanelError(message)
