@@ -30,7 +30,8 @@ def from_linearmodels(model_or_result: Any, *, effects: str = "twoway") -> Error
     model = getattr(model_or_result, "model", model_or_result)
     # Whoever holds such a model has imported its module.
     module = sys.modules.get("linearmodels.panel.model")
-    if module is None or not isinstance(model, tuple(getattr(module, n) for n in _CONVERTIBLE)):
+    kinds = [] if module is None else [getattr(module, name) for name in _CONVERTIBLE]
+    if not any(isinstance(model, kind) for kind in kinds):
         raise EcpanelError(
             f"from_linearmodels takes a model or a result of {listing(_CONVERTIBLE)}, not "
             f"{type(model).__name__}. Build ErrorComponents from the data themselves."

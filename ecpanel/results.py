@@ -101,7 +101,7 @@ class ErrorComponentsResults:
 
     @property
     def variance_decomposition(self) -> pd.Series:
-        """The effects' variance, the residual variance and the effects' share, as in linearmodels."""
+        """The effects' and the residual variance, and the effects' share, as in linearmodels."""
         effects, resid = self._theta[self._count : -1].sum(), self._theta[-1]
         labels = ["Effects", "Residual", "Percent due to Effects"]
         values = [effects, resid, effects / (effects + resid)]
@@ -245,9 +245,9 @@ class ErrorComponentsResults:
     ) -> pd.DataFrame:
         """Predict y for new rows, or for the fit's own; an unseen entity or period has effect 0.
 
-        With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The interval
-        is for a new observation: it allows for the errors in the coefficients and the effects, but
-        takes the variances as known. `weights` are the new rows'.
+        With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The
+        interval is for a new observation: it allows for the errors in the coefficients and the
+        effects, but takes the variances as known. `weights` are the new rows'.
         """
         quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
         rows = self._view.new_rows(data, effects, weights, interval=level is not None)

@@ -141,7 +141,7 @@ class RowView:
         return np.sqrt(variance) / self._scale
 
     def _groups(self, cov_type: str) -> Groups:
-        """Group by entity to cluster; otherwise by the key with more levels, to have more groups."""
+        """Group by entity to cluster; otherwise by the key with more levels, for more groups."""
         counts = {factor: len(getattr(self.panel, f"{factor}_labels")) for factor in FACTORS}
         key = "entity" if cov_type == "clustered" else max(counts, key=counts.__getitem__)
         if cov_type == "clustered" and self.layout.levels.get(key, 0) < 2:

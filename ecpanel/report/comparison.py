@@ -105,7 +105,7 @@ def _r_squareds(panel: Panel, resids: pd.Series, centre: bool) -> tuple[float, f
     overall = _r_squared(columns, weights, centre)
     if panel.key_sources[0] is None:
         return math.nan, math.nan, overall
-    totals = np.bincount(panel.entity, weights)
+    totals = totals_by(panel.entity, len(panel.entity_labels), weights[None])[0]
     means = totals_by(panel.entity, len(totals), columns * weights) / totals
     within = _r_squared(columns - means[:, panel.entity], weights, False)
     between = _r_squared(means, np.ones(len(totals)) if panel.weights is None else totals, centre)

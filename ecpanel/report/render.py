@@ -133,7 +133,7 @@ def _tabular(alignment: str, *blocks: list[tuple[str, ...]]) -> list[str]:
 
 def latex(page: Page) -> str:
     """Lay out for LaTeX, without packages."""
-    page = page.map(lambda string: string.translate(str.maketrans(_LATEX)))
+    page = page.map(lambda string: "".join(_LATEX.get(char, char) for char in string))
     lines = [r"\begin{center}", rf"\textbf{{{page.title}}}\par\medskip"]
     lines += _tabular("lrlr", page.fact_rows)
     for header, *rows in page.tables:

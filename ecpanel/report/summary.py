@@ -93,7 +93,8 @@ def _figures(values: Sequence[float], error: float) -> list[str]:
     top = math.floor(math.log10(size))
     last = math.floor(math.log10(error if 0 < error < math.inf else size)) - 2
     last = max(min(last, top - 3), top - 14)
-    style = f"z.{max(-last, 0)}f" if -4 <= top <= 7 else f".{top - last}e"
+    fixed = top >= -4 and (top <= 7 or last <= 0)
+    style = f"z.{max(-last, 0)}f" if fixed else f".{top - last}e"
     return ["0" if value == 0 else format(value, style) for value in values]
 
 
@@ -111,7 +112,7 @@ def _variances(table: pd.DataFrame) -> render.Table:
     for name, (value, error, *limits) in table.iterrows():
         estimate, lower, upper = _figures([value, *limits], min(error, value or error))
         root, share = math.sqrt(value), value / table["estimate"].sum()
-        rows.append((str(name), estimate, *_figures([root], root), f"{share:.1%}", lower, upper))
+        rows.append((str(name), estimate, _figures([root], root)[0], f"{share:.1%}", lower, upper))
     return tuple(rows)
 
 

@@ -1,0 +1,139 @@
+"""The summary's figures, notes and three forms."""
+
+import io
+import pickle
+import shutil
+import subprocess
+from contextlib import redirect_stdout
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import reference
+from oracle import random_panel
+
+from ecpanel import EcpanelWarning, ErrorComponents, ErrorComponentsResults
+
+ODD_NAMES = ["<b>a&b</b>", r"\input{x}_100%$#~^", '[é]|"', "*x\ny"]
+
+
+def panel(*shape, **options):
+    return random_panel(np.random.default_rng(0), *shape, **options)
+
+
+def fit_of(frame, formula="y ~ x1 + x2", effects=None, **options):
+    keys = {"entity": "entity", "time": "time", "effects": effects}
+    return ErrorComponents.from_formula(formula, frame, **keys).fit(**options)
+
+
+def named(names):
+    frame = panel(10, 8, regressors=len(names)).set_index(["entity", "time"])
+    exog = frame.filter(like="x").set_axis(names, axis=1) * np.logspace(-12, 12, len(names))
+    return ErrorComponents(frame.y.rename(names[0] + "!"), exog).fit()
+
+
+def words(fit):
+    return " ".join(fit.summary.as_text().split())
+
+
+def case(name):
+    return ErrorComponents.from_formula(**reference.arguments(reference.cases("lme4")[name])).fit()
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e12, 0), (1e-12, 0), (1, 1e9)])
+def test_printed_figures_resolve_the_interval_at_any_scale(scale, shift):
+    frame = panel(25, 20)
+    fit = fit_of(frame.assign(y=frame.y * scale + shift, x2=frame.x2 * 1e12))
+    lines = {line.split()[0]: line.split() for line in str(fit.summary).splitlines() if line}
+    for name, row in fit.tidy().iterrows():
+        printed = [float(lines[name][position]) for position in (1, -2, -1)]
+        expected = row[["estimate", "lower", "upper"]].tolist()
+        assert printed == pytest.approx(expected, rel=0, abs=0.006 * row.std_error)
+    assert max(map(len, str(fit.summary).splitlines())) <= 100
+    assert str(fit.summary).count("\n* ") == 1  # a regular fit has no note of caution
+
+
+def test_facts():
+    frame = panel(30, 5)
+    frame.loc[:2, "x1"] = np.nan
+    with pytest.warns(EcpanelWarning, match="Dropped 3"):
+        fit = fit_of(frame, effects="entity", method="reml", cov_type="clustered")
+    facts = "Observations 147|Entities 30|Periods 5|Balanced no|Rows dropped 3|Method REML"
+    for fact in [*facts.split("|"), "Covariance clustered", f"likelihood {fit.loglik:.3f}"]:
+        assert fact in words(fit)
+    assert "sigma2_time" not in words(fit)
+
+
+def test_no_regressor():
+    summary = fit_of(panel(10, 6), "y ~ 0").summary
+    for form in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert "Coefficient" not in form and "Variance" in form
+
+
+def test_notes_on_boundaries_levels_and_maxima():
+    grunfeld = words(case("grunfeld"))
+    assert "sigma2_time is estimated at exactly 0: the periods differ no more" in grunfeld
+    assert "only 10 entities and 15 periods" in grunfeld and "'bootstrap'" in grunfeld
+    assert "pooled" not in grunfeld and "local maxima" not in grunfeld
+    assert "pooled least squares" in words(case("dyestuff2"))
+    assert "2 local maxima" in words(case("gasoline"))
+
+
+def test_notes_on_robust_fits():
+    many, few = (words(fit_of(panel(n, 6), cov_type="robust")) for n in (100, 30))
+    assert "6 periods cannot reveal" in many and "rests on only" not in many
+    assert "rests on only 30 entities" in few
+
+
+def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
+    frame = panel(10, 12)
+    frame["y"] -= frame.groupby("time").y.transform("mean")
+    with pytest.warns(EcpanelWarning, match="empty") as caught:
+        assert "empty (nan) for 'sigma2_time'" in words(fit_of(frame, "y ~ 1"))
+    assert caught[0].filename == __file__
+
+
+def test_notes_on_unbounded_intervals_and_non_convergence(monkeypatch):
+    fit = fit_of(panel(10, 6))
+    tidy, record = fit.tidy(), replace(fit.convergence, converged=False)
+    tidy.loc["sigma2_time", "upper"] = np.inf
+    monkeypatch.setattr(ErrorComponentsResults, "tidy", lambda self: tidy)
+    monkeypatch.setattr(ErrorComponentsResults, "convergence", record)
+    assert "unbounded (inf) for 'sigma2_time'" in words(fit)
+    assert "Converged NO" in words(fit) and "stopped short" in words(fit)
+    assert r"$\infty$" in fit.summary.as_latex()
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437", "utf-8"])
+def test_prints_in_any_console(encoding):
+    summary, console = named(["β", "收入"]).summary, io.TextIOWrapper(io.BytesIO(), encoding)
+    with redirect_stdout(console):
+        print(summary, flush=True)
+    printed = console.buffer.getvalue().decode(encoding)
+    assert ("收入" if encoding == "utf-8" else r"\u6536\u5165") in printed
+    assert "β" in summary.as_text()
+
+
+def test_html_keeps_names_as_text():
+    summary = named(ODD_NAMES).summary
+    tree = ElementTree.fromstring(summary._repr_html_())
+    assert {name.replace("\n", " ") for name in ODD_NAMES} <= {th.text for th in tree.iter("th")}
+    assert not list(tree.iter("b"))
+    assert pickle.loads(pickle.dumps(summary)) == summary
+
+
+def test_latex_keeps_names_as_text():
+    latex = named(ODD_NAMES).summary.as_latex()
+    assert r"\textbackslash{}input\{x\}\_100\%\$\#\textasciitilde{}" in latex
+    assert r"\times 10^{-12}$" in latex
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(tmp_path):
+    body = "\n".join(fit.summary.as_latex() for fit in (named(ODD_NAMES), case("grunfeld")))
+    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stdout.decode(errors="replace")
