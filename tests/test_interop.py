@@ -12,6 +12,7 @@ from helpers import model_and_oracle
 from linearmodels.panel import BetweenOLS, PanelOLS, PooledOLS, RandomEffects, compare
 from numpy.testing import assert_allclose
 from oracle import random_panel
+from scipy import stats
 
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, from_linearmodels
 
@@ -107,8 +108,12 @@ def test_fit_statistics_are_pooled_ols_at_zero_variances(data, formula, weighted
     ours = fit.to_linearmodels()
     for field in ["params", *R_SQUAREDS]:
         assert_allclose(getattr(ours, field), getattr(theirs, field), atol=1e-9, err_msg=field)
-    for field in ("stat", "pval", "df", "df_denom"):
-        assert getattr(ours.f_statistic, field) == pytest.approx(getattr(theirs.f_statistic, field))
+    # linearmodels 7.0 centres y wrongly in its weighted F, but not in the R² that implies it.
+    found, df = ours.f_statistic, (theirs.f_statistic.df, theirs.f_statistic.df_denom)
+    implied = theirs.rsquared / df[0] / ((1 - theirs.rsquared) / df[1])
+    assert (found.df, found.df_denom) == df
+    assert (found.stat, found.pval) == pytest.approx((implied, stats.f.sf(implied, *df)))
+    assert weighted or found.stat == pytest.approx(theirs.f_statistic.stat)
 
 
 def test_r_squared_is_that_of_gls():
