@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ecpanel.compiled import Integers
 from ecpanel.data import Panel
 from ecpanel.likelihood.reduction import Rows
 
@@ -47,16 +50,29 @@ class Layout:
         return [*map(self.ranked.index, self.factors), len(self.factors)]
 
 
+def uneven_cells(first: Integers, second: Integers, shape: tuple[int, int], each: int) -> int:
+    """Count the cells of two coded keys that do not have `each` rows."""
+    cell = first.astype(np.int64) * shape[1] + second
+    return int(np.count_nonzero(np.bincount(cell, minlength=shape[0] * shape[1]) != each))
+
+
+def is_balanced(
+    levels: dict[str, int], nobs: int, allow_repeats: bool, uneven: Callable[[int], int]
+) -> bool:
+    """Say whether all cells have equally many rows, counting `uneven` ones only if need be."""
+    if len(levels) < 2:
+        return False
+    each, left = divmod(nobs, levels["entity"] * levels["time"])
+    return not left and not (allow_repeats and uneven(each))
+
+
 def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
     """Describe a panel that is in memory."""
     counts = len(panel.entity_labels), len(panel.time_labels)
     keys = zip(FACTORS, counts, panel.key_sources, strict=True)
     levels = {factor: count for factor, count, source in keys if source is not None}
-    nobs, cells = len(panel.entity), counts[0] * counts[1]
-    balanced = len(levels) == 2 and nobs % cells == 0
-    if balanced and allow_repeats:
-        cell = panel.entity.astype(np.int64) * counts[1] + panel.time
-        balanced = bool((np.bincount(cell, minlength=cells) == nobs // cells).all())
+    nobs, uneven = len(panel.entity), partial(uneven_cells, panel.entity, panel.time, counts)
+    balanced = is_balanced(levels, nobs, allow_repeats, uneven)
     weighted = panel.weights is not None
     return Layout(
         panel.names, panel.dependent, panel.formula, panel.effects,

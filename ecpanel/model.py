@@ -8,7 +8,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from ecpanel.compiled import Floats
-from ecpanel.data import Panel, caller_context, panel_from_arrays, panel_from_formula
+from ecpanel.data import Panel, caller_context, is_dask, panel_from_arrays, panel_from_formula
 from ecpanel.estimability import build_likelihood
 from ecpanel.layout import Layout, layout_of, rows_of
 from ecpanel.likelihood.objective import PanelObjective, coordinates_of
@@ -38,6 +38,9 @@ class ErrorComponents:
     allow_repeats
         Whether an entity may have several rows in one period.
     """
+
+    _panel: Panel | None  # None if the rows were never in memory
+    _weights_name: str | None
 
     def __init__(
         self,
@@ -72,12 +75,21 @@ class ErrorComponents:
 
         The formula has an intercept unless it says `0 +` or `- 1`. `EntityEffects` and
         `TimeEffects` in it select the effects. It is run as code, so it must be trusted. The other
-        arguments are those of the constructor.
+        arguments are those of the constructor. A Dask frame is read now, and only its sums kept.
         """
-        model = cls.__new__(cls)
+        model, context = cls.__new__(cls), caller_context(1)
+        if is_dask(data):
+            from ecpanel.partitioned import read_partitions
+
+            model._reduce(
+                *read_partitions(
+                    formula, data, entity, time, effects, weights, allow_repeats, context
+                )
+            )
+            return model
         panel = panel_from_formula(
             formula, data, entity=entity, time=time, effects=effects,
-            weights=weights, allow_repeats=allow_repeats, context=caller_context(1),
+            weights=weights, allow_repeats=allow_repeats, context=context,
         )  # fmt: skip
         model._adopt(panel, weights, allow_repeats)
         return model
@@ -91,8 +103,8 @@ class ErrorComponents:
 
     def _reduce(self, layout: Layout, fold: Fold) -> None:
         self._layout = layout
-        self._panel: Panel | None = None
-        self._weights_name: str | None = None
+        self._panel = None
+        self._weights_name = None
         self._prepared = build_likelihood(layout, fold)
         coordinates = coordinates_of(self._prepared.basis, layout.variance_order)
         self._objective = PanelObjective(self._prepared.likelihood, self.param_names, coordinates)
@@ -140,7 +152,7 @@ class ErrorComponents:
         return self._to_user(self._point(theta).expected)
 
     def fit(self, method: str = "ml", cov_type: str = "unadjusted") -> ErrorComponentsResults:
-        """Maximise the likelihood ("ml") or the REML criterion ("reml") under nonnegative variances.
+        """Maximise the likelihood ("ml") or REML criterion ("reml") under nonnegative variances.
 
         `cov_type="robust"` drops normality and homoskedasticity from the standard errors, tests
         and intervals. "clustered" also allows any serial correlation within an entity.
@@ -149,7 +161,7 @@ class ErrorComponents:
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
         likelihood = replace(self._prepared.likelihood, reml=method == "reml")
         objective = replace(self._objective, likelihood=likelihood)
-        maxima = objective.find_maxima()
+        maxima = likelihood.find_maxima()
         view = RowView(
             self._panel, self._layout, self._prepared.basis, maxima[0], self._weights_name
         )

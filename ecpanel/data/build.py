@@ -21,7 +21,7 @@ from ecpanel.data.design import Design, build_values
 from ecpanel.data.expressions import Expression, bare_column
 from ecpanel.data.formula import Term, choose_effects, parse_formula
 from ecpanel.data.keys import Key, check_repeats, encode_keys, find_keys, is_name, key_names
-from ecpanel.data.labels import check_one_spelling, doubts
+from ecpanel.data.labels import check_labels
 from ecpanel.data.panel import Panel, weight_column
 from ecpanel.data.table import (
     Table,
@@ -50,19 +50,33 @@ def panel_from_formula(
 ) -> Panel:
     """Build a panel from a formula, whose names are columns or else come from `context`."""
     table = as_table(data)
+    columns, dependent, design, effects = read_formula(
+        formula, table, entity, time, effects, weights, {} if context is None else context
+    )
+    keys = find_keys(table, entity, time, effects)
+    return _assemble(
+        table, columns, dependent, design, keys, weights, effects, allow_repeats, formula
+    )
+
+
+def read_formula(
+    formula: str,
+    table: Table,
+    entity: Any,
+    time: Any,
+    effects: str | None,
+    weights: Any,
+    context: Mapping[str, Any],
+) -> tuple[dict[str, pd.Series], Expression, Design, str]:
+    """Give a formula's columns, dependent variable, design and effects, without reading a row."""
     parsed = parse_formula(formula, map(str, _free_columns(table, entity, time, weights)))
     effects = choose_effects(effects, parsed.effects)
     factors = [factor for term in parsed.terms for factor in term.factors]
-    columns, captured = choose_columns(
-        [parsed.dependent, *factors], table, {} if context is None else context
-    )
+    columns, captured = choose_columns([parsed.dependent, *factors], table, context)
     used = {use.name for factor in factors for use in factor.uses if use.role != "function"}
     variables = tuple(name for name in columns if name in used)
     design = Design(parsed.terms, variables, captured, frozenset(captured))
-    keys = find_keys(table, entity, time, effects)
-    return _assemble(
-        table, columns, parsed.dependent, design, keys, weights, effects, allow_repeats, formula
-    )
+    return columns, parsed.dependent, design, effects
 
 
 def panel_from_arrays(
@@ -122,11 +136,18 @@ def _assemble(
     allow_repeats: bool,
     formula: str | None,
 ) -> Panel:
-    if not isinstance(allow_repeats, bool | np.bool_):
-        raise EcpanelError(f"allow_repeats must be True or False, not {allow_repeats!r}.")
+    check_allow_repeats(allow_repeats)
     weight = None if weights is None else weight_column(table, weights)
-    keep, notes = _drop_missing(columns, keys, weight, len(table.index))
-    notes += _check_labels(keys, keep)
+    keep, missing = find_complete(columns, keys, weight)
+    count = len(table.index) if keep is None else int(np.count_nonzero(keep))
+    notes = report_missing(missing, count, len(table.index))
+    notes += check_labels(
+        part.select(keep).labels
+        for key in keys
+        if key
+        for part in key.parts
+        if part.labels.dtype.kind not in "iu"  # integers raise no doubt, so spare their selection
+    )
     entity, time = encode_keys(keys, keep)
     sources = tuple(None if key is None else key.source for key in keys)
     keys.clear()  # frees the codes of all the rows before the largest array is made
@@ -134,7 +155,6 @@ def _assemble(
         check_repeats(entity, time)
     if formula is None:
         design = replace(design, has_own_constant=_has_constant(design, columns, keep))
-    count = len(entity.codes)
     values, design = build_values(design, columns, keep, dependent, count)
     panel = Panel(
         values=values,
@@ -152,45 +172,42 @@ def _assemble(
         design=design,
         key_sources=sources,
     )
-    for note in notes + [doubt for levels in design.levels.values() for doubt in doubts(levels)]:
+    for note in notes + check_labels(design.levels.values()):
         warn(note)
     return panel
 
 
-def _drop_missing(
-    columns: Mapping[str, pd.Series],
-    keys: Sequence[Key | None],
-    weight: pd.Series | None,
-    total: int,
-) -> tuple[np.ndarray | None, list[str]]:
-    """Choose the complete rows (None for all), and word the warning about the others."""
-    if not total:
-        raise EcpanelError("The data have no rows. Check the filter or the file they came from.")
+def check_allow_repeats(allow_repeats: object) -> None:
+    """Raise unless the option is a boolean."""
+    if not isinstance(allow_repeats, bool | np.bool_):
+        raise EcpanelError(f"allow_repeats must be True or False, not {allow_repeats!r}.")
+
+
+def find_complete(
+    columns: Mapping[str, pd.Series], keys: Sequence[Key | None], weight: pd.Series | None
+) -> tuple[np.ndarray | None, dict[Hashable, int]]:
+    """Choose the complete rows (None for all), and count each column's missing values."""
     marks: list[tuple[Hashable, np.ndarray | None]]
     marks = [(name, missing_rows(column)) for name, column in columns.items()]
     marks += [(part.labels.name, part.missing()) for key in keys if key for part in key.parts]
     marks += [] if weight is None else [(weight.name, missing_rows(weight))]
     keep, counts = complete_rows(marks)
-    if keep is None:
-        return None, []
-    by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
-    dropped = total - int(np.count_nonzero(keep))
-    if dropped == total:
+    return keep, {name: counts.get(name, 0) for name, _ in marks}
+
+
+def report_missing(missing: Mapping[Hashable, int], kept: int, total: int) -> list[str]:
+    """Word the warning about the dropped rows, if any; raise if no row is left."""
+    if not total:
+        raise EcpanelError("The data have no rows. Check the filter or the file they came from.")
+    if kept == total:
+        return []
+    by_column = ", ".join(f"{name}: {count:,}" for name, count in missing.items() if count)
+    if not kept:
         raise EcpanelError(
             f"Every row has a missing value ({by_column}). Fill in or leave out the emptiest "
             "columns."
         )
-    return keep, [f"Dropped {rows(dropped)} of {total:,} with missing values ({by_column})."]
-
-
-def _check_labels(keys: Sequence[Key | None], keep: np.ndarray | None) -> list[str]:
-    notes = []
-    for part in (part for key in keys if key for part in key.parts):
-        if part.labels.dtype.kind not in "iu":
-            labels = part.select(keep).labels
-            check_one_spelling(labels, labels.name)
-            notes += doubts(labels)
-    return notes
+    return [f"Dropped {rows(total - kept)} of {total:,} with missing values ({by_column})."]
 
 
 def _has_constant(

@@ -90,13 +90,17 @@ def is_numeric(values: Any) -> bool:
     return isinstance(values, np.ndarray) and values.dtype.kind in "iufb"
 
 
-def refuse_numeric_text(values: Any, name: Hashable) -> None:
-    """Raise if these are mostly numbers written as text, which would become dummies."""
+def refuse_numeric_text(values: Any, name: Hashable, repeats: np.ndarray | None = None) -> None:
+    """Raise if these are mostly numbers written as text, which would become dummies.
+
+    `repeats` is the number of rows that each value stands for, by default one.
+    """
     if values.dtype != object:
         return
-    counts = pd.Series(values, dtype=object).astype(str).value_counts(sort=False)
+    texts = pd.Series(values, dtype=object).astype(str)
+    counts = texts.value_counts(sort=False) if repeats is None else pd.Series(repeats, texts)
     looks_numeric = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in counts.index])
-    if looks_numeric.mean() < 0.5 and counts[looks_numeric].sum() < 0.5 * len(values):
+    if looks_numeric.mean() < 0.5 and counts[looks_numeric].sum() < 0.5 * counts.sum():
         return
     unreadable = counts.index[pd.isna(pd.to_numeric(counts.index, errors="coerce"))]
     example = unreadable[0] if len(unreadable) else counts.index[0]
@@ -107,7 +111,7 @@ def refuse_numeric_text(values: Any, name: Hashable) -> None:
     )
 
 
-def refuse_non_categories(values: Any, name: Hashable) -> None:
+def refuse_non_categories(values: Any, name: Hashable, repeats: np.ndarray | None = None) -> None:
     """Raise unless values that are not real numbers can safely be read as categories."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return
@@ -118,7 +122,7 @@ def refuse_non_categories(values: Any, name: Hashable) -> None:
             f"{name!r} holds dates or durations, which have no unit as a regressor. Convert "
             f"them to numbers, such as years, or write C({_quoted(name)}) for dummies."
         )
-    refuse_numeric_text(values, name)
+    refuse_numeric_text(values, name, repeats)
 
 
 def require_numbers(values: Any, name: Hashable, role: str) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from ecpanel.data.columns import (
 from ecpanel.data.context import Captured
 from ecpanel.data.expressions import Expression, evaluate
 from ecpanel.data.formula import Term
-from ecpanel.data.labels import check_one_spelling, factorize, match
+from ecpanel.data.labels import Coded, check_one_spelling, factorize, match
 from ecpanel.data.variables import objects_for
 from ecpanel.messages import EcpanelError, listing
 
@@ -50,6 +50,11 @@ class Design:
     names: tuple[str, ...] | None = None
     """The regressors' names; None until the first rows have been built."""
 
+    @property
+    def factors(self) -> dict[str, Expression]:
+        """The distinct factors of all terms, by their text."""
+        return {factor.text: factor for term in self.terms for factor in term.factors}
+
 
 def build_values(
     design: Design,
@@ -69,8 +74,7 @@ def build_values(
     factors = _Factors(design, columns, keep, count)
     spare = int(dependent is not None)
     with np.errstate(all="ignore"):
-        built = _numeric_terms(factors, spare) if direct and not design.levels else None
-        values, names = built or _encoded_terms(factors, spare)
+        values, names = _terms(factors, spare, direct)
         if dependent is not None:
             values[-1] = factors.dependent(dependent)
             check_finite(values[-1], dependent.text)
@@ -78,6 +82,25 @@ def build_values(
         check_finite(row, name)
     _check_names(names)
     return values, replace(design, names=names)
+
+
+def factor_values(
+    design: Design, columns: Mapping[str, pd.Series], keep: np.ndarray | None, count: int
+) -> Iterator[tuple[str, Any, bool]]:
+    """Yield each factor's text, its values before encoding, and whether `C` marks it."""
+    factors = _Factors(replace(design, state={}), columns, keep, count)
+    for text, expression in design.factors.items():
+        with np.errstate(all="ignore"):
+            values, metadata = factors.evaluate(expression)
+        yield text, values, _is_marked_category(metadata)
+
+
+def name_regressors(design: Design, example: Mapping[str, pd.Series]) -> Design:
+    """Complete a design that has all its levels, from one row whose values do not matter."""
+    with np.errstate(all="ignore"):
+        _, names = _terms(_Factors(replace(design, state={}), example, None, 1), 0, direct=True)
+    _check_names(names)
+    return replace(design, names=names)
 
 
 @dataclass(frozen=True)
@@ -135,13 +158,7 @@ class _Factors:
         return values if metadata is None else FactorValues(values, metadata=metadata)
 
     def category(self, column: pd.Series, text: str) -> pd.Series:
-        coded = factorize(column, keep_category_order=True)
-        if (missing := coded.missing()) is not None:
-            raise EcpanelError(
-                f"The term {text!r} gives no category in {rows(int(missing.sum()))}. "
-                "Make it cover every row, or remove these rows."
-            )
-        check_one_spelling(coded.labels, text)
+        coded = code_category(column, text)
         levels = self.design.levels.setdefault(text, coded.labels)
         if len(levels) * self.count > _MOST_DUMMY_ENTRIES:
             raise EcpanelError(
@@ -159,8 +176,25 @@ class _Factors:
         return pd.Series(pd.Categorical.from_codes(codes, levels))
 
 
+def code_category(column: pd.Series, text: str) -> Coded:
+    """Code a categorical factor, which must have a level in every row."""
+    coded = factorize(column, keep_category_order=True)
+    if (missing := coded.missing()) is not None:
+        raise EcpanelError(
+            f"The term {text!r} gives no category in {rows(int(missing.sum()))}. "
+            "Make it cover every row, or remove these rows."
+        )
+    check_one_spelling(coded.labels, text)
+    return coded
+
+
 def _is_marked_category(metadata: Any) -> bool:
     return metadata is not None and metadata.kind is parsed.Factor.Kind.CATEGORICAL
+
+
+def _terms(factors: _Factors, spare: int, direct: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    built = _numeric_terms(factors, spare) if direct and not factors.design.levels else None
+    return built or _encoded_terms(factors, spare)
 
 
 def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]] | None:
@@ -188,7 +222,7 @@ def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
 def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """Let formulaic expand categories, splines and their interactions to full rank."""
     design = factors.design
-    expressions = {factor.text: factor for term in design.terms for factor in term.factors}
+    expressions = design.factors
     evaluated = {text: factors.encodable(factor) for text, factor in expressions.items()}
     hidden = int(design.has_own_constant)
     terms = [_lookup_term(term) for term in (Term(()),) * hidden + design.terms]

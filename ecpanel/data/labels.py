@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -165,6 +165,15 @@ def doubts(labels: pd.Index) -> list[str]:
                         ".str.normalize('NFKC').str.strip().str.lower()."
                     ]
     return []
+
+
+def check_labels(columns: Iterable[pd.Index]) -> list[str]:
+    """Check the spelling of each column's distinct labels, and gather the doubts about them."""
+    notes = []
+    for labels in columns:
+        check_one_spelling(labels, labels.name)
+        notes += doubts(labels)
+    return notes
 
 
 def match(new: Coded, known: pd.Index, name: Hashable) -> np.ndarray:

@@ -66,9 +66,14 @@ class Table:
 
 
 def unwrap(data: Any) -> Any:
-    """Take the DataFrame out of a linearmodels PanelData; return anything else as it is."""
+    """Take the DataFrame out of a linearmodels PanelData; leave other data in memory as is."""
     if has_labels(data):
         return data
+    if is_dask(data):
+        raise EcpanelError(
+            "A Dask collection is accepted only as the data of ErrorComponents.from_formula, "
+            "which must then be a Dask DataFrame. Use that, or call .compute() on it first."
+        )
     inner = getattr(data, "dataframe", None)
     return inner if isinstance(inner, pd.DataFrame) else data
 
@@ -174,6 +179,11 @@ def _dimensions(values: Any, what: str) -> int:
             f"this {type(values).__name__} is not."
         )
     return count
+
+
+def is_dask(data: Any) -> bool:
+    """Recognise a Dask collection without importing Dask."""
+    return type(data).__module__.startswith("dask") and hasattr(data, "compute")
 
 
 def _is_polars(data: Any) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecpanel.data.context import Captured
 from ecpanel.data.expressions import STANDARD_NAMES, Expression, Use
-from ecpanel.data.table import Table
+from ecpanel.data.table import Table, is_dask
 from ecpanel.messages import EcpanelError, unknown
 
 _COMMON_FUNCTIONS = ("log", "exp", "sqrt", "I", "C", "center", "scale", "poly", "bs", "np")
@@ -92,12 +92,14 @@ def _is_standard_value(name: str) -> bool:
 
 
 def _has_a_row_each(value: Any, table: Table) -> bool:
+    if is_dask(value):  # its length is unknown, and it is refused as a column
+        return True
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (len(table.index),)
 
 
 def _outside_column(name: str, value: Any, table: Table) -> pd.Series:
-    if len(getattr(value, "shape", ())) > 1:
+    if is_dask(value) or len(getattr(value, "shape", ())) > 1:
         raise EcpanelError(
             f"The formula refers to {name!r}, a table outside the data. Put the columns you "
             "need in the data, and name them directly."
