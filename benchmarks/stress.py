@@ -18,7 +18,13 @@ from tqdm import tqdm
 
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
 
-KNOWN_WARNINGS = ("is empty", "has a gap", "also accepts", "restricted fit stopped short")
+KNOWN_WARNINGS = (
+    "is empty",
+    "has a gap",
+    "also accepts",
+    "restricted fit stopped short",
+    "falls again",
+)
 
 
 def awkward_model(seed):
@@ -47,7 +53,10 @@ def awkward_model(seed):
         "time": "time",
         "effects": rng.choice(["twoway", "entity", "time"], p=[0.8, 0.1, 0.1]).item(),
         "weights": None if weights is None else weights[kept],
-    }, ("reml" if rng.random() < 0.25 else "ml")
+    }, (
+        "reml" if rng.random() < 0.25 else "ml",
+        rng.choice(["unadjusted", "robust", "clustered"], p=[0.8, 0.1, 0.1]).item(),
+    )
 
 
 def kuhn_tucker_error(fit):
@@ -59,9 +68,9 @@ def kuhn_tucker_error(fit):
 
 def examine(seed):
     """Return the kinds of outcome of one panel; those that start with FAILED are faults."""
-    arguments, method = awkward_model(seed)
+    arguments, (method, cov_type) = awkward_model(seed)
     try:
-        fit = ErrorComponents.from_formula(**arguments).fit(method)
+        fit = ErrorComponents.from_formula(**arguments).fit(method, cov_type)
     except EcpanelError as error:
         return ["refused: " + re.sub(r" \(\d+\)|_entity|_time", "", str(error).split(":")[0])[:60]]
     outcomes = ["fitted"]

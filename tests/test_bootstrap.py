@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 import reference
-from helpers import estimates, model_and_oracle
+from helpers import estimates, model_of
 from oracle import random_panel
 from scipy import stats
 
@@ -26,7 +26,7 @@ DESIGNS = {
 def design(name):
     shape, effects = DESIGNS[name]
     frame = random_panel(np.random.default_rng(5), **shape, variances=(1, 0.5, 1), correlated=True)
-    return model_and_oracle(frame, effects)[0]
+    return model_of(frame, effects)
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +62,7 @@ def test_a_zero_variance_agrees_with_rlrsim(name, method):
 def test_the_pivotal_case_gives_the_exact_interval():
     # With σ_η² far from zero, the statistic for the mean is a function of Student's t.
     frame = random_panel(np.random.default_rng(0), 5, 4, variances=(1e4, 0, 1), regressors=0)
-    fit = model_and_oracle(frame, "entity")[0].fit()
+    fit = model_of(frame, "entity").fit()
     means = frame.groupby("entity").y.mean()
     exact = stats.t.interval(0.95, 4, means.mean(), means.sem())
     found = fit.conf_int(parameters="Intercept", draws=39_999, **BOOTSTRAP)

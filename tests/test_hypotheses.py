@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import reference
-from helpers import estimates, model_and_oracle
+from helpers import estimates, model_and_oracle, model_of
 from oracle import random_panel
 from scipy import optimize, stats
 
@@ -21,7 +21,7 @@ def panel(seed=1, variances=(1, 0.05, 1), shape=(12, 6), present=0.85):
 
 @pytest.fixture(scope="module")
 def fit():
-    return model_and_oracle(panel())[0].fit()
+    return model_of(panel()).fit()
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +126,7 @@ def test_wald_is_the_delta_method(fit):
 @pytest.mark.parametrize("variances", [(0, 0, 1), (0.1, 1, 1), (1e4, 0, 1)])
 def test_the_share_stays_between_zero_and_one(variances):
     for seed in range(5):
-        fit = model_and_oracle(panel(seed, variances, (5, 4), 1))[0].fit()
+        fit = model_of(panel(seed, variances, (5, 4), 1)).fit()
         lower, upper = fit.conf_int(parameters=[SHARE]).iloc[0]
         assert 0 <= lower < upper < 1 or np.isnan([lower, upper]).all()
         assert np.isnan(upper) or fit.test({SHARE: upper}).pval == pytest.approx(0.05, abs=1e-6)
@@ -143,8 +143,8 @@ def test_intervals_follow_a_monotone_function(fit):
 
 def test_a_ratio_with_a_weak_denominator_is_unbounded():
     frame = panel()
-    frame["y"] -= frame["x2"] * (model_and_oracle(frame)[0].fit().params["x2"] - 0.05)
-    fit = model_and_oracle(frame)[0].fit()
+    frame["y"] -= frame["x2"] * (model_of(frame).fit().params["x2"] - 0.05)
+    fit = model_of(frame).fit()
     with pytest.warns(EcpanelWarning, match="also accepts x1 / x2 = -"):
         lower, upper = fit.conf_int(parameters="x1 / x2").iloc[0]
     assert upper == np.inf
@@ -155,7 +155,7 @@ def test_data_that_ask_for_a_negative_variance_give_an_empty_set():
     frame = panel(shape=(60, 4), present=1)
     frame["y"] = frame.y - frame.x1 - frame.x2
     frame["y"] -= frame.groupby("entity").y.transform("mean")
-    fit = model_and_oracle(frame)[0].fit()
+    fit = model_of(frame).fit()
     with pytest.warns(EcpanelWarning, match="empty"):
         assert fit.conf_int(parameters="sigma2_entity").isna().all(axis=None)
     assert fit.test({"sigma2_entity": 0}, alternative="greater").pval > 0.999

@@ -14,7 +14,7 @@ from ecpanel.likelihood.strata import Strata
 from ecpanel.lrc.maximize import MAX_ITERATIONS, QUIET, STALLED
 from ecpanel.lrc.quadratic import ascend, eliminate
 
-_SAME_RATIO = 1e-15
+_ROUNDING = 1e-15
 _PATIENCE = 25  # shortenings of one step
 
 
@@ -59,15 +59,15 @@ def climb(
         base[u] = variances[u] = start[u]
         upper[u] = 0.0 if hold_zeros and start[u] == 0.0 else math.inf
         holding |= upper[u] == 0.0
-    feasible = len(gap) == 0
+    feasible = False
     reached, decrement, evaluations, failures = -math.inf, math.inf, 0, 0
 
     while True:
         major = variances[0] / variances[last]
         minor = variances[1] / variances[last] if count == 3 else 0.0
         if not (
-            abs(major - expansion.major) <= _SAME_RATIO * major
-            and abs(minor - expansion.minor) <= _SAME_RATIO * minor
+            abs(major - expansion.major) <= _ROUNDING * major
+            and abs(minor - expansion.minor) <= _ROUNDING * minor
         ):
             expansion = expand(strata, reml, major, minor)
         evaluations += 1
@@ -105,21 +105,24 @@ def climb(
                     response += gls[i, j] * observed[regressors + u, j] * variances[last]
                 for v in range(count):
                     curvature[u, v] -= response * observed[regressors + v, i]
+        met = True
         for r in range(len(gap)):
             gap[r] = equations.variance_values[r]
             for u in range(count):
                 gap[r] -= equations.variance_rows[r, u] * variances[u]
+            met &= abs(gap[r]) <= _ROUNDING * abs(equations.variance_values[r])
+        feasible |= met
 
         previous = decrement
         lower[last] = 0.1 * variances[last]
         while True:
             target, decrement = ascend(
                 variances, score[regressors:], curvature, information,
-                equations.variance_rows, gap, lower, upper,
+                equations.variance_rows, gap, lower, upper, tolerance,
             )  # fmt: skip
             if decrement == math.inf and lower[last] > 1e-12 * variances[last]:
                 lower[last] *= 0.1  # the equations may call for a far smaller residual variance
-            elif holding and (decrement < 1e-3 or decrement == math.inf):
+            elif holding and (decrement < 1e-2 or decrement == math.inf):
                 holding, lower[last] = False, 0.1 * variances[last]
                 for u in range(count):
                     upper[u] = math.inf

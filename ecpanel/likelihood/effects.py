@@ -37,7 +37,7 @@ def _sum_variances(
     major: Integers,
     minor: Integers,
 ) -> Floats:
-    """Return a'Sa for each pair, where a is the minor level's unit less the major level's shares."""
+    """Return a'Sa for each pair, with a the minor level's unit less the major level's shares."""
     own = np.full(len(start) - 1, math.nan)
     variances = np.zeros(len(major))
     for row in range(len(major)):
@@ -98,7 +98,7 @@ class Effects:
         return Split((self.ratios[0] * major, self.ratios[1] * minor), (major, minor), remainder)
 
     def variance(self, major: Integers, minor: Integers) -> Floats:
-        """Return the variance, given y and the parameters, of the sum of a major and a minor effect.
+        """Return the variance, given y and the parameters, of a major plus a minor effect.
 
         It is in units of the residual variance. A code of −1 leaves that effect out.
         """

@@ -119,7 +119,14 @@ def _eliminate_dummies(
         logdet[2] += work[t, t]
         for u in range(dummies):
             logdet[5] -= work[t, u] ** 2
-    solved_totals = np.dot(totals, work)
+    # R is also the predicted effects over the ratio, which is the accurate way when that is large.
+    scores = totals
+    if typical > 1.0:
+        scores = np.zeros((columns, size))
+        for i in range(columns):
+            for t in range(dummies):
+                scores[i, t] = (shift[i, t] - remainder[i, t]) / ratio
+    solved_scores = np.dot(scores, work)
 
     forms = np.empty((6, columns, columns))
     for i in range(columns):
@@ -127,13 +134,13 @@ def _eliminate_dummies(
             value, first, second = totals[i, dummies + j], slope[i, dummies + j], 0.0
             twice_first, mixed, twice_second = bend[i, dummies + j], 0.0, 0.0
             for t in range(dummies):
-                value += totals[i, t] * (remainder[j, t] + ratio * totals[j, t])
+                value += totals[i, t] * remainder[j, t] + ratio * scores[i, t] * scores[j, t]
                 first += slope[i, t] * remainder[j, t]
-                second -= totals[i, t] * totals[j, t]
+                second -= scores[i, t] * scores[j, t]
                 twice_first += bend[i, t] * remainder[j, t]
                 twice_first -= 2.0 * ratio * slope[i, t] * solved_slope[j, t]
-                mixed -= totals[i, t] * solved_slope[j, t] + totals[j, t] * solved_slope[i, t]
-                twice_second += 2.0 * totals[i, t] * solved_totals[j, t]
+                mixed -= scores[i, t] * solved_slope[j, t] + scores[j, t] * solved_slope[i, t]
+                twice_second += 2.0 * scores[i, t] * solved_scores[j, t]
             results = (value, first, second, twice_first, mixed, twice_second)
             for term in range(6):
                 forms[term, i, j] = forms[term, j, i] = results[term]

@@ -69,7 +69,7 @@ def _check_positive_residual(rows: Floats, values: Floats) -> None:
         room = best.status == _UNBOUNDED or (best.success and -best.fun > 1e-14)
     if not room:
         raise InfeasibleError(
-            "The null is infeasible: sigma2_resid must be positive, and no variance can be negative."
+            "The null is infeasible: sigma2_resid must be positive, and no variance negative."
         )
 
 
@@ -174,7 +174,7 @@ class PanelObjective(Objective):
         fits = Fits.empty(draws, len(self.names))
         refit_draws(
             blank_copy(likelihood.strata), self._sampler, likelihood.reml, likelihood.dof,
-            (equations, self._free), estimates, likelihood.starts[:0], NOT_EXPANDED,
+            (equations, self._free), estimates, NOT_EXPANDED,
             *random_numbers(likelihood.strata, self._sampler, rng, draws), fits,
         )  # fmt: skip
         return Point(*(part[1] for part in fits)), Point(*(part[0] for part in fits))

@@ -31,7 +31,7 @@ def _inflation(effects: Effects, groups: Groups, regressors: int) -> float:
 
 
 def _coefficient_scores(effects: Effects, groups: Groups, split: Split) -> Floats:
-    """Return each group's X'V⁻¹ε, where `split` is of [X, residual] and ε lacks the crossing effects."""
+    """Return each group's X'V⁻¹ε, from the split of [X, residual]; ε has no crossing effect."""
     errors = split.remainder[-1]
     if groups.factor is not None:
         errors = errors + split.effects[groups.factor][-1, groups.codes]
@@ -54,9 +54,25 @@ def coefficient_variance(effects: Effects, groups: Groups, columns: Floats, resi
     return between + _crossing_part(effects, groups, split, resid)
 
 
-def _centred(squares: Floats, shape: Floats) -> Floats:
-    """Subtract from quadratic forms their expectations, which are proportional to `shape`."""
-    return squares - shape * (squares.sum() / shape.sum())
+def _deviations(squares: Floats, expected: Floats) -> Floats:
+    """Return quadratic forms less their expectations, after scaling them to the same total.
+
+    Without the scaling, data that ask for a negative variance would also seem to have light tails.
+    """
+    total = squares.sum()
+    return squares * (expected.sum() / total) - expected if total else 0.0 * squares
+
+
+def _variance_scores(squares: Floats, expected: Floats, resid: float) -> Floats:
+    """Return the groups' scores for a variance, from their quadratic forms.
+
+    The sum of their squares is a noisy fourth moment, and the statistic divides by it. So it is
+    raised by its own squared coefficient of variation, which leaves its reciprocal unbiased to
+    first order.
+    """
+    scores = _deviations(squares, expected) / (2 * resid)
+    total = scores @ scores
+    return scores * np.sqrt(1.0 + np.sum(scores**4) / total**2) if total else scores
 
 
 def estimate_score_variance(
@@ -73,9 +89,9 @@ def estimate_score_variance(
         kept = 1.0 / (1.0 + effects.ratios[groups.factor] * weight)
         dimensions -= 1.0 - kept
         squares = np.square(split.totals[groups.factor][-1])
-        scores[regressors + groups.factor] = _centred(squares, weight * kept) / (2 * resid**2)
+        scores[regressors + groups.factor] = _variance_scores(squares, weight * kept, resid)
     squares = np.bincount(groups.codes, effects.weights * np.square(split.remainder[-1]))
-    scores[-1] = _centred(squares, dimensions) / (2 * resid**2)
+    scores[-1] = _variance_scores(squares, dimensions, resid)
 
     variance = _inflation(effects, groups, regressors) * scores @ scores.T
     variance[:regressors, :regressors] += _crossing_part(effects, groups, split, resid) / resid**2
@@ -88,8 +104,7 @@ def estimate_score_variance(
         weight = np.bincount(codes, effects.weights)
         shape = weight / (1.0 + effects.ratios[groups.crossing] * weight)
         squares = np.square(split.totals[groups.crossing][-1])
-        gaussian = 2 * np.square(shape * squares.sum() / shape.sum()).sum()
-        tails = np.square(_centred(squares, shape)).sum() / gaussian if gaussian else 1.0
+        tails = np.square(_deviations(squares, shape)).sum() / (2 * shape @ shape)
         variance += max(tails, 1.0) * np.outer(own, own) / own[regressors + groups.crossing]
     return variance
 
@@ -108,8 +123,11 @@ class ScoreVariance:
 
     def at(self, information: Floats) -> Floats:
         """Return I_n where the expected information is as given."""
-        root = np.linalg.cholesky(information)
-        # The polar form of M stays accurate when the parameters are orders of magnitude apart.
-        left, _, right = np.linalg.svd(self._whiten @ root)
+        try:
+            root = np.linalg.cholesky(information)
+            # The polar form of M stays accurate when the parameters are orders of magnitude apart.
+            left, _, right = np.linalg.svd(self._whiten @ root)
+        except np.linalg.LinAlgError:  # the test then reports the singular information
+            return np.full_like(information, np.nan)
         carry = root @ (left @ right).T
         return carry @ self._ratio @ carry.T

@@ -19,6 +19,9 @@ from ecpanel.lrc.maximize import TOLERANCE
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 
 _COSTLY = 2e4  # multiplications an evaluation, beyond which the sketch is searched instead
+# Beyond this, a climb saves its last evaluation. An estimate is then good to 1e-5 of a standard
+# error, and a statistic to 1e-6, most of which LRC_α's corrections remove.
+_DEAR = 1e8
 _SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
 NOT_EXPANDED = Expansion(math.nan, math.nan, np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0)))
 
@@ -55,7 +58,10 @@ class Likelihood:
 
     @cached_property
     def starts(self) -> Floats:
-        """Variances to climb from: each factor pooled (0) or within (large), and more if small."""
+        """Variances to climb from: the moment estimates, then each factor pooled (0) or within.
+
+        A small panel also gets the rungs between the two.
+        """
         small = self.nobs < _SMALL
         resid, largest, sides = self.moments[-1], self.moments[:-1].max(), []
         for factor in range(len(self.moments) - 1):
@@ -79,9 +85,13 @@ class Likelihood:
     def _climb(
         self, strata: Strata, equations: Equations, start: Floats, known: Expansion | None
     ) -> Point:
-        fresh = known is None
+        restricted = len(equations.coefficient_values) or len(equations.variance_values)
+        # A free fit goes to rounding error, so that it does not matter which start reached it.
+        fresh, tolerance = known is None, TOLERANCE if restricted else 1e-20
+        if self.cost > _DEAR and strata is self.strata:
+            tolerance = 1e-6 if restricted else 1e-10
         *result, expansion, evaluations, decrement = climb(
-            strata, self.reml, self.dof, equations, start, known or NOT_EXPANDED, fresh, TOLERANCE
+            strata, self.reml, self.dof, equations, start, known or NOT_EXPANDED, fresh, tolerance
         )
         return Point(*result, decrement, evaluations, None, expansion)  # type: ignore[call-arg]
 
@@ -103,7 +113,7 @@ class Likelihood:
     def _promising(self, equations: Equations, found: Sequence[Point]) -> Sequence[Floats]:
         """Return the starts worth a climb: all if that is cheap, else the sketch's maxima."""
         if self.cost < _COSTLY or self.nobs < _SMALL or self.sketch is self.strata:
-            return list(self.starts)
+            return list(self.starts[1:] if found else self.starts)
         try:
             peaks = distinct([self._climb(self.sketch, equations, s, None) for s in self.starts])
         except InfeasibleError:

@@ -17,7 +17,7 @@ from ecpanel.likelihood.derivatives import differentiate
 from ecpanel.likelihood.expansion import Expansion, expand
 from ecpanel.likelihood.strata import Strata
 
-_TOLERANCE = 1e-9  # on the decrement: a draw's statistic is only compared with another
+_TOLERANCE = 1e-7  # on the decrement: a draw's statistic is only compared with another
 
 
 class Sampler(NamedTuple):
@@ -105,10 +105,8 @@ class Fits(NamedTuple):
 
     @classmethod
     def empty(cls, draws: int, size: int) -> Fits:
-        """Allocate for `size` parameters, with every value minus infinity."""
-        fits = cls(*(np.zeros((2, draws, *[size] * axes)) for axes in (1, 0, 1, 2, 2, 0)))
-        fits.value.fill(-math.inf)
-        return fits
+        """Allocate for `size` parameters."""
+        return cls(*(np.empty((2, draws, *[size] * axes)) for axes in (1, 0, 1, 2, 2, 0)))
 
 
 @kernel
@@ -119,7 +117,6 @@ def refit_draws(
     dof: float,
     equations: tuple[Equations, Equations],
     estimates: Floats,
-    starts: Floats,
     blank: Expansion,
     normals: Floats,
     spare: Floats,
@@ -127,33 +124,34 @@ def refit_draws(
 ) -> None:
     """Draw at `estimates[0]` and fill in `fits`, under the null's equations and under none.
 
-    Each fit is the best of the climbs from the last solution and from `starts`. If `estimates` has
-    a second row, the draws are only evaluated at the two rows.
+    The restricted fit climbs from the truth, and the free fit from the restricted one. If
+    `estimates` has a second row, the draws are only evaluated at the two rows.
     """
     regressors, size = strata.shift.shape[0] - 1, estimates.shape[1]
-    recycle = len(estimates) == 2
+    hold = np.bool_(False)  # a literal would compile a second copy of `climb`
     for draw in range(len(normals)):
         redraw(strata, sampler, estimates[0], normals[draw], spare[draw])
-        latest, known = estimates[0], blank
+        theta, expansion = estimates[0], blank
         for side in range(2):
-            for attempt in range(1 if recycle else 1 + len(starts)):
-                if recycle:
-                    theta, decrement = estimates[side], 0.0
-                    minor = theta[regressors + 1] if size == regressors + 3 else 0.0
-                    expansion = expand(
-                        strata, reml, theta[regressors] / theta[-1], minor / theta[-1]
-                    )
-                    value, score, observed, expected = differentiate(expansion, dof, theta)
-                else:
-                    start = starts[attempt - 1] if attempt else latest[regressors:]
-                    theta, value, score, observed, expected, expansion, _, decrement = climb(
-                        strata, reml, dof, equations[side], start, known, attempt > 0, _TOLERANCE
-                    )
-                if value > fits.value[side, draw] + 1e-7:
-                    latest, known = theta, expansion
-                    fits.value[side, draw], fits.decrement[side, draw] = value, decrement
-                    for i in range(size):
-                        fits.theta[side, draw, i], fits.score[side, draw, i] = theta[i], score[i]
-                        for j in range(size):
-                            fits.observed[side, draw, i, j] = observed[i, j]
-                            fits.expected[side, draw, i, j] = expected[i, j]
+            if len(estimates) == 2:
+                theta, decrement = estimates[side], 0.0
+                minor = theta[regressors + 1] if size == regressors + 3 else 0.0
+                expansion = expand(strata, reml, theta[regressors] / theta[-1], minor / theta[-1])
+                value, score, observed, expected = differentiate(expansion, dof, theta)
+            else:
+                theta, value, score, observed, expected, expansion, _, decrement = climb(
+                    strata,
+                    reml,
+                    dof,
+                    equations[side],
+                    theta[regressors:],
+                    expansion,
+                    hold,
+                    _TOLERANCE,
+                )
+            fits.value[side, draw], fits.decrement[side, draw] = value, decrement
+            for i in range(size):
+                fits.theta[side, draw, i], fits.score[side, draw, i] = theta[i], score[i]
+                for j in range(size):
+                    fits.observed[side, draw, i, j] = observed[i, j]
+                    fits.expected[side, draw, i, j] = expected[i, j]

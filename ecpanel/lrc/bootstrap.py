@@ -37,7 +37,11 @@ class Bootstrap:
             yield from map(self._single, range(draws))
             return
         counts = [min(size, draws - start) for start in range(0, draws, size)]
-        pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        threads = min(len(counts), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        if threads == 1:
+            yield from map(self._batch, range(len(counts)), counts)
+            return
+        pool = ThreadPoolExecutor(threads)
         try:
             yield from pool.map(self._batch, range(len(counts)), counts)
         finally:

@@ -19,9 +19,9 @@ from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
 from ecpanel.messages import EcpanelError
 
-METHOD_NAMES = {
-    "lrc": "LRC_α",
-    "c_alpha": "C(α)",
+METHOD_NAMES = {  # in ASCII, which any console can print
+    "lrc": "LRC_alpha",
+    "c_alpha": "C(alpha)",
     "lr": "LR",
     "lm": "LM",
     "wald": "Wald",

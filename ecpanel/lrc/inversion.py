@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.lrc.calibration import ChiSquare
-from ecpanel.lrc.hypotheses import Quantity
+from ecpanel.lrc.hypotheses import Null, Quantity
 from ecpanel.lrc.maximize import definite
-from ecpanel.lrc.objective import InfeasibleError, Point
+from ecpanel.lrc.objective import CONVERGED, InfeasibleError, Point
 from ecpanel.lrc.procedure import Procedure
 from ecpanel.lrc.roots import find_crossing
 from ecpanel.lrc.statistics import covariance
@@ -113,24 +113,23 @@ class Inversion:
             raise EcpanelError(f"{self._label!r} does not vary with the parameters.")
         return scale
 
-    def _restrict(self, value: float, explore: bool) -> list[Point]:
-        nearest = min(self._solved, key=lambda known: abs(known - value), default=math.inf)
-        fresh = abs(nearest - value) > abs(self._estimate - value)
-        near = self._peaks if fresh else self._solved[nearest]
-        supplied = self._options.restricted
+    def _restrict(self, value: float, null: Null, explore: bool) -> list[Point]:
+        near, distance = self._peaks, abs(self._estimate - value)
+        for known, maxima in self._solved.items():
+            if abs(known - value) <= distance:
+                near, distance = maxima, abs(known - value)
+        rule = self._options.restricted
         return self._procedure.restrict(
-            self._quantity.null(value),
-            near,
-            explore,
-            supplied(value) if callable(supplied) else None,
+            null, near, explore, rule(value) if callable(rule) else None
         )
 
     def _excess(self, value: float) -> float:
         """Return by what share the statistic's root exceeds its critical value."""
         if value not in self._known:
             try:
-                maxima = self._restrict(value, self._explore)
-                outcome = self._procedure.judge(self._quantity.null(value), maxima)
+                null = self._quantity.null(value)
+                maxima = self._restrict(value, null, self._explore)
+                outcome = self._procedure.judge(null, maxima)
             except InfeasibleError:
                 return math.inf
             if maxima:
@@ -145,7 +144,9 @@ class Inversion:
     def _accepted_start(self) -> float | None:
         """Return an accepted value. With a bound in force the estimate need not be one."""
         procedure, options = self._procedure, self._options
-        stationary = procedure.free.score @ procedure.step_covariance @ procedure.free.score < 1e-10
+        stationary = (
+            procedure.free.score @ procedure.step_covariance @ procedure.free.score < CONVERGED
+        )
         if stationary and options.restricted is None and self._normal > 0.1:
             self._known[self._estimate] = -1.0  # every statistic is zero there
         if self._excess(self._estimate) <= 0.0:
@@ -182,7 +183,7 @@ class Inversion:
         points = free.theta + np.outer([1.0, 2.0, 3.0, 5.0, 10.0, 100.0], move)
         values = [self._quantity.at(p)[0] for p in points.clip(objective.lower, objective.upper)]
         low, high = self._quantity.range
-        ahead = {v for v in values if low < v < high and direction * (v - start) > 0}
+        ahead = {v for v in (*values, 0.0) if low < v < high and direction * (v - start) > 0}
         return sorted(ahead, reverse=direction < 0)
 
     def _limit(self, start: float, direction: int) -> float:
@@ -204,7 +205,7 @@ class Inversion:
         followed = self._solved.get(crossing.witness) if crossing.witness is not None else None
         if followed is None or crossing.witness is None:
             return crossing.limit
-        explored = self._restrict(crossing.witness, explore=True)
+        explored = self._restrict(crossing.witness, self._quantity.null(crossing.witness), True)
         if not crossing.jump and explored[0].value < followed[0].value + 1e-7:
             return crossing.limit
         self._explore = True
@@ -224,6 +225,15 @@ class Inversion:
         if options.simulates or options.one_sided or not (falls or wraps):
             return
         factors = (1.5, 3.0, 1e3, 1e6) if wraps else (1.5, 3.0)
+        turned = [value for value, excess in self._known.items() if excess < -2.0]
+        if options.method == "lrc" and falls and turned:
+            side, edge = (lower, low) if turned[0] < start else (upper, high)
+            if side == edge:
+                warn(
+                    f"The interval for {self._label!r} runs to {edge:g} only because the robust "
+                    "statistic falls again before it reaches its critical value. "
+                    "calibration='weighted' is as robust and has no such turn."
+                )
         limits = [limit for limit in (lower, upper) if low < limit < high]
         for limit, factor in product(limits, factors):
             value = min(max(start + factor * (limit - start), low), high)

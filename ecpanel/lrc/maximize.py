@@ -72,7 +72,9 @@ def _restore(
         for halvings in range(30):
             gap = -excess * 0.5**halvings
             bounds = objective.lower, objective.upper
-            target, length = ascend(theta, 0 * theta, metric, metric, jacobian, gap, *bounds)
+            target, length = ascend(
+                theta, 0 * theta, metric, metric, jacobian, gap, *bounds, math.inf
+            )
             if length < math.inf and objective.admits(target):
                 left, slope = constraint.linearize(target)
                 if np.linalg.norm(left / units) < error and np.isfinite(slope).all():
@@ -139,7 +141,7 @@ def _ascend_from(objective: Objective, constraint: Constraint, start: Point) -> 
         excess, jacobian = constraint.linearize(theta)
         curvature = _lagrangian(objective, constraint, point, metric, jacobian)
         target, decrement = ascend(
-            theta, point.score, curvature, metric, jacobian, 0 * excess, lower, upper
+            theta, point.score, curvature, metric, jacobian, 0 * excess, lower, upper, TOLERANCE
         )
         landing = ((target != theta) & ((target == lower) | (target == upper))).any()
         settled = decrement < TOLERANCE or STALLED > decrement > 0.5 * previous

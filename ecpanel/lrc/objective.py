@@ -75,12 +75,15 @@ def record(maxima: Sequence[Point]) -> Convergence:
 
 def distinct(points: Sequence[Point]) -> list[Point]:
     """Sort local maxima from the highest, without repeats and failures."""
+    if len(points) == 1 and math.isfinite(points[0].value):
+        return list(points)
     kept: list[Point] = []
     for point in sorted((p for p in points if math.isfinite(p.value)), key=lambda p: -p.value):
         for other in kept:
-            step = point.theta - other.theta
-            if other.value - point.value < 1e-4 and abs(step @ other.expected @ step) < 1e-3:
-                break
+            if other.value - point.value < 1e-4:
+                step = point.theta - other.theta
+                if abs(step.dot(other.expected).dot(step)) < 1e-3:
+                    break
         else:
             kept.append(point)
     if not kept:

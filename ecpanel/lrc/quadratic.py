@@ -48,12 +48,10 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
     """
     count, size = jacobian.shape
     solution = np.zeros((size, size + count))
-    rows = np.empty((count + 2, size))
-    units, diagonal = rows[count], rows[count + 1]
+    rows, matrix, units = np.empty((count, size)), np.empty((size, size)), np.empty(size)
     equation = np.empty(size + count, np.int64)  # of each parameter, then the converse map
-    matrix = np.empty((size, size))
     for j in range(size):
-        units[j] = 1.0 / math.sqrt(abs(curvature[j, j]) + 1e-300)
+        units[j] = 1.0 / math.sqrt(abs(curvature[j, j]) + 1e-300) if count else 0.0
         equation[j] = -1
         for i in range(size):
             matrix[j, i] = curvature[j, i]
@@ -82,7 +80,7 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
                 for i in range(size):
                     matrix[j, i] += rows[r, j] * matrix[pivot, i]
 
-    status = DEFINITE
+    status, diagonal = DEFINITE, units
     for j in range(size):
         diagonal[j] = abs(matrix[j, j])
     for j in range(size):
@@ -122,6 +120,11 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
     method of Goldfarb and Idnani (1983), on a sweep tableau.
     """
     size = len(point)
+    clear = True
+    for j in range(size):
+        clear &= lower[j] + slack[j] < point[j] < upper[j] - slack[j]
+    if clear:
+        return 0.0
     work = np.zeros((size + 2, size))
     tableau, force, side = work[:size], work[size], work[size + 1]
     for i in range(size):
@@ -181,12 +184,14 @@ def ascend(
     gap: Floats,
     lower: Floats,
     upper: Floats,
+    tolerance: float,
 ) -> tuple[Floats, float]:
     """Return where to step, within the bounds and with `jacobian @ step = gap`, and the decrement.
 
     The decrement is the squared length of the scoring step in standard errors. It is zero exactly
     where the Kuhn-Tucker conditions hold, and infinite if no step meets the constraints. Near a
     maximum the step is Newton's, damped towards scoring where `observed` is flat or indefinite.
+    A decrement below `tolerance` is not worth that work.
     """
     size = len(theta)
     target, trial, slack = np.empty(size), np.empty(size), np.empty(size)
@@ -213,7 +218,7 @@ def ascend(
         if attempt == 0:
             target, trial, curvature = trial, target, np.empty((size, size))
             decrement = length if length >= 0.0 else math.inf
-        if decrement > _NEWTON_ZONE or attempt == len(_DAMPING):
+        if not tolerance < decrement < _NEWTON_ZONE or attempt == len(_DAMPING):
             break
         damping = _DAMPING[attempt]
         for i in range(size):

@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 from ecpanel.messages import EcpanelError
 
-_FAR = 1e12  # first steps; a side that is still accepted this far out is unbounded
+# A side is unbounded if it is still accepted this many first steps out: where the function has
+# stopped rising, and where it has not.
+_LEVEL, _FAR = 1e4, 1e12
 
 
 class Crossing(NamedTuple):
@@ -54,7 +56,7 @@ def find_crossing(
         return Crossing(edge, None)
     direction = math.copysign(1.0, step)
     room = abs(edge - start)
-    inside, outside = start, math.nan
+    inside, outside, excluded = start, math.nan, False
     history = [(start, at_start)]
     # Approach a finite edge as a variance would, on a logarithmic scale.
     trial = start + step if abs(step) < 1e-3 * room else edge + (start - edge) * _decay(step, room)
@@ -63,10 +65,11 @@ def find_crossing(
         found = excess(trial)
         if found <= 0.0:
             inside = trial
-            if trial == edge or abs(trial - start) > _FAR * abs(step):
+            far = _LEVEL if found < history[-1][1] + 1e-4 else _FAR
+            if trial == edge or abs(trial - start) > far * abs(step):
                 return Crossing(edge, None)
         else:
-            outside = trial
+            outside, excluded = trial, math.isinf(found)
         guess = math.nan
         if math.isfinite(found):
             error = abs(found) * min(1.0, abs(history[-1][1]))
@@ -87,8 +90,10 @@ def find_crossing(
             trial = guess if abs(guess - start) < room else edge
             continue
         width = abs(outside - inside)
+        if outside == edge and excluded and width < 1e-6 * room:
+            return Crossing(edge, None)  # accepted right up to a bound that is itself excluded
         if width <= 1e-14 * abs(inside) + 1e-12 * abs(step):
-            return Crossing(edge if outside == edge else inside, outside, jump=True)
+            return Crossing(inside, outside, jump=True)
         widths.append(width)
         interior = min(inside, outside) < guess < max(inside, outside)
         trial = guess if interior and width < 0.5 * widths[-4] else (inside + outside) / 2

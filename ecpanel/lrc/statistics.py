@@ -124,7 +124,9 @@ class Statistic(NamedTuple):
         return ratio + correction - nuisance - (plain - c_alpha if self.robust else 0.0)
 
     def _at_null(self, null: Null, restricted: Point) -> Any:
-        jacobian = _linearize(null.constraint, restricted.theta)[1]
+        jacobian = null.constraint.rows
+        if null.constraint.curved is not None or restricted.theta.ndim > 1:
+            jacobian = _linearize(null.constraint, restricted.theta)[1]
         return self._parts(restricted, restricted.score, jacobian)
 
     def sign(self, null: Null, free: Point, restricted: Point) -> Any:

@@ -193,7 +193,11 @@ def test_conditional_test_matches_its_definition():
 def test_means_give_the_same_answer_as_sums():
     sums = overdispersed()
     parts = ("value", "score", "hessian", "score_variance")
-    scaled = {name: lambda theta, f=getattr(sums, name): f(theta) / 300 for name in parts}
+
+    def mean_of(function):
+        return lambda theta: function(theta) / 300
+
+    scaled = {name: mean_of(getattr(sums, name)) for name in parts}
     means = replace(sums, scale="mean", **scaled)
     wanted = sums.fit(np.zeros(3)).test("b = 0.2").stat
     assert means.fit(np.zeros(3)).test("b = 0.2").stat == pytest.approx(wanted)
