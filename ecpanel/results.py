@@ -172,7 +172,10 @@ class ErrorComponentsResults:
         parameters: str | Iterable[str] | None = None,
         **options: Unpack[Keywords],
     ) -> pd.DataFrame:
-        """Return `conf_int`, with each row's estimate and standard error in front."""
+        """Return `conf_int`, with each row's estimate and standard error in front.
+
+        The standard error is by the delta method: NaN where an expression has no derivative.
+        """
         table = self.conf_int(level, parameters=parameters, **options)
         best = self._maxima[0]
         found = [read_quantity(row, self._objective, best).at(best.theta) for row in table.index]

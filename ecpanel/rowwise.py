@@ -140,29 +140,38 @@ class RowView:
         variance += self._resid / (1.0 if rows.weights is None else rows.weights)
         return np.sqrt(variance) / self._scale
 
-    def _groups(self, cov_type: str) -> Groups:
-        """Group by entity to cluster; otherwise by the key with more levels, for more groups."""
-        counts = {factor: len(getattr(self.panel, f"{factor}_labels")) for factor in FACTORS}
-        key = "entity" if cov_type == "clustered" else max(counts, key=counts.__getitem__)
-        if cov_type == "clustered" and self.layout.levels.get(key, 0) < 2:
-            raise EcpanelError("cov_type='clustered' needs entity=, with at least two entities.")
+    def _level_count(self, key: str) -> int:
+        return len(getattr(self.panel, f"{key}_labels"))
+
+    def _groups(self, key: str) -> Groups:
         sides = {factor: side for side, factor in enumerate(self.layout.ranked)}
         factor = sides.pop(key, None)
-        return Groups(
-            getattr(self.panel, key), counts[key], factor, min(sides.values(), default=None)
-        )
+        crossing = min(sides.values(), default=None)
+        return Groups(getattr(self.panel, key), self._level_count(key), factor, crossing)
+
+    def _clusters(self) -> Groups:
+        if self.layout.levels.get("entity", 0) < 2:
+            raise EcpanelError(
+                "A covariance that is clustered by entity needs entity=, with at least two "
+                "entities. Give that key, or ask for cov_type='unadjusted'."
+            )
+        return self._groups("entity")
 
     def score_variance(self, cov_type: str) -> ScoreVariance:
-        """Estimate I_n for a "robust" or "clustered" fit."""
-        information, groups = self.estimate.expected, self._groups(cov_type)
-        columns = self._columns()
-        variance = estimate_score_variance(self._effects, groups, columns, self._resid, information)
-        return ScoreVariance(variance, information)
+        """Estimate I_n. "robust" groups by the key with more levels, or averages over a tie."""
+        most = max(map(self._level_count, FACTORS))
+        groupings = [self._groups(key) for key in FACTORS if self._level_count(key) == most]
+        information, columns = self.estimate.expected, self._columns()
+        variances = [
+            estimate_score_variance(self._effects, groups, columns, self._resid, information)
+            for groups in ([self._clusters()] if cov_type == "clustered" else groupings)
+        ]
+        return ScoreVariance(np.mean(variances, axis=0), information)
 
     def hausman(self, cov_type: str) -> tuple[float, int]:
         """Return the statistic and its degrees of freedom."""
         check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
-        groups = self._groups(cov_type) if cov_type == "clustered" else None
+        groups = self._clusters() if cov_type == "clustered" else None
         try:
             statistic, df = mundlak_statistic(self._effects, self._columns(), groups)
         except np.linalg.LinAlgError:
