@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats, kernel
+from ecpanel.compiled import Floats, inlined, kernel
 from ecpanel.likelihood.dense import invert_leading, trace_product
 from ecpanel.likelihood.strata import Strata, add_level, mirror
 
@@ -71,7 +71,7 @@ def expand(strata: Strata, reml: bool, major: float, minor: float) -> Expansion:
     return Expansion(major, minor, logdet, forms, remainder)
 
 
-@kernel
+@inlined
 def _eliminate_dummies(
     sums: Floats, shift: Floats, ratio: float, logdet: Floats
 ) -> tuple[Floats, Floats]:
@@ -147,7 +147,7 @@ def _eliminate_dummies(
     return forms, remainder
 
 
-@kernel
+@inlined
 def _add_regressor_determinant(forms: Floats, logdet: Floats) -> None:
     """Add the expansion of log|X'V⁻¹X| to `logdet`."""
     columns = forms.shape[1]

@@ -66,7 +66,8 @@ class Inversion:
                 "limits are NaN. Use method='lr', calibration='bootstrap'."
             )
             return Interval(math.nan, math.nan)
-        lower, upper = self._limit(start, -1), self._limit(start, 1)
+        lower = self._limit(start, -1)
+        upper = self._limit(start, 1, behind=start - lower)
         gaps = False
         for peak in self._peaks[1:]:
             value = self._quantity.at(peak.theta)[0]
@@ -186,19 +187,28 @@ class Inversion:
         ahead = {v for v in (*values, 0.0) if low < v < high and direction * (v - start) > 0}
         return sorted(ahead, reverse=direction < 0)
 
-    def _limit(self, start: float, direction: int) -> float:
+    def _limit(self, start: float, direction: int, behind: float = 0.0) -> float:
+        """Search one side; `behind` is how far the other side's limit lies, if that is known."""
         edge = self._quantity.range[direction > 0]
         if self._options.alternative == ("greater" if direction > 0 else "less"):
             return edge
         step = direction * max(abs(self._normal), 0.1) * self._scale
         tolerance = 1e-5 if self._options.calibration == "bootstrap" else 1e-9
-        inside, reach = start, edge
+        inside, reach, earlier = start, edge, []
+        low = self._quantity.range[0]
+        regular = self._quantity.is_affine and self._excess(start) == -1.0
+        if regular and 0.6 * step < behind < min(2 * step, start - low):
+            # The signed root is smooth through the estimate, so the other limit guides this one:
+            # by symmetry, or along a hyperbola where a bound skews it.
+            step = behind if low == -math.inf else 1 / (2 / step - 1 / behind)
+            earlier = [(start - behind, -2.0)]
         for value in self._waypoints(start, direction):
             if self._excess(value) > 0.0:
                 step, reach = value - inside, value
                 break
             inside = value
-        crossing = find_crossing(self._excess, inside, self._excess(inside), step, reach, tolerance)
+        known = [*earlier, (inside, self._excess(inside))]
+        crossing = find_crossing(self._excess, known, step, reach, tolerance)
         if self._explore or self._options.restricted is not None:
             return crossing.limit
         # The search followed known maxima. If a wider one finds a better, search again with it.

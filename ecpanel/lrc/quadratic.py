@@ -131,7 +131,7 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
         for j in range(size):
             tableau[i, j] = spread[i, j]
 
-    entering, sign = -1, 0.0
+    entering, sign = np.int64(-1), 0.0  # a literal would compile a second copy of `sweep`
     for _ in range(20 * size + 20):
         if entering < 0:
             for j in range(size):

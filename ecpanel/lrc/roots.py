@@ -8,7 +8,7 @@ bracketing solver would need two or three times as many evaluations.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ecpanel.messages import EcpanelError
@@ -41,23 +41,22 @@ def _interpolate(history: list[tuple[float, float]]) -> float:
 
 def find_crossing(
     excess: Callable[[float], float],
-    start: float,
-    at_start: float,
+    known: Sequence[tuple[float, float]],
     step: float,
     edge: float,
     tolerance: float,
 ) -> Crossing:
-    """Search from the accepted `start` towards `edge`, first by `step`.
+    """Search towards `edge`, first by `step`, from the last of the `known` (value, excess) pairs.
 
-    `excess` may be infinite where the null is infeasible. `tolerance` bounds its predicted size
-    at the limit.
+    That value must be accepted. `excess` may be infinite where the null is infeasible, and
+    `tolerance` bounds its predicted size at the limit.
     """
+    start, history = known[-1][0], list(known)
     if start == edge:
         return Crossing(edge, None)
     direction = math.copysign(1.0, step)
     room = abs(edge - start)
     inside, outside, excluded = start, math.nan, False
-    history = [(start, at_start)]
     # Approach a finite edge as a variance would, on a logarithmic scale.
     trial = start + step if abs(step) < 1e-3 * room else edge + (start - edge) * _decay(step, room)
     growth, widths = 4.0, [math.inf] * 3

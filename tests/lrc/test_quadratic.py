@@ -93,4 +93,6 @@ def test_simulated_p_values_count_ties_and_skip_failures():
     ],
 )
 def test_find_crossing(excess, edge, limit):
-    assert find_crossing(excess, 0.0, -1.0, 1.0, edge, 1e-9).limit == pytest.approx(limit, rel=1e-7)
+    assert find_crossing(excess, [(0.0, -1.0)], 1.0, edge, 1e-9).limit == pytest.approx(
+        limit, rel=1e-7
+    )

@@ -1,0 +1,164 @@
+"""Time ecpanel beside mixedlm and, where R has it, lme4: python benchmarks/speed.py [CASE ...]
+
+Each tool starts from a data frame and a formula, after a warm-up on small data. No ratio is
+printed unless the log-likelihoods agree. Run nothing else meanwhile.
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import mixedlm
+import numpy as np
+import pandas as pd
+from panels import fit_frame, formula_of, peak_memory, synthetic, timed
+
+from ecpanel.datasets import load_rice_farms
+
+AGREEMENT = 1e-3  # of log-likelihoods; lme4's default optimiser can stop 1e-4 from the top
+
+
+def rice():
+    farms = load_rice_farms()
+    logs = np.log(farms[["goutput", "seed", "totlabor", "size"]].astype(float))
+    return logs.set_axis(["y", "x1", "x2", "x3"], axis=1).assign(entity=farms.id, time=farms.season)
+
+
+def insteval():
+    data = mixedlm.load_insteval()
+    columns = {"y": data.y, "x1": data.service, "entity": data.s, "time": data.d}
+    return pd.DataFrame(columns).astype(int)
+
+
+class Case(NamedTuple):
+    data: object
+    ours: str  # what is timed against the peers: "fit" or "intervals", which includes the fit
+    theirs: str
+    target: float | None
+
+
+CASES = {
+    "rice": Case(rice, "intervals", "intervals", 50),
+    "6250x20": Case(lambda: synthetic(6250, 20, 0.8), "intervals", "intervals", 500),
+    "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "intervals", "fit", 25),
+    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", "fit", 3),
+    "insteval": Case(insteval, "fit", "fit", None),
+}
+
+LME4 = """
+suppressMessages(library(lme4))
+arguments <- commandArgs(TRUE)
+invisible(lmer(Reaction ~ Days + (1 | Subject), sleepstudy))
+data <- read.csv(arguments[1])
+seconds <- system.time({
+    fit <- lmer(as.formula(arguments[2]), data, REML = FALSE)
+    if (arguments[3] == "intervals") suppressMessages(confint(fit))
+})[["elapsed"]]
+cat(seconds, sprintf("%.6f", logLik(fit)))
+"""
+
+
+def mixed_formula(frame):
+    return f"{formula_of(frame)} + (1 | entity) + (1 | time)"
+
+
+def run_mixedlm(frame, work):
+    fit = mixedlm.lmer(mixed_formula(frame), frame, REML=False)
+    if work == "intervals":
+        fit.confint(method="profile")  # for the coefficients only
+    return fit
+
+
+def time_lme4(frame, work):
+    with tempfile.TemporaryDirectory() as folder:
+        script, data = Path(folder, "fit.R"), Path(folder, "data.csv")
+        script.write_text(LME4)
+        frame.to_csv(data, index=False)
+        command = ["Rscript", script, data, mixed_formula(frame), work]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return tuple(map(float, output.split()))
+
+
+def has_lme4():
+    probe = ["Rscript", "-e", "library(lme4)"]
+    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
+
+
+def report(peer, work, seconds, gap, ours, target=None):
+    line = f"  {peer} {work}: {seconds:.3g} s, log-likelihood {gap:+.1e} from ours; "
+    if abs(gap) > AGREEMENT:
+        print(line + "they disagree, so no ratio")
+        return
+    ratio = seconds / ours
+    verdict = f" (target {target}x: {'met' if ratio >= target else 'MISSED'})" if target else ""
+    print(f"{line}we are {ratio:.1f}x as fast{verdict}", flush=True)
+
+
+def fit_with_intervals(frame):
+    fit = fit_frame(frame)
+    fit.conf_int()
+    return fit
+
+
+def compare(name, with_lme4):
+    case = CASES[name]
+    frame = case.data()
+    seconds = {}
+    seconds["fit"], fit = timed(lambda: fit_frame(frame), budget=8)
+    seconds["intervals"], _ = timed(lambda: fit_with_intervals(frame))
+    only_intervals = seconds["intervals"] / seconds["fit"] - 1
+    print(f"{name}: {len(frame):,} rows, log-likelihood {fit.loglik:.5f}")
+    print(
+        f"  ecpanel fit: {seconds['fit']:.3g} s; with all intervals: {seconds['intervals']:.3g} s"
+    )
+    print(f"  the intervals take {only_intervals:.1f} times the fit")
+    if name == "62500x20":
+        design = np.column_stack([np.ones(len(frame)), frame.filter(like="x")])
+        floor, _ = timed(lambda: np.linalg.lstsq(design, frame.y.to_numpy(), rcond=None))
+        print(
+            f"  numpy lstsq: {floor:.3g} s; we take {seconds['intervals'] / floor:.1f} times that"
+        )
+    if name == "5000x2000":
+        print(f"  peak memory of a whole process: {peak_memory(5000, 2000, 0.02) / 1e6:.0f} MB")
+
+    taken, peer = timed(lambda: run_mixedlm(frame, case.theirs), budget=20, most=5)
+    gap = peer.logLik().value - fit.loglik
+    report("mixedlm", case.theirs, taken, gap, seconds[case.ours], case.target)
+    if with_lme4:
+        taken, loglik = time_lme4(frame, case.theirs)
+        report("lme4", case.theirs, taken, loglik - fit.loglik, seconds[case.ours])
+
+
+def compare_bootstrap():
+    frame = rice()
+    fit, peer = fit_frame(frame), run_mixedlm(frame, "fit")
+    options = {"calibration": "bootstrap", "seed": 1, "progress": False}
+    fit.conf_int(draws=19, **options)
+    ours, _ = timed(lambda: fit.conf_int(draws=1999, **options), budget=5)
+    print(f"bootstrap: rice\n  ecpanel, 7 intervals with 1,999 draws: {ours:.3g} s")
+    for jobs in (1, 2):
+        taken, _ = timed(lambda n=jobs: mixedlm.bootMer(peer, 200, seed=1, n_jobs=n), budget=10)
+        gap = peer.logLik().value - fit.loglik
+        report("mixedlm", f"200 draws on {jobs} process(es)", taken, gap, ours, 1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} and bootstrap")
+    parser.add_argument("--no-lme4", action="store_true")
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="mixedlm")
+    small = synthetic(100, 40, 0.3)
+    fit_with_intervals(small)
+    run_mixedlm(small, "fit")
+    with_lme4 = not options.no_lme4 and has_lme4()
+    for name in options.cases or [*CASES, "bootstrap"]:
+        compare_bootstrap() if name == "bootstrap" else compare(name, with_lme4)
+
+
+if __name__ == "__main__":
+    main()
