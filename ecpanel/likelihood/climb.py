@@ -11,8 +11,7 @@ from ecpanel.compiled import Floats, kernel
 from ecpanel.likelihood.derivatives import differentiate
 from ecpanel.likelihood.expansion import Expansion, expand
 from ecpanel.likelihood.strata import Strata
-from ecpanel.lrc.maximize import MAX_ITERATIONS, QUIET, STALLED
-from ecpanel.lrc.quadratic import ascend, eliminate
+from ecpanel.lrc.quadratic import MAX_ITERATIONS, QUIET, STALLED, ascend, eliminate
 
 _ROUNDING = 1e-15
 _PATIENCE = 25  # shortenings of one step

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from llvmlite.binding import add_symbol
@@ -16,7 +17,7 @@ from ecpanel.lrc.quadratic import sweep
 _LAPACK_FROM = 32
 
 
-def _lapack(name: str) -> types.ExternalFunction:
+def _lapack(name: str) -> Any:
     """Link a Cholesky routine by name: an address in the machine code would prevent caching."""
     address = get_cython_function_address("scipy.linalg.cython_lapack", name)
     add_symbol(f"ecpanel_{name}", address)

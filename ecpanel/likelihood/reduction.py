@@ -127,7 +127,7 @@ class Sums:
         products[group[len(self.weights) :]] += other.products
         counts = np.bincount(group, np.append(self.counts, other.counts)).astype(float)
         continued = other.loose._replace(start=other.loose.start[1:] + self.loose.start[-1])
-        loose = Levels(*map(np.concatenate, zip(self.loose, continued, strict=True)))
+        loose = Levels._make(map(np.concatenate, zip(self.loose, continued, strict=True)))
         within, between = self.within + other.within, self.between + other.between
         return Sums(within, between, weights, counts, products, loose)
 

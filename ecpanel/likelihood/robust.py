@@ -90,7 +90,7 @@ def estimate_score_variance(
         dimensions -= 1.0 - kept
         squares = np.square(split.totals[groups.factor][-1])
         scores[regressors + groups.factor] = _variance_scores(squares, weight * kept, resid)
-    squares = np.bincount(groups.codes, effects.weights * np.square(split.remainder[-1]))
+    squares = totals_by(groups.codes, groups.size, effects.weights * split.remainder[-1:] ** 2)[0]
     scores[-1] = _variance_scores(squares, dimensions, resid)
 
     variance = _inflation(effects, groups, regressors) * scores @ scores.T

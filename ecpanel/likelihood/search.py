@@ -15,8 +15,8 @@ from ecpanel.likelihood.climb import Equations, climb
 from ecpanel.likelihood.derivatives import differentiate
 from ecpanel.likelihood.expansion import Expansion, expand
 from ecpanel.likelihood.strata import Strata, evaluation_cost
-from ecpanel.lrc.maximize import TOLERANCE
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
+from ecpanel.lrc.quadratic import TOLERANCE
 
 _COSTLY = 2e4  # multiplications an evaluation, beyond which the sketch is searched instead
 # Beyond this, a climb saves its last evaluation. An estimate is then good to 1e-5 of a standard
@@ -90,10 +90,12 @@ class Likelihood:
         fresh, tolerance = known is None, TOLERANCE if restricted else 1e-20
         if self.cost > _DEAR and strata is self.strata:
             tolerance = 1e-6 if restricted else 1e-10
-        *result, expansion, evaluations, decrement = climb(
+        theta, value, score, observed, expected, expansion, evaluations, decrement = climb(
             strata, self.reml, self.dof, equations, start, known or NOT_EXPANDED, fresh, tolerance
         )
-        return Point(*result, decrement, evaluations, None, expansion)  # type: ignore[call-arg]
+        return Point(
+            theta, value, score, observed, expected, decrement, evaluations, None, expansion
+        )
 
     def find_maxima(self) -> list[Point]:
         """Return the distinct unrestricted maxima, best first."""

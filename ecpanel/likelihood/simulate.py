@@ -128,7 +128,7 @@ def refit_draws(
     `estimates` has a second row, the draws are only evaluated at the two rows.
     """
     regressors, size = strata.shift.shape[0] - 1, estimates.shape[1]
-    hold = np.bool_(False)  # a literal would compile a second copy of `climb`
+    hold = size < 0  # False; a literal would compile a second copy of `climb`
     for draw in range(len(normals)):
         redraw(strata, sampler, estimates[0], normals[draw], spare[draw])
         theta, expansion = estimates[0], blank

@@ -20,8 +20,14 @@ def closed_form(
 ) -> Strata:
     """Return strata that account for the whole covariance."""
     columns = len(products[0])
-    arrays = (np.array(part, dtype=float) for part in (products, loadings, counts))
-    return Strata(*arrays, no_levels(columns), np.empty((columns, 0)))  # type: ignore[call-arg]
+    no_dummies = np.empty((columns, 0))
+    return Strata(
+        np.array(products),
+        np.array(loadings),
+        np.array(counts, float),
+        no_levels(columns),
+        no_dummies,
+    )
 
 
 def sketch_strata(sums: Sums, shift: Floats, nobs: int, n_major: int) -> Strata:

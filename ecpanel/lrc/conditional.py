@@ -1,4 +1,4 @@
-"""The conditional likelihood ratio test of Ketz (2018), Journal of Econometrics 207(2)."""
+"""The conditional likelihood ratio test of Ketz (2018), the paper's CLRK."""
 
 from __future__ import annotations
 

@@ -29,13 +29,14 @@ def check_derivatives(objective: Objective, point: Point, nobs: float) -> None:
     inward = np.where(objective.upper - theta >= theta - objective.lower, 1.0, -1.0)
     lengths = np.minimum(natural_units(definite(point.observed)), objective.upper - objective.lower)
     step = 1e-3 * inward * lengths / np.sqrt(1.0 + np.arange(len(theta)))
-    for _ in range(4):  # a criterion may bend within its own standard error, so shorten and retry
+    for retries in reversed(range(4)):  # a criterion may bend within its own standard error
         other = objective.evaluate(theta + step)
         error = _mismatch(point, other, lengths, nobs) if math.isfinite(other.value) else None
         if error is None:
             return
+        if not retries:
+            raise error
         step /= 8
-    raise error
 
 
 def _mismatch(point: Point, other: Point, units: np.ndarray, nobs: float) -> EcpanelError | None:

@@ -74,7 +74,8 @@ class Quantity:
         return self._affine is not None
 
     def _working(self, row: Floats, value: float) -> tuple[Floats, float]:
-        return (row @ self._coordinates.matrix)[None], value - row @ self._coordinates.offset
+        shift = float(row @ self._coordinates.offset)
+        return (row @ self._coordinates.matrix)[None], value - shift
 
     def at(self, theta: Floats) -> tuple[float, Floats]:
         """Return the value and the gradient."""

@@ -9,14 +9,17 @@ import numpy as np
 
 from ecpanel.compiled import Floats
 from ecpanel.lrc.objective import Constraint, Objective, Point
-from ecpanel.lrc.quadratic import DEFINITE, DEPENDENT, ascend, eliminate
+from ecpanel.lrc.quadratic import (
+    DEFINITE,
+    DEPENDENT,
+    MAX_ITERATIONS,
+    QUIET,
+    STALLED,
+    TOLERANCE,
+    ascend,
+    eliminate,
+)
 from ecpanel.messages import EcpanelError
-
-MAX_ITERATIONS = 400
-# Thresholds for the decrement, a squared number of standard errors.
-TOLERANCE = 1e-14
-STALLED = 1e-10  # below this, a decrement that has stopped falling is rounding error
-QUIET = 1e-6  # below this, a step's gain can be smaller than the rounding of the value
 
 RANK_DEFICIENT = (
     "The Jacobian of the hypothesis is rank deficient, so the test has no chi-square limit. Drop "

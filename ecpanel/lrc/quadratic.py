@@ -14,6 +14,13 @@ from ecpanel.compiled import Floats, kernel
 # How a solution ended, in order of gravity.
 DEFINITE, INDEFINITE, SINGULAR, DEPENDENT = 0, 1, 2, 3
 
+# Stopping rules for any loop over `ascend`.
+MAX_ITERATIONS = 400
+# Thresholds for the decrement, a squared number of standard errors.
+TOLERANCE = 1e-14
+STALLED = 1e-10  # below this, a decrement that has stopped falling is rounding error
+QUIET = 1e-6  # below this, a step's gain can be smaller than the rounding of the value
+
 _ROUNDING = 1e-13
 _DEPENDENT_ROWS = 1e-11
 _NEWTON_ZONE = 1.0  # squared standard errors from the maximum; scoring is safer further out
@@ -131,7 +138,7 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
         for j in range(size):
             tableau[i, j] = spread[i, j]
 
-    entering, sign = np.int64(-1), 0.0  # a literal would compile a second copy of `sweep`
+    entering, sign = min(-1, size), 0.0  # a literal −1 would compile a second copy of `sweep`
     for _ in range(20 * size + 20):
         if entering < 0:
             for j in range(size):

@@ -1,0 +1,63 @@
+"""Synthetic panels and a timer for the speed benchmarks."""
+
+import time
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ecpanel import ErrorComponents
+
+
+def synthetic(entities, periods, present, regressors=3):
+    """Return a seeded panel whose entity, period and residual variances are 0.5, 0.25 and 1."""
+    rng = np.random.default_rng(0)
+    entity, period = np.nonzero(rng.random((entities, periods), dtype=np.float32) < present)
+    y = rng.normal(0, 0.5**0.5, entities)[entity] + rng.normal(0, 0.5, periods)[period]
+    y += 1 + rng.normal(size=len(y))
+    columns = {}
+    for j in range(1, regressors + 1):
+        columns[f"x{j}"] = rng.normal(size=len(y))
+        y += columns[f"x{j}"] / j
+    return pd.DataFrame({"entity": entity, "time": period, "y": y, **columns})
+
+
+def formula_of(frame):
+    return " + ".join(["y ~ 1", *(name for name in frame if name.startswith("x"))])
+
+
+def fit_frame(frame, formula=None):
+    formula = formula or formula_of(frame)
+    return ErrorComponents.from_formula(formula, frame, entity="entity", time="time").fit()
+
+
+def timed(work, budget=3.0, most=51):
+    """Return the median time of as many runs as fit in `budget` seconds, and the last result."""
+    times = []
+    while not times or (sum(times) + times[-1] < budget and len(times) < most):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def resident(field):
+    """Return a memory figure of this process in bytes: "VmRSS" now, or "VmHWM" at its peak."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split(f"{field}:")[1].split()[0])
+
+
+def _measure_memory(shape, beyond_data):
+    fit_frame(synthetic(100, 40, 0.3)).conf_int()
+    frame = synthetic(*shape)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak of making the data
+    before = resident("VmRSS")
+    fit_frame(frame).conf_int(parameters="x1")
+    return resident("VmHWM") - before * beyond_data
+
+
+def peak_memory(*shape, beyond_data=False):
+    """Return the peak bytes of a fresh process that fits a synthetic panel (Linux only)."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measure_memory, (shape, beyond_data))
