@@ -213,3 +213,29 @@ def test_moment_estimates_can_stand_in_for_the_maximisers():
 def test_an_infeasible_null_is_an_error(fit, null):
     with pytest.raises(EcpanelError, match="infeasible"):
         fit.test(null)
+
+
+@pytest.fixture(scope="module")
+def on_boundary():
+    data = reference.data("grunfeld_1940")
+    return ErrorComponents.from_formula(
+        "inv ~ value + capital", data, entity="firm", time="year"
+    ).fit()
+
+
+def test_a_curved_quantity_that_is_flat_at_the_estimate(on_boundary):
+    limits = on_boundary.conf_int(parameters=["sigma2_time", "sigma2_time**2"]).to_numpy()
+    np.testing.assert_allclose(limits[1], limits[0] ** 2, rtol=1e-6)
+
+
+def test_a_quantity_with_no_derivative_at_the_estimate_is_refused(on_boundary):
+    with pytest.raises(EcpanelError, match="no derivative"):
+        on_boundary.conf_int(parameters="sqrt(sigma2_time) + sqrt(sigma2_entity)")
+
+
+def test_corrections_that_overshoot_are_reported(on_boundary):
+    with pytest.warns(EcpanelWarning, match="overshoot.*method='lr'"):
+        summed = on_boundary.test("sigma2_entity + sigma2_time = 0")
+    joint = on_boundary.test("sigma2_entity = sigma2_time = 0")
+    assert summed.stat < 0 < 100 < joint.stat
+    np.testing.assert_allclose(summed.restricted, joint.restricted)

@@ -97,11 +97,13 @@ def _reduce(fold: Fold, first: Survey, basis: Floats, shift: Floats, balanced: b
 def _check_identified(likelihood: Likelihood, n_major: int, n_minor: int) -> None:
     """Raise if the REML information of the effects is singular, as it then is everywhere."""
     count = len(likelihood.moments)
-    fewest = min(n_major, n_minor or n_major)
-    if fewest > likelihood.regressors and n_major > n_minor + likelihood.regressors:
-        return  # too few regressors to span a factor's dummies, or to make two factors alike
-    if fewest > likelihood.regressors and likelihood.cost > 1e7:
-        return
+    if min(n_major, n_minor or n_major) > likelihood.regressors:
+        # The regressors cannot span a factor's dummies, so only two factors can be too alike:
+        # outright, which leaves the dummies no within variation, or in a small panel through X.
+        within = np.diag(likelihood.strata.products[0])[: likelihood.strata.shift.shape[1]]
+        nested = len(within) and within.max() < 1e-9 * likelihood.sketch.loadings[1, 0]
+        if n_major > n_minor + likelihood.regressors or not (nested or likelihood.cost < 1e7):
+            return
     theta = np.zeros(likelihood.regressors + count)
     theta[-1] = 1.0
     full = np.diag(likelihood.evaluate(theta).expected)[-count:-1]

@@ -17,7 +17,7 @@ from ecpanel.lrc.inversion import Interval, Inversion
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, warn
 
 METHOD_NAMES = {  # in ASCII, which any console can print
     "lrc": "LRC_alpha",
@@ -106,6 +106,12 @@ def run_test(
             procedure.advance = bar.update
         outcome = procedure.judge(null, restricted)
     procedure.report()
+    if options.method == "lrc" and procedure.overshoots(null, restricted[0]):
+        remedy = "calibration='weighted'" if procedure.statistic.robust else "method='lr'"
+        warn(
+            "LRC_alpha is far below zero: the null is so far from the estimate that the "
+            f"corrections overshoot, and a large p-value is no support for it. Use {remedy}."
+        )
     return TestResult(
         -outcome.statistic + 0.0 if options.alternative == "less" else outcome.statistic + 0.0,
         outcome.distribution.p_value(outcome.statistic),

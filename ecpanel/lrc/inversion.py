@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -81,7 +82,7 @@ class Inversion:
                 "several maxima. The interval spans all of it."
             )
         self._look_beyond(start, lower, upper)
-        return Interval(lower, upper)
+        return Interval(float(lower) + 0.0, float(upper) + 0.0)
 
     def _wald(self) -> Interval:
         with np.errstate(invalid="ignore"):
@@ -120,9 +121,11 @@ class Inversion:
             if abs(known - value) <= distance:
                 near, distance = maxima, abs(known - value)
         rule = self._options.restricted
-        return self._procedure.restrict(
-            null, near, explore, rule(value) if callable(rule) else None
-        )
+        supplied = rule(value) if callable(rule) else None
+        if near is not self._peaks:
+            with suppress(InfeasibleError):  # a neighbour can be a poor start for a curved null
+                return self._procedure.restrict(null, near, explore, supplied)
+        return self._procedure.restrict(null, self._peaks, explore, supplied)
 
     def _excess(self, value: float) -> float:
         """Return by what share the statistic's root exceeds its critical value."""
@@ -209,6 +212,11 @@ class Inversion:
             inside = value
         known = [*earlier, (inside, self._excess(inside))]
         crossing = find_crossing(self._excess, known, step, reach, tolerance)
+        if crossing.jump and crossing.witness not in self._known:
+            warn(
+                f"The limit {crossing.limit:.6g} for {self._label!r} is not where the test starts "
+                "to reject, but the last value for which a restricted fit was found."
+            )
         if self._explore or self._options.restricted is not None:
             return crossing.limit
         # The search followed known maxima. If a wider one finds a better, search again with it.

@@ -117,8 +117,8 @@ def _first_point(objective: Objective, constraint: Constraint, start: Point) -> 
     excess, jacobian = constraint.linearize(theta)
     if not len(excess):
         return start
-    if not (np.isfinite(np.append(excess, jacobian)).all() and jacobian.any(axis=1).all()):
-        # A root or a logarithm has no derivative on a bound, and a product has none to speak of.
+    if not jacobian.any(axis=1).all():
+        # A square or a product of parameters at zero shows no way to go, so start a little inside.
         room = np.minimum(0.1 * natural_units(metric), (objective.upper - objective.lower) / 4)
         theta = np.clip(theta, objective.lower + room, objective.upper - room)
         jacobian = constraint.linearize(theta)[1]

@@ -29,6 +29,14 @@ _SINGULAR = (
 )
 
 
+def _check_smooth(jacobian: Floats) -> None:
+    if not np.isfinite(jacobian).all():
+        raise EcpanelError(
+            "The hypothesis has no derivative at the estimate, as with the root or the logarithm "
+            "of a zero variance, so the test does not apply. State it in the parameters themselves."
+        )
+
+
 class Outcome(NamedTuple):
     """A statistic (or its signed root), its null distribution, and the restricted maxima."""
 
@@ -110,6 +118,8 @@ class Procedure:
             return [read_restricted(supplied, self.objective, null.constraint)]
         if not self.needs_restricted(null):
             return []
+        if null.constraint.curved is not None:
+            _check_smooth(null.constraint.linearize(self.free.theta)[1])
         return self.objective.maximize(null.constraint, near, explore)
 
     def judge(self, null: Null, maxima: list[Point]) -> Outcome:
@@ -125,11 +135,7 @@ class Procedure:
         form = null.written if options.method == "wald" else null.constraint
         if math.isnan(statistic):
             jacobian = form.linearize(at.theta)[1]
-            if not np.isfinite(jacobian).all():
-                raise EcpanelError(
-                    "The hypothesis has no derivative at the estimate, as with the root of a zero "
-                    "variance. State it in the parameters themselves."
-                )
+            _check_smooth(jacobian)
             if eliminate(definite(at.expected), jacobian)[1] == DEPENDENT:
                 raise EcpanelError(RANK_DEFICIENT)
             raise self._singular("restricted")
@@ -143,6 +149,11 @@ class Procedure:
             jacobian = form.linearize(at.theta)[1]
             weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
         return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima)
+
+    def overshoots(self, null: Null, restricted: Point) -> bool:
+        """Tell whether the statistic is below zero by more than a 5% critical value."""
+        restricted = self.objective.with_variance(restricted)
+        return self.statistic.value(null, self.free, restricted) < -3.84
 
     def check_regular(self, null: Null, restricted: Point) -> None:
         """Raise if the Jacobian all but vanishes at the restricted estimate, as for a**2 = 0."""

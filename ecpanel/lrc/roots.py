@@ -64,7 +64,9 @@ def find_crossing(
         found = excess(trial)
         if found <= 0.0:
             inside = trial
-            far = _LEVEL if found < history[-1][1] + 1e-4 else _FAR
+            last, before = history[-1]
+            level = found < before + 1e-4 and abs(trial - start) > 2 * abs(last - start)
+            far = _LEVEL if level else _FAR
             if trial == edge or abs(trial - start) > far * abs(step):
                 return Crossing(edge, None)
         else:

@@ -1,9 +1,10 @@
 """Free and restricted maxima against the oracle's multi-start search and against lme4."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
-from helpers import estimates, model_and_oracle
+from helpers import estimates, model_and_oracle, model_of
 from oracle import random_panel
 
 from ecpanel import EcpanelError, ErrorComponents
@@ -102,3 +103,16 @@ def test_searching_the_sketch_finds_the_maximum_of_a_costly_likelihood(seed):
         likelihood._climb(likelihood.strata, free, start, None) for start in likelihood.starts
     ]
     assert fit._maxima[0].value == pytest.approx(max(point.value for point in climbs), abs=1e-8)
+
+
+def test_a_nested_factor_is_fitted_and_an_identical_one_refused():
+    rng = np.random.default_rng(0)
+    entity = np.repeat(np.arange(300), 2)
+    frame = pd.DataFrame({"entity": entity, "time": entity, "y": rng.normal(size=600)})
+    with pytest.raises(EcpanelError, match="same way"):
+        model_of(frame, allow_repeats=True)
+    frame["time"] //= 5
+    frame["y"] += rng.normal(size=300)[entity] + rng.normal(size=60)[frame.time]
+    model, oracle = model_and_oracle(frame, allow_repeats=True)
+    theta = estimates(model.fit()).to_numpy()
+    assert oracle.score(theta) == pytest.approx(0, abs=1e-7)
