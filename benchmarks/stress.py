@@ -24,6 +24,7 @@ KNOWN_WARNINGS = (
     "also accepts",
     "restricted fit stopped short",
     "falls again",
+    "too few groups",
 )
 
 
@@ -66,7 +67,7 @@ def kuhn_tucker_error(fit):
     return np.where(theta == 0, np.maximum(score, 0), np.abs(score)).max()
 
 
-def examine(seed):
+def examine(seed, caught):
     """Return the kinds of outcome of one panel; those that start with FAILED are faults."""
     arguments, (method, cov_type) = awkward_model(seed)
     try:
@@ -79,6 +80,8 @@ def examine(seed):
     if len(fit.convergence.maxima) > 1:
         outcomes.append("fitted, with several maxima")
     limits = fit.conf_int()
+    if any("too few groups" in str(warning.message) for warning in caught):
+        return outcomes  # the fit has said that its intervals mean nothing
     if limits.isna().any(axis=None):
         outcomes.append("NaN limit")
     if np.isinf(limits).any(axis=None):
@@ -100,7 +103,7 @@ def judge(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            outcomes = set(examine(seed))
+            outcomes = set(examine(seed, caught))
         except Exception as error:
             outcomes = {f"FAILED: {type(error).__name__}: {str(error)[:60]}"}
     for warning in caught:

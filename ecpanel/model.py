@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ecpanel.compiled import Floats
@@ -14,8 +15,9 @@ from ecpanel.layout import Layout, layout_of, rows_of
 from ecpanel.likelihood.objective import PanelObjective, coordinates_of
 from ecpanel.likelihood.prepare import Fold
 from ecpanel.lrc.objective import Point
+from ecpanel.lrc.statistics import covariance
 from ecpanel.lrc.supplied import read_point
-from ecpanel.messages import check_choice, warn
+from ecpanel.messages import check_choice, listing, warn
 from ecpanel.results import ErrorComponentsResults
 from ecpanel.rowwise import RowView
 
@@ -171,9 +173,26 @@ class ErrorComponents:
         results = ErrorComponentsResults(
             self, method, cov_type, self._layout, objective, tuple(maxima), constant, view
         )
+        if cov_type != "unadjusted":
+            _check_groups(objective, maxima[0])
         if not results.convergence.converged:
             warn(
                 "The optimiser stopped short of convergence, so the estimates may be inexact. See "
                 "fit.convergence; the data may hardly identify a variance."
             )
         return results
+
+
+def _check_groups(objective: PanelObjective, estimate: Point) -> None:
+    """Warn of parameters on which the groups' scores cancel, leaving no variance to estimate."""
+    rows = objective.coordinates.matrix
+    plain, robust = (
+        np.sum(rows @ covariance(estimate.expected, variance) * rows, axis=1)
+        for variance in (None, objective.with_variance(estimate).variance)
+    )
+    lost = [objective.names[index] for index in np.flatnonzero(robust < 1e-10 * plain)]
+    if lost:
+        warn(
+            f"There are too few groups for this cov_type: it gives {listing(lost)} a variance of "
+            "zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
+        )

@@ -102,3 +102,11 @@ def test_a_statistic_that_falls_again_is_reported():
     with pytest.warns(EcpanelWarning, match="falls again.*calibration='weighted'"):
         assert fit.conf_int(parameters="sigma2_resid").iloc[0, 0] == 0
     assert fit.conf_int(parameters="sigma2_resid", calibration="weighted").iloc[0, 0] > 0.2
+
+
+def test_too_few_groups_are_reported():
+    frame = random_panel(np.random.default_rng(0), 2, 12, variances=(0, 0, 1), regressors=0)
+    frame["x1"] = frame.entity
+    with pytest.warns(EcpanelWarning, match="too few groups.*'x1'"):
+        fit = model_of(frame, "time").fit(cov_type="clustered")
+    assert fit.cov.loc["x1", "x1"] == pytest.approx(0, abs=1e-12)

@@ -28,6 +28,10 @@ class Interval(NamedTuple):
     upper: float
 
 
+class _TurnedError(Exception):
+    """The robust statistic has fallen far below zero."""
+
+
 def _root(value: float) -> float:
     return math.copysign(math.sqrt(abs(value)), value)
 
@@ -53,6 +57,8 @@ class Inversion:
         self._solved: dict[float, list[Point]] = {}
         self._known: dict[float, float] = {}
         self._explore = self._options.calibration == "bootstrap"
+        robust = self._options.method == "lrc" and procedure.statistic.robust
+        self._turns = robust and not self._options.one_sided
 
     def interval(self) -> Interval:
         """Return the accepted stretch around the estimate."""
@@ -145,6 +151,16 @@ class Inversion:
             self._known[value] = -1.0 if critical == math.inf else share
         return self._known[value]
 
+    def _excess_until_turn(self, value: float) -> float:
+        """Return `_excess`, unless the statistic is below zero by more than its critical value.
+
+        Past that turn the corrections swamp the likelihood ratio, and a crossing means nothing.
+        """
+        excess = self._excess(value)
+        if self._turns and excess < -2.0:
+            raise _TurnedError
+        return excess
+
     def _accepted_start(self) -> float | None:
         """Return an accepted value. With a bound in force the estimate need not be one."""
         procedure, options = self._procedure, self._options
@@ -211,7 +227,15 @@ class Inversion:
                 break
             inside = value
         known = [*earlier, (inside, self._excess(inside))]
-        crossing = find_crossing(self._excess, known, step, reach, tolerance)
+        try:
+            crossing = find_crossing(self._excess_until_turn, known, step, reach, tolerance)
+        except _TurnedError:
+            warn(
+                f"The interval for {self._label!r} runs to {edge:g} only because the robust "
+                "statistic falls again before it reaches its critical value. "
+                "calibration='weighted' is as robust and has no such turn."
+            )
+            return edge
         if crossing.jump and crossing.witness not in self._known:
             warn(
                 f"The limit {crossing.limit:.6g} for {self._label!r} is not where the test starts "
@@ -236,22 +260,11 @@ class Inversion:
     def _look_beyond(self, start: float, lower: float, upper: float) -> None:
         """Warn of accepted values past a limit, for the statistics that can fall again."""
         options, (low, high) = self._options, self._quantity.range
-        falls = options.method in ("c_alpha", "lm") or (
-            options.method == "lrc" and self._procedure.statistic.robust
-        )
+        falls = self._turns or options.method in ("c_alpha", "lm")
         wraps = (low, high) == (-math.inf, math.inf) and math.isinf(upper - lower)
         if options.simulates or options.one_sided or not (falls or wraps):
             return
         factors = (1.5, 3.0, 1e3, 1e6) if wraps else (1.5, 3.0)
-        turned = [value for value, excess in self._known.items() if excess < -2.0]
-        if options.method == "lrc" and falls and turned:
-            side, edge = (lower, low) if turned[0] < start else (upper, high)
-            if side == edge:
-                warn(
-                    f"The interval for {self._label!r} runs to {edge:g} only because the robust "
-                    "statistic falls again before it reaches its critical value. "
-                    "calibration='weighted' is as robust and has no such turn."
-                )
         limits = [limit for limit in (lower, upper) if low < limit < high]
         for limit, factor in product(limits, factors):
             value = min(max(start + factor * (limit - start), low), high)
