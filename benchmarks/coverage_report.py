@@ -75,7 +75,7 @@ def draw(results, path):
             values = shown.coverage[shown.method == method]
             spread = position + np.linspace(-0.25, 0.25, len(values))
             ax.plot(spread, values, "o", color=f"C{colour}", markersize=4, alpha=0.8)
-        ax.set_xticks(range(4), ["Wald", "LR", "LRC_α\n(default)", remedy])
+        ax.set_xticks(range(4), ["Wald", "LR", "LRC_α\n(default)", remedy], fontsize=9)
         option = "calibration" if remedy == "bootstrap" else "cov_type"
         ax.set_xlabel(f'Use {option}="{remedy}"', color="C2", fontweight="bold")
         ax.set_title(title, fontsize=10)

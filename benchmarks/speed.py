@@ -19,7 +19,7 @@ from panels import fit_frame, formula_of, peak_memory, synthetic, timed
 
 from ecpanel.datasets import load_rice_farms
 
-AGREEMENT = 1e-3  # of log-likelihoods; lme4's default optimiser can stop 1e-4 from the top
+AGREEMENT = 1e-5  # of log-likelihoods
 
 
 def rice():
