@@ -49,6 +49,7 @@ def test_no_fit_is_below_a_multi_start_search():
 
 
 @pytest.mark.filterwarnings("ignore:The observed information is not positive definite")
+@pytest.mark.filterwarnings("ignore:LRC_alpha is far below zero")  # some nulls are that remote
 def test_restricted_fits_and_statistics_agree_with_the_oracle():
     for rng, fit, oracle in small_panels(120):
         theta = estimates(fit)
