@@ -1,9 +1,11 @@
 """A fit on a Dask DataFrame is the fit of the same rows in memory, or a clear refusal."""
 
+import os
 import pickle
 import subprocess
 import sys
 from collections import Counter
+from unittest import mock
 
 import dask
 import dask.dataframe as dd
@@ -76,6 +78,8 @@ def test_two_worker_processes(tmp_path):
     # Even without a dashboard the scheduler serves a health page; keep it off the default port.
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        # The cluster sets BLAS thread counts, which later tests' subprocesses would inherit.
+        mock.patch.dict(os.environ),
         LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         Client(cluster) as client,
         dask.config.set(scheduler=client),
