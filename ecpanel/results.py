@@ -142,7 +142,8 @@ class ErrorComponentsResults:
         -------------------------------
         method : "lrc", "c_alpha", "lr", "lm", "wald" or "clr"
         information : "expected" or "observed"; "wald" alone defaults to "observed"
-        calibration : "asymptotic", "weighted" or "bootstrap"
+        calibration : "asymptotic", "scaled", "weighted" or "bootstrap"; on a robust or clustered
+            fit, "lrc" defaults to "scaled"
         alternative : "two-sided", "greater" or "less"
         draws, seed : 999 and None, for the bootstrap and for "clr"
         unrestricted, restricted : root-n-consistent estimates in place of the maximisers

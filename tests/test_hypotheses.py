@@ -233,9 +233,56 @@ def test_a_quantity_with_no_derivative_at_the_estimate_is_refused(on_boundary):
         on_boundary.conf_int(parameters="sqrt(sigma2_time) + sqrt(sigma2_entity)")
 
 
-def test_corrections_that_overshoot_are_reported(on_boundary):
-    with pytest.warns(EcpanelWarning, match="overshoot.*method='lr'"):
-        summed = on_boundary.test("sigma2_entity + sigma2_time = 0")
-    joint = on_boundary.test("sigma2_entity = sigma2_time = 0")
-    assert summed.stat < 0 < 100 < joint.stat
-    np.testing.assert_allclose(summed.restricted, joint.restricted)
+@pytest.mark.parametrize("method", ["lrc", "c_alpha", "lr"])
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("sigma2_entity + sigma2_time = 0", ""),
+        ("sigma2_entity = -1e-6 * sigma2_time", ""),
+        ("sigma2_resid / (sigma2_entity + sigma2_time + sigma2_resid) = 1", ""),
+        ("sigma2_entity + sigma2_time = 0, value = 0.1", ", value = 0.1"),
+        ("sigma2_entity + sigma2_time = value - 0.1 = 0", ", value = 0.1"),
+        ("sigma2_entity + sigma2_resid = 9000 - sigma2_time, sigma2_resid = 9000",
+         ", sigma2_resid = 9000"),
+    ],
+)  # fmt: skip
+def test_a_null_that_pins_two_variances_is_tested_as_such(on_boundary, written, meant, method):
+    found = on_boundary.test(written, method=method)
+    joint = on_boundary.test("sigma2_entity = sigma2_time = 0" + meant, method=method)
+    assert (found.df, found.stat) == (joint.df, pytest.approx(joint.stat))
+    assert found.null.endswith("(so sigma2_entity = 0, sigma2_time = 0)")
+    assert found.stat > 100
+
+
+def test_a_null_that_merely_ends_on_two_bounds_keeps_its_one_equation():
+    frame = panel(present=1)
+    for key in ("entity", "time"):  # so that the data ask for two negative variances
+        frame["y"] -= (frame.y - frame.x1 - frame.x2).groupby(frame[key]).transform("mean")
+    result = model_of(frame).fit().test("sigma2_entity = sigma2_time")
+    assert not result.restricted[-3:-1].any()
+    assert (result.df, result.null) == (1, "sigma2_entity = sigma2_time")
+
+
+def test_a_pinning_null_is_refused_where_it_cannot_be_spelled_out(on_boundary):
+    with pytest.raises(EcpanelError, match="means that sigma2_entity = 0, sigma2_time = 0"):
+        on_boundary.test(lambda theta: theta["sigma2_entity"] + theta["sigma2_time"])
+    with pytest.raises(EcpanelError, match="single restriction"):
+        on_boundary.test("sigma2_entity + sigma2_time = 0", alternative="greater")
+
+
+def test_a_null_beside_the_corner_is_rejected_too(on_boundary):
+    for value in (1e-9, 1e-3, 1.0, 30.0):
+        assert on_boundary.test({"sigma2_entity + sigma2_time": value}).pval < 1e-6
+    with pytest.warns(EcpanelWarning, match="overshoot.*Leave out calibration="):
+        papers = on_boundary.test("sigma2_entity + sigma2_time = 1", calibration="asymptotic")
+    assert papers.stat < 0
+
+
+def test_an_interval_includes_a_corner_that_its_test_accepts():
+    accepted = 0
+    for seed in range(40):
+        fit = model_of(panel(seed, (0.15, 0.15, 1))).fit()
+        if fit.test("sigma2_entity + sigma2_time = 0").pval > 0.05:
+            accepted += 1
+            assert fit.conf_int(parameters="sigma2_entity + sigma2_time").lower.iloc[0] == 0
+    assert 5 < accepted < 35

@@ -8,7 +8,6 @@ from oracle import random_panel
 from ecpanel import ErrorComponents
 
 # A second accepted stretch is announced, and leaves every property here intact.
-pytestmark = pytest.mark.filterwarnings("ignore:The test also accepts")
 
 PANELS = {
     "balanced": {"n_entities": 30, "n_periods": 6},

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import reference
 from helpers import estimates, model_and_oracle, model_of
+from linearmodels.datasets import wage_panel
 from oracle import dummies, random_panel
 from scipy import linalg, stats
 
-from ecpanel import EcpanelWarning
+from ecpanel import EcpanelWarning, ErrorComponents
 
 
 def user_score_variance(fit, theta):
@@ -39,11 +41,59 @@ def test_clustered_covariance_agrees_with_dense_matrices(shape, effects, weighte
     assert estimates(fit).equals(estimates(model.fit()))
 
 
+def dense_score_variance(oracle, theta, groups, own, crossing):
+    """I_n as docs/method.md defines it. `own` and `crossing` are positions among the effects."""
+    k, variances = oracle.k, theta[oracle.k :]
+    full = oracle.covariance(variances)
+    solved = np.linalg.solve(full, oracle.y - oracle.X @ theta[:k])
+    exposure = np.linalg.solve(full, oracle.X)
+
+    def given(left_out):
+        return full if left_out is None else full - variances[left_out] * oracle.parts[left_out]
+
+    def deviations(part, members, covariance):
+        """Each member's share of u'V⁻¹ part V⁻¹u, scaled, less its expectation."""
+        squares = members.T @ (solved * (part @ solved))
+        means = members.T @ np.diag(np.linalg.solve(covariance, part))
+        return squares * means.sum() / squares.sum() - means, means
+
+    scores = np.zeros((groups.shape[1], len(theta)))
+    scores[:, :k] = groups.T @ (exposure * (given(crossing) @ solved)[:, None])
+    for position in {own, len(variances) - 1} - {None}:
+        score = deviations(oracle.parts[position], groups, given(crossing))[0] / 2
+        scores[:, k + position] = score * np.sqrt(1 + (score**4).sum() / (score @ score) ** 2)
+    count = len(scores)
+    variance = count / (count - 1) * (oracle.n - 1) / (oracle.n - k) * scores.T @ scores
+    tails = None
+    if crossing is not None:
+        variance[:k, :k] += variances[crossing] * exposure.T @ oracle.parts[crossing] @ exposure
+        found, means = deviations(oracle.parts[crossing], oracle.Z[crossing], given(own))
+        tails, row = found @ found / (2 * means @ means), oracle.information(theta)[k + crossing]
+        variance += max(tails, 1) * np.outer(row, row) / row[k + crossing]
+    return variance, tails
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("outlier", [False, True])
+@pytest.mark.parametrize(
+    ("effects", "own", "crossing"), [("twoway", 0, 1), ("entity", 0, None), ("time", None, 0)]
+)
+def test_score_variance_agrees_with_dense_matrices(effects, own, crossing, outlier, weighted):
+    frame = random_panel(np.random.default_rng(5), 16, 9, 0.8, (1, 0, 1), weighted=weighted)
+    frame["y"] += 6.0 * (frame.time == 2) if outlier else frame.time % 2 * 3.0
+    model, oracle = model_and_oracle(frame, effects)
+    fit = model.fit(cov_type="clustered")
+    theta = estimates(fit).to_numpy()
+    wanted, tails = dense_score_variance(oracle, theta, dummies(frame.entity), own, crossing)
+    assert tails is None or (tails > 1.5) == outlier == (tails > 1)
+    np.testing.assert_allclose(user_score_variance(fit, theta), wanted, rtol=1e-7, atol=1e-9)
+
+
 def test_robust_statistic_is_the_papers_with_the_carried_score_variance():
     frame = random_panel(np.random.default_rng(2), 25, 5, 0.8, (1, 0.3, 1))
     model = model_of(frame)
     fit, null = model.fit(cov_type="robust"), {"sigma2_entity": 2.0, "x1": 0.9}
-    free, result = estimates(fit).to_numpy(), fit.test(null)
+    free, result = estimates(fit).to_numpy(), fit.test(null, calibration="asymptotic")
     information, score = model.information(result.restricted), model.score(result.restricted)
     carry = linalg.sqrtm(information @ np.linalg.inv(model.information(free))).real
     variance = carry @ user_score_variance(fit, free) @ carry.T
@@ -95,13 +145,43 @@ def test_lr_over_rejects_where_lrc_holds_its_level():
     assert rejected["lr"] > 0.15 * 400
 
 
-def test_a_statistic_that_falls_again_is_reported():
+def test_the_papers_statistic_falls_again_where_the_default_does_not():
     frame = random_panel(np.random.default_rng(0), 30, 4, variances=(0.5, 0.5, 1))
     frame.loc[:1, "y"] += [12, -12]
     fit = model_of(frame).fit(cov_type="robust")
-    with pytest.warns(EcpanelWarning, match="falls again.*calibration='weighted'"):
-        assert fit.conf_int(parameters="sigma2_resid").iloc[0, 0] == 0
-    assert fit.conf_int(parameters="sigma2_resid", calibration="weighted").iloc[0, 0] > 0.2
+    assert fit.conf_int(parameters="sigma2_resid").iloc[0, 0] > 0.2
+    for alternative in ("two-sided", "greater"):
+        options = {"calibration": "asymptotic", "alternative": alternative}
+        with pytest.warns(EcpanelWarning, match="falls again.*Leave out calibration="):
+            assert fit.conf_int(parameters="sigma2_resid", **options).iloc[0, 0] == 0
+
+
+CLASSIC = {
+    "empluk": ("log(emp) ~ log(wage) + log(capital) + log(output)", "firm"),
+    "gasoline": ("lgaspcar ~ lincomep + lrpmg + lcarpcap", "country"),
+    "grunfeld": ("inv ~ value + capital", "firm"),
+    "produc": ("log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp", "state"),
+}
+
+
+@pytest.mark.parametrize("cov_type", ["unadjusted", "robust", "clustered"])
+@pytest.mark.parametrize("name", CLASSIC)
+def test_classic_panels_get_sound_tests_and_intervals(name, cov_type):
+    formula, entity = CLASSIC[name]
+    model = ErrorComponents.from_formula(formula, reference.data(name), entity=entity, time="year")
+    fit = model.fit(cov_type=cov_type)
+    limits = fit.conf_int()
+    assert limits.lower["sigma2_resid"] > 0
+    assert fit.test("sigma2_entity = 0").pval < 1e-6
+    for parameter, (lower, upper) in limits.iloc[:-1].iterrows():
+        assert (fit.test({parameter: 0}).pval > 0.05) == (lower <= 0 <= upper)
+
+
+def test_the_clustered_wage_equation_has_a_tight_residual_variance():
+    wages = wage_panel.load().set_index(["nr", "year"])
+    model = ErrorComponents.from_formula("lwage ~ expersq + married + union", wages)
+    limits = model.fit(cov_type="clustered").conf_int(parameters="sigma2_resid")
+    np.testing.assert_allclose(limits.iloc[0], [0.106, 0.145], atol=1e-3)
 
 
 def test_too_few_groups_are_reported():

@@ -142,8 +142,8 @@ class PanelObjective(Objective):
         if self.score_variance is not None:
             raise EcpanelError(
                 "calibration='bootstrap' draws Gaussian, homoskedastic errors, which would undo a "
-                "robust or clustered cov_type. Use calibration='asymptotic' or 'weighted' with "
-                "this fit, or bootstrap a fit with cov_type='unadjusted'."
+                "robust or clustered cov_type. Leave out calibration= with this fit, or "
+                "bootstrap a fit with cov_type='unadjusted'."
             )
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:

@@ -73,6 +73,11 @@ class Quantity:
         """Whether the quantity is linear in the parameters."""
         return self._affine is not None
 
+    @property
+    def is_parameter(self) -> bool:
+        """Whether the quantity is just one of the parameters."""
+        return isinstance(self._expression, Parameter)
+
     def _working(self, row: Floats, value: float) -> tuple[Floats, float]:
         shift = float(row @ self._coordinates.offset)
         return (row @ self._coordinates.matrix)[None], value - shift

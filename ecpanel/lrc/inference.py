@@ -12,12 +12,12 @@ import numpy as np
 
 from ecpanel.compiled import Floats
 from ecpanel.lrc.calibration import rejection_rank
-from ecpanel.lrc.hypotheses import Hypothesis, read_hypothesis, read_quantity
+from ecpanel.lrc.hypotheses import Hypothesis, Null, read_hypothesis, read_quantity
 from ecpanel.lrc.inversion import Interval, Inversion
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
-from ecpanel.messages import EcpanelError, warn
+from ecpanel.messages import EcpanelError
 
 METHOD_NAMES = {  # in ASCII, which any console can print
     "lrc": "LRC_alpha",
@@ -59,8 +59,9 @@ class TestResult:
             distribution = f"simulated, {self.draws} draws, {self.failed_draws} failed"
         elif self.calibration == "weighted":
             distribution = f"weighted {distribution}"
+        kind = "Scaled " if self.calibration == "scaled" else ""
         lines = [
-            f"{METHOD_NAMES.get(self.method, self.method)} test",
+            f"{kind}{METHOD_NAMES.get(self.method, self.method)} test",
             f"H0: {self.null}" + (f" (alternative: {self.alternative})" if one_sided else ""),
             f"{'Signed root' if one_sided else 'Statistic'}: {self.stat:.4f}",
             f"P-value: {self.pval:.4g}",
@@ -80,6 +81,14 @@ def _progress(options: Options, total: int, unit: str) -> Iterator[Any]:
         yield bar
 
 
+def _check_sides(options: Options, null: Null, label: str) -> None:
+    if options.one_sided and null.df != 1:
+        raise EcpanelError(
+            f"alternative={options.alternative!r} needs a single restriction; {label!r} has "
+            f"{null.df}. Leave out alternative=."
+        )
+
+
 def run_test(
     objective: Objective,
     maxima: Sequence[Point],
@@ -91,34 +100,27 @@ def run_test(
     procedure = Procedure(objective, maxima, options)
     with np.errstate(all="ignore"):  # a wild null overflows on its way to being found infeasible
         null, label = read_hypothesis(hypothesis, objective, procedure.free)
-    if options.one_sided and null.df != 1:
-        raise EcpanelError(
-            f"alternative={options.alternative!r} needs a single restriction; this hypothesis "
-            f"has {null.df}."
-        )
+    _check_sides(options, null, label)
     restricted = procedure.restrict(null, maxima, True, options.restricted)
     estimate = None
     if restricted:
         procedure.check_regular(null, restricted[0])
         estimate = objective.coordinates.to_user(restricted[0].theta)
+        null, implied = procedure.spell_out(null, restricted)
+        label += f" (so {implied})" if implied else ""
+        _check_sides(options, null, label)
     with _progress(options, options.draws, "draw") as bar:
         if bar is not None:
             procedure.advance = bar.update
         outcome = procedure.judge(null, restricted)
     procedure.report()
-    if options.method == "lrc" and procedure.overshoots(null, restricted[0]):
-        remedy = "calibration='weighted'" if procedure.statistic.robust else "method='lr'"
-        warn(
-            "LRC_alpha is far below zero: the null is so far from the estimate that the "
-            f"corrections overshoot, and a large p-value is no support for it. Use {remedy}."
-        )
     return TestResult(
         -outcome.statistic + 0.0 if options.alternative == "less" else outcome.statistic + 0.0,
         outcome.distribution.p_value(outcome.statistic),
         null.df,
         label,
         options.method,
-        options.calibration,
+        procedure.calibration,
         options.alternative,
         options.draws if options.simulates else 0,
         outcome.distribution.failed,

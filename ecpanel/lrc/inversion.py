@@ -28,10 +28,6 @@ class Interval(NamedTuple):
     upper: float
 
 
-class _TurnedError(Exception):
-    """The robust statistic has fallen far below zero."""
-
-
 def _root(value: float) -> float:
     return math.copysign(math.sqrt(abs(value)), value)
 
@@ -57,8 +53,6 @@ class Inversion:
         self._solved: dict[float, list[Point]] = {}
         self._known: dict[float, float] = {}
         self._explore = self._options.calibration == "bootstrap"
-        robust = self._options.method == "lrc" and procedure.statistic.robust
-        self._turns = robust and not self._options.one_sided
 
     def interval(self) -> Interval:
         """Return the accepted stretch around the estimate."""
@@ -151,15 +145,18 @@ class Inversion:
             self._known[value] = -1.0 if critical == math.inf else share
         return self._known[value]
 
-    def _excess_until_turn(self, value: float) -> float:
-        """Return `_excess`, unless the statistic is below zero by more than its critical value.
-
-        Past that turn the corrections swamp the likelihood ratio, and a crossing means nothing.
-        """
-        excess = self._excess(value)
-        if self._turns and excess < -2.0:
-            raise _TurnedError
-        return excess
+    def _accepts_corner(self, edge: float) -> bool:
+        """Tell whether an end of the range pins several parameters, and their test accepts it."""
+        if math.isinf(edge) or self._options.one_sided or self._quantity.is_parameter:
+            return False
+        with self._procedure.quietly():
+            null = self._quantity.null(edge)
+            maxima = self._restrict(edge, null, True)
+            null, implied = self._procedure.spell_out(null, maxima)
+            if implied:
+                outcome = self._procedure.judge(null, maxima)
+                return outcome.distribution.p_value(outcome.statistic) > self._size
+        return False
 
     def _accepted_start(self) -> float | None:
         """Return an accepted value. With a bound in force the estimate need not be one."""
@@ -211,6 +208,8 @@ class Inversion:
         edge = self._quantity.range[direction > 0]
         if self._options.alternative == ("greater" if direction > 0 else "less"):
             return edge
+        if self._accepts_corner(edge):
+            return edge
         step = direction * max(abs(self._normal), 0.1) * self._scale
         tolerance = 1e-5 if self._options.calibration == "bootstrap" else 1e-9
         inside, reach, earlier = start, edge, []
@@ -227,15 +226,7 @@ class Inversion:
                 break
             inside = value
         known = [*earlier, (inside, self._excess(inside))]
-        try:
-            crossing = find_crossing(self._excess_until_turn, known, step, reach, tolerance)
-        except _TurnedError:
-            warn(
-                f"The interval for {self._label!r} runs to {edge:g} only because the robust "
-                "statistic falls again before it reaches its critical value. "
-                "calibration='weighted' is as robust and has no such turn."
-            )
-            return edge
+        crossing = find_crossing(self._excess, known, step, reach, tolerance)
         if crossing.jump and crossing.witness not in self._known:
             warn(
                 f"The limit {crossing.limit:.6g} for {self._label!r} is not where the test starts "
@@ -260,7 +251,7 @@ class Inversion:
     def _look_beyond(self, start: float, lower: float, upper: float) -> None:
         """Warn of accepted values past a limit, for the statistics that can fall again."""
         options, (low, high) = self._options, self._quantity.range
-        falls = self._turns or options.method in ("c_alpha", "lm")
+        falls = options.method in ("c_alpha", "lm")
         wraps = (low, high) == (-math.inf, math.inf) and math.isinf(upper - lower)
         if options.simulates or options.one_sided or not (falls or wraps):
             return

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ecpanel.messages import EcpanelError, check_choice, unknown
 
 METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
+CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap")
 Estimate = Mapping[str, float] | ArrayLike
 
 
@@ -21,7 +22,7 @@ class Keywords(TypedDict, total=False):
 
     method: str
     information: str | None
-    calibration: str
+    calibration: str | None
     alternative: str
     draws: int
     seed: int | np.random.Generator | None
@@ -37,7 +38,7 @@ class Options:
 
     method: str = "lrc"
     information: str | None = None
-    calibration: str = "asymptotic"
+    calibration: str | None = None
     alternative: str = "two-sided"
     draws: int = 999
     seed: int | np.random.Generator | None = None
@@ -56,7 +57,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        check_choice("calibration", self.calibration, ("asymptotic", "weighted", "bootstrap"))
+        if self.calibration is not None:
+            check_choice("calibration", self.calibration, CALIBRATIONS)
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
         if self.information is not None:
             check_choice("information", self.information, ("expected", "observed"))
@@ -68,7 +70,7 @@ class Options:
         seed = self.seed
         if not (seed is None or isinstance(seed, np.random.Generator) or _is_count(seed)):
             raise EcpanelError(f"seed must be a nonnegative integer or a Generator, not {seed!r}.")
-        if self.method == "clr" and self.calibration != "asymptotic":
+        if self.method == "clr" and self.calibration not in (None, "asymptotic"):
             raise EcpanelError(
                 "method='clr' simulates its own critical value; leave out calibration=."
             )

@@ -14,12 +14,13 @@ from ecpanel.compiled import Floats
 from ecpanel.lrc.bootstrap import Bootstrap, generator
 from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
 from ecpanel.lrc.conditional import conditional_statistics
+from ecpanel.lrc.corners import spell_out
 from ecpanel.lrc.hypotheses import Null
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
 from ecpanel.lrc.objective import USABLE, Objective, Point
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.quadratic import DEPENDENT, eliminate
-from ecpanel.lrc.statistics import Statistic, covariance, signed_root
+from ecpanel.lrc.statistics import OVERSHOOT, Statistic, covariance, signed_root
 from ecpanel.lrc.supplied import read_estimate, read_restricted
 from ecpanel.messages import EcpanelError, warn
 
@@ -35,6 +36,16 @@ def _check_smooth(jacobian: Floats) -> None:
             "The hypothesis has no derivative at the estimate, as with the root or the logarithm "
             "of a zero variance, so the test does not apply. State it in the parameters themselves."
         )
+
+
+def _choose_statistic(options: Options, objective: Objective, has_variance: bool) -> Statistic:
+    """Fill in the defaults. An explicit "asymptotic" or "weighted" is the paper's statistic."""
+    expected = objective.has_expected and options.method != "wald"
+    observed = options.information == "observed" if options.information else not expected
+    robust = has_variance and options.calibration != "weighted"
+    ours = options.method == "lrc" and options.calibration not in ("asymptotic", "weighted")
+    scaled = robust and (ours or options.calibration == "scaled")
+    return Statistic(options.method, observed, robust, scaled, guarded=ours or scaled)
 
 
 class Outcome(NamedTuple):
@@ -61,16 +72,14 @@ class Procedure:
         if options.unrestricted is not None:
             self.free = read_estimate(options.unrestricted, objective, "unrestricted")
         self.free = objective.with_variance(self.free)
-        default = "expected" if objective.has_expected and options.method != "wald" else "observed"
-        self.statistic = Statistic(
-            options.method,
-            observed=(options.information or default) == "observed",
-            robust=self.free.variance is not None and options.calibration != "weighted",
+        self.statistic = _choose_statistic(options, objective, self.free.variance is not None)
+        self.calibration = options.calibration or (
+            "scaled" if self.statistic.scaled else "asymptotic"
         )
         self.entropy = options.entropy() if options.simulates else 0
         self.advance: Callable[[int], Any] = lambda draws: None
         self.total_draws = self.failed_draws = 0
-        self._indefinite = self._unconverged = False
+        self._indefinite = self._unconverged = self._overshot = False
 
     @cached_property
     def correction(self) -> float:
@@ -99,10 +108,10 @@ class Procedure:
     @contextmanager
     def quietly(self) -> Iterator[None]:
         """Try a null that no result depends on: its errors and warnings are dropped."""
-        flags = self._indefinite, self._unconverged
+        flags = self._indefinite, self._unconverged, self._overshot
         with suppress(EcpanelError):
             yield
-        self._indefinite, self._unconverged = flags
+        self._indefinite, self._unconverged, self._overshot = flags
 
     def needs_restricted(self, null: Null) -> bool:
         """Tell whether judging this null takes a restricted estimate."""
@@ -130,7 +139,9 @@ class Procedure:
         if options.method == "clr":
             return self._conditional(null, point, maxima)
         correction = self.correction if options.method in ("lrc", "wald") else None
-        statistic = float(self._compute(null, self.free, point, correction))
+        unsigned = self.statistic.value(null, self.free, point, correction)
+        self._overshot |= options.method == "lrc" and unsigned < OVERSHOOT
+        statistic = float(self._directed(unsigned, null, self.free, point))
         at = self.free if options.method == "wald" else point
         form = null.written if options.method == "wald" else null.constraint
         if math.isnan(statistic):
@@ -150,10 +161,11 @@ class Procedure:
             weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
         return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima)
 
-    def overshoots(self, null: Null, restricted: Point) -> bool:
-        """Tell whether the statistic is below zero by more than a 5% critical value."""
-        restricted = self.objective.with_variance(restricted)
-        return self.statistic.value(null, self.free, restricted) < -3.84
+    def spell_out(self, null: Null, maxima: list[Point]) -> tuple[Null, str]:
+        """Add the equations that the bounds imply. Wald's and Ketz's tests do not need them."""
+        if self.options.method in ("wald", "clr"):
+            return null, ""
+        return spell_out(null, self.objective, maxima[0])
 
     def check_regular(self, null: Null, restricted: Point) -> None:
         """Raise if the Jacobian all but vanishes at the restricted estimate, as for a**2 = 0."""
@@ -171,21 +183,20 @@ class Procedure:
             if least[0] < max(1e-2 * least[1], 1e-9):
                 raise EcpanelError(RANK_DEFICIENT)
 
-    def _compute(self, null: Null, free: Point, restricted: Point, correction: Any = None) -> Any:
-        value = self.statistic.value(null, free, restricted, correction)
+    def _directed(self, value: Any, null: Null, free: Point, restricted: Point) -> Any:
+        """Return a statistic as it is, or its signed root against a one-sided alternative."""
         if not self.options.one_sided:
             return value
         sign = self.statistic.sign(null, free, restricted)
         return signed_root(value, sign, self.options.alternative)
 
     def _bootstrap(self, null: Null, restricted: Point) -> Simulated:
+        def statistic(free: Point, point: Point) -> Any:
+            return self._directed(self.statistic.value(null, free, point), null, free, point)
+
+        recycled = self.free if self.options.recycle else None
         bootstrap = Bootstrap(
-            self.objective,
-            null.constraint,
-            restricted,
-            self.free if self.options.recycle else None,
-            lambda free, point: self._compute(null, free, point),
-            self.entropy,
+            self.objective, null.constraint, restricted, recycled, statistic, self.entropy
         )
         batches = []
         for batch in bootstrap.batches(self.options.draws):
@@ -227,6 +238,13 @@ class Procedure:
             warn(
                 "The observed information is not positive definite at a point where it was used, "
                 f"so the result may be unreliable. {remedy}."
+            )
+        if self._overshot:
+            remedy = "Use method='lr'" if self.statistic.guarded else "Leave out calibration="
+            warn(
+                "LRC_alpha is far below zero at a null value: far from the estimate its "
+                "corrections overshoot and it falls again. That the test accepts such a value is "
+                f"no support for it. {remedy}."
             )
         if self._unconverged:
             warn("A restricted fit stopped short of convergence, so the result may be inexact.")

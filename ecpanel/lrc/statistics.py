@@ -1,4 +1,8 @@
-"""The statistics of Dufour and Tuvaandorj (2025), section 2, for one fit or a batch of them."""
+"""The statistics of Dufour and Tuvaandorj (2025), section 2, for one fit or a batch of them.
+
+S is the score, H the curvature (minus the Hessian, or its expectation), I the score's variance and
+J the Jacobian of the hypothesis.
+"""
 
 from __future__ import annotations
 
@@ -7,60 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats, kernel
+from ecpanel.compiled import Floats
+from ecpanel.lrc.decomposition import ScoreParts, decompose
 from ecpanel.lrc.hypotheses import Null
 from ecpanel.lrc.objective import Constraint, Point
 from ecpanel.lrc.quadratic import SINGULAR, eliminate
 
-
-@kernel
-def _decompose(
-    score: Floats, curvature: Floats, variance: Floats, jacobian: Floats
-) -> tuple[float, float, float, float]:
-    """Split S'H⁻¹S into its nuisance and its tested part; NaN where a matrix is singular.
-
-    With W and B from `eliminate`, B'S is the efficient score. Returned are S'WS, the C(α)
-    statistic with I = H, the C(α) statistic with I = `variance`, and the first efficient score.
-    """
-    count, size = jacobian.shape
-    solution, status = eliminate(curvature, jacobian)
-    if status >= SINGULAR:
-        return math.nan, math.nan, math.nan, math.nan
-    nuisance, efficient = 0.0, np.zeros(count + 1)
-    for i in range(size):
-        for j in range(size):
-            nuisance += score[i] * solution[i, j] * score[j]
-        for r in range(count):
-            efficient[r] += score[i] * solution[i, size + r]
-
-    plain = robust = 0.0
-    for matrix in (curvature, variance):
-        spread = np.zeros((count, count))
-        for r in range(count):
-            for j in range(size):
-                product = 0.0
-                for i in range(size):
-                    product += solution[i, size + r] * matrix[i, j]
-                for s in range(count):
-                    spread[r, s] += product * solution[j, size + s]
-        inverse, status = eliminate(spread, np.empty((0, count)))
-        plain, robust = robust, 0.0 if status < SINGULAR else math.nan
-        for r in range(count):
-            for s in range(count):
-                robust += efficient[r] * inverse[r, s] * efficient[s]
-    return nuisance, plain, robust, efficient[0]
-
-
-@kernel
-def _decompose_batch(
-    score: Floats, curvature: Floats, variance: Floats, jacobian: Floats
-) -> Floats:
-    parts = np.empty((4, len(score)))
-    for b in range(len(score)):
-        slope = jacobian[b % len(jacobian)]
-        found = _decompose(score[b], curvature[b], variance[b], slope)
-        parts[0, b], parts[1, b], parts[2, b], parts[3, b] = found
-    return parts
+OVERSHOOT = -3.84  # a statistic as far below zero as the 5% critical value is above it
+_DECISIVE = 25.0  # five standard errors, squared
 
 
 def _linearize(constraint: Constraint, theta: Floats) -> tuple[Floats, Floats]:
@@ -73,72 +31,104 @@ def _linearize(constraint: Constraint, theta: Floats) -> tuple[Floats, Floats]:
     return np.array(excess), np.array(jacobian)
 
 
+def _jacobian(null: Null, point: Point) -> Floats:
+    if null.constraint.curved is None and point.theta.ndim == 1:
+        return null.constraint.rows
+    return _linearize(null.constraint, point.theta)[1]
+
+
 def _times(matrix: Floats, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def guard(statistic: Any, ratio: Any, c_alpha: Any, df: int) -> Any:
+    """Fall back on a decisive likelihood `ratio` where the statistic has broken down.
+
+    Wherever the criterion is close to quadratic, LRC_α is close to C(α). It has broken down if it
+    is well below zero, or far below both C(α) and the ratio. If it still rejects, it stands.
+    """
+    broken = statistic < np.maximum(np.minimum(ratio, c_alpha) - _DECISIVE, OVERSHOOT)
+    decisive = _DECISIVE + 2 * (df - 1)
+    return np.where(broken & (statistic < decisive) & (ratio > decisive), ratio, statistic)
+
+
 class Statistic(NamedTuple):
-    """One of the statistics, with its choice of H_n and of whether I_n enters."""
+    """One of the statistics, with its choice of H and of how I enters."""
 
     method: str
     observed: bool
-    robust: bool
+    robust: bool  # whether I enters at all
+    scaled: bool  # as the factor C(α; I) / C(α; H), and not as in the paper
+    guarded: bool
 
     def curvature(self, point: Point) -> Floats:
-        """Return H_n."""
+        """Return H."""
         return point.observed if self.observed else point.expected
 
-    def _parts(self, point: Point, score: Floats, jacobian: Floats) -> Any:
+    def _parts(self, point: Point, score: Floats, jacobian: Floats) -> ScoreParts:
         curvature = self.curvature(point)
-        variance = point.variance if self.robust else curvature
-        split = _decompose if score.ndim == 1 else _decompose_batch
-        return split(score, curvature, variance, jacobian)  # type: ignore[arg-type]
+        variance = point.variance if self.robust and point.variance is not None else curvature
+        return decompose(score, curvature, variance, jacobian)
 
     def free_correction(self, free: Point) -> Any:
         """Return S'H⁻¹S at the unrestricted estimate: twice the correction in equation (2.5)."""
         shape = (1,) * (free.theta.ndim - 1) + (0, free.theta.shape[-1])
-        return self._parts(free, free.score, np.empty(shape))[0]
+        return self._parts(free, free.score, np.empty(shape)).nuisance
 
     def value(self, null: Null, free: Point, restricted: Point, correction: Any = None) -> Any:
         """Return the statistic. `correction` saves computing `free_correction` again."""
         if self.method == "wald":
-            # C(α) with the score that a quadratic criterion would have where the null holds.
-            excess, jacobian = _linearize(null.written, free.theta)
-            lengths = np.linalg.norm(jacobian, axis=-1)
-            if not (np.isfinite(lengths).all() and lengths.all()):
-                return free.value * math.nan
-            step = _times(np.linalg.pinv(jacobian / lengths[..., None]), excess / lengths)
-            return self._parts(free, _times(self.curvature(free), step), jacobian)[2]
-
+            return self._wald(null, free)
         ratio = 2.0 * (free.value - restricted.value)
-        if self.method == "lr":
+        if self.method == "lr" and not self.scaled:
             return ratio
-        nuisance, plain, c_alpha, _ = self._at_null(null, restricted)
+        jacobian = _jacobian(null, restricted)
+        parts = self._parts(restricted, restricted.score, jacobian)
         if self.method == "c_alpha":  # equation (2.8)
-            return c_alpha
-        if self.method == "lm":
-            return nuisance + c_alpha
-        if correction is None:
-            correction = self.free_correction(free)
-        # Equations (2.4) to (2.7): S'W_nS is S'H⁻¹S − C(α).
-        return ratio + correction - nuisance - (plain - c_alpha if self.robust else 0.0)
+            return parts.c_alpha
 
-    def _at_null(self, null: Null, restricted: Point) -> Any:
-        jacobian = null.constraint.rows
-        if null.constraint.curved is not None or restricted.theta.ndim > 1:
-            jacobian = _linearize(null.constraint, restricted.theta)[1]
-        return self._parts(restricted, restricted.score, jacobian)
+        if self.method == "lm":
+            plain = parts.nuisance + parts.plain_c_alpha
+        elif self.method == "lr":
+            plain = ratio
+        else:  # equations (2.4) to (2.7), with I = H
+            correction = self.free_correction(free) if correction is None else correction
+            plain = ratio + correction - parts.nuisance
+
+        c_alpha = abs(parts.plain_c_alpha)
+        if self.scaled:
+            # A Hessian can flatten or turn far from the estimate, where the factor then fails.
+            at_estimate = self._parts(free, restricted.score, jacobian).factor
+            statistic = plain * np.where(parts.factor > 0, parts.factor, at_estimate)
+            ratio, c_alpha = ratio * at_estimate, c_alpha * at_estimate
+        elif not self.robust:
+            statistic = plain
+        elif self.method == "lm":
+            statistic = parts.nuisance + parts.c_alpha
+        else:  # the paper's S'WS is S'H⁻¹S − C(α; I)
+            statistic = plain - parts.plain_c_alpha + parts.c_alpha
+        return guard(statistic, ratio, c_alpha, null.df) if self.guarded else statistic
+
+    def _wald(self, null: Null, free: Point) -> Any:
+        """Return C(α) with the score that a quadratic criterion would have where the null holds."""
+        excess, jacobian = _linearize(null.written, free.theta)
+        lengths = np.linalg.norm(jacobian, axis=-1)
+        if not (np.isfinite(lengths).all() and lengths.all()):
+            return free.value * math.nan
+        step = _times(np.linalg.pinv(jacobian / lengths[..., None]), excess / lengths)
+        return self._parts(free, _times(self.curvature(free), step), jacobian).c_alpha
 
     def sign(self, null: Null, free: Point, restricted: Point) -> Any:
         """Return +1 where the data put a single restriction above its null value, else −1 or 0."""
         if self.method in ("c_alpha", "lm"):
-            return np.sign(self._at_null(null, restricted)[3])
+            jacobian = _jacobian(null, restricted)
+            return np.sign(self._parts(restricted, restricted.score, jacobian).efficient)
         excess, jacobian = _linearize(null.constraint, free.theta)
         above = excess[..., 0]
         if self.method == "lrc":
             # An estimate on a bound shows no side, but its one-step update does.
-            _, c_alpha, _, efficient = self._parts(free, free.score, jacobian)
-            above = above + c_alpha / np.where(efficient == 0, 1.0, efficient)
+            parts = self._parts(free, free.score, jacobian)
+            above = above + parts.plain_c_alpha / np.where(parts.efficient, parts.efficient, 1.0)
         return np.sign(above)
 
 

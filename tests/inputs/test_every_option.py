@@ -20,7 +20,7 @@ FITS = [("ml", "unadjusted"), ("reml", "unadjusted"), ("ml", "robust"), ("reml",
 
 @pytest.mark.parametrize(("method", "cov_type"), FITS)
 @pytest.mark.parametrize("kind", MODELS)
-def test_the_results_are_finite_and_consistent(build, recwarn, kind, method, cov_type):
+def test_the_results_are_finite_and_consistent(build, kind, method, cov_type):
     rng, (formula, options) = np.random.default_rng(0), MODELS[kind]
     data = random_panel(rng, 12, 5, 0.7, weighted=True, repeats=kind == "repeats")
     fit = build(data, formula, **options).fit(method, cov_type)
@@ -28,10 +28,7 @@ def test_the_results_are_finite_and_consistent(build, recwarn, kind, method, cov
     table = fit.tidy()
     assert np.isfinite(table.to_numpy()).all()
     assert ((table.lower <= table.estimate) & (table.estimate < table.upper)).all()
-    # On so few rows the robust statistic can fall again. It must say so, and the remedy must work.
-    announced = any("'sigma2_resid' runs to 0" in str(note.message) for note in recwarn)
-    assert (table.lower["sigma2_resid"] == 0) == announced
-    assert fit.conf_int(parameters="sigma2_resid", calibration="weighted").lower.iloc[0] > 0
+    assert table.lower["sigma2_resid"] > 0
     assert_allclose(table.std_error[fit.params.index], fit.std_errors)
     assert pickle.loads(pickle.dumps(fit)).tidy().equals(table)
 
@@ -45,5 +42,3 @@ def test_the_results_are_finite_and_consistent(build, recwarn, kind, method, cov
     assert_allclose(parts.sum(axis=1), data.y, atol=1e-10)
     assert_allclose(fit.predict(data, level=0.9), fit.predict(level=0.9), atol=1e-10)
     assert variance in str(fit.summary)
-    expected = () if cov_type == "unadjusted" else ("falls again", "also accepts")
-    assert all(any(phrase in str(note.message) for phrase in expected) for note in recwarn)

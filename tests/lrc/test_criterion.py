@@ -82,8 +82,9 @@ def test_general_form_at_arbitrary_estimates(robust):
     free, restricted = np.array([0.45, 0.33, 0.01]), np.array([0.5, 0.4, -0.1])
     jacobian = np.array([[0.4, 0.5, 0.0], [0.0, 1.0, 1.0]])
     fit = criterion.at(free)
+    options = {"restricted": restricted, "calibration": "asymptotic"}
     found = [
-        fit.test("a * b = 0.2, b + c = 0.3", method=method, restricted=restricted).stat
+        fit.test("a * b = 0.2, b + c = 0.3", method=method, **options).stat
         for method in ("lrc", "c_alpha")
     ]
     assert found == pytest.approx(by_the_paper(criterion, free, restricted, jacobian), rel=1e-9)
@@ -149,6 +150,40 @@ def test_weighted_calibration_keeps_i_out_of_the_statistic():
     weights = np.linalg.eigvals(np.linalg.solve(inverse[1:, 1:], sandwich[1:, 1:]))
     draws = np.random.default_rng(0).chisquare(1, (400_000, 2)) @ weights
     assert result.pval == pytest.approx((draws > result.stat).mean(), abs=3e-3)
+
+
+@pytest.mark.parametrize("null", ["b = 0.2", "b = 0.2, c = 0", "a * b = 0.1"])
+def test_the_default_with_a_score_variance_is_the_scaled_statistic(null):
+    fit, plain = (overdispersed(robust=robust).fit(np.zeros(3)) for robust in (True, False))
+    factor = fit.test(null, method="c_alpha").stat / plain.test(null, method="c_alpha").stat
+    result = fit.test(null)
+    assert (result.calibration, plain.test(null).calibration) == ("scaled", "asymptotic")
+    assert result.stat == pytest.approx(plain.test(null).stat * factor, rel=1e-9)
+    assert result.pval == pytest.approx(stats.chi2.sf(result.stat, result.df))
+    assert plain.test(null, calibration="scaled").stat == plain.test(null).stat
+    ratio = fit.test(null, method="lr")
+    assert ratio.stat == pytest.approx(plain.test(null, method="lr").stat)
+    scaled = fit.test(null, method="lr", calibration="scaled")
+    assert scaled.stat == pytest.approx(ratio.stat * factor, rel=1e-9)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+def test_one_scaled_restriction_has_the_weighted_p_value(alternative):
+    fit = overdispersed(bounds={"c": (0, None)}).fit(np.zeros(3))
+    for value in (0.2, fit.params[1], 0.45):
+        found, weighted = (
+            fit.test({"b": value}, alternative=alternative, calibration=calibration).pval
+            for calibration in (None, "weighted")
+        )
+        assert found == pytest.approx(weighted, abs=1e-9)
+
+
+def test_remote_nulls_are_rejected_even_where_the_hessian_vanishes():
+    fit = overdispersed().fit(np.zeros(3))
+    for value in (-1.0, -3.0, -10.0, -20.0, 3.0, 8.0):
+        assert fit.test({"a": value}).pval < 1e-6
+        side = "greater" if value < 0 else "less"
+        assert fit.test({"a": value}, alternative=side).pval < 1e-6
 
 
 def test_signed_root_is_the_z_statistic_of_a_quadratic_criterion():

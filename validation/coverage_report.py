@@ -4,7 +4,7 @@ import numpy as np
 from coverage_cells import DESIGNS
 
 CELL = ["errors", "design", "variances"]
-METHODS = ["Wald", "LR", "LRC", "REML", "bootstrap", "robust", "weighted", "clustered"]
+METHODS = ["Wald", "LR", "LRC", "REML", "bootstrap", "robust", "clustered"]
 LARGE = [design for design, (entities, *_) in DESIGNS.items() if entities >= 171]
 
 

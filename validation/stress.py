@@ -1,4 +1,4 @@
-"""Fit thousands of small, awkward panels: python benchmarks/stress.py [--panels 5000]
+"""Fit thousands of small, awkward panels: python validation/stress.py [--panels 5000]
 
 Each must end in one of ecpanel's own errors, or in a fit that meets the Kuhn-Tucker conditions and
 has intervals. Every finite, non-zero limit must have the p-value that its level implies, and a NaN
@@ -23,7 +23,7 @@ KNOWN_WARNINGS = (
     "has a gap",
     "also accepts",
     "restricted fit stopped short",
-    "falls again",
+    "overshoot",
     "too few groups",
 )
 

@@ -1,23 +1,21 @@
-"""Measure how often 95% intervals cover: python benchmarks/coverage.py [--samples 2000]
+"""Measure how often 95% intervals cover: python validation/coverage_study.py [--samples 2000]
 
 Every figure comes from the intervals themselves; an empty set does not cover. The results go to a
-CSV file cell by cell, and `--resume` skips the cells that it has. `--report` only prints the tables
-and draws the picture from that file.
+CSV file cell by cell, and `--methods` measures only some of its columns again. `--report` only
+prints the tables and draws the picture from that file.
 """
-
-if __name__ == "coverage":
-    # numba looks for the package of that name, and finds this file beside any benchmark.
-    raise ImportError("This is ecpanel's benchmark, not the coverage package.")
 
 import argparse
 import os
 import warnings
+from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from coverage_cells import CELLS, Cell, sample
+from coverage_cells import CELLS, sample
+from coverage_report import METHODS, report
 from tqdm import tqdm
 
 from ecpanel import EcpanelWarning
@@ -26,31 +24,28 @@ from ecpanel import EcpanelWarning
 DRAWS = 99
 
 
-def intervals(cell, rng):
-    """Return each method's intervals on one sample."""
+def intervals(cell, rng, methods):
+    """Return the intervals of those methods that suit the cell, on one sample."""
     model, names = sample(cell, rng), list(cell.truth)
-    plain, robust = model.fit(), model.fit(cov_type="robust")
-    found = {
-        "Wald": plain.conf_int(parameters=names, method="wald"),
-        "LR": plain.conf_int(parameters=names, method="lr"),
-        "LRC": plain.conf_int(parameters=names),
-        "robust": robust.conf_int(parameters=names),
-        "clustered": model.fit(cov_type="clustered").conf_int(parameters=names[:2]),
+    plain = cache(model.fit)
+    bootstrap = {"calibration": "bootstrap", "draws": DRAWS, "seed": rng, "progress": False}
+    ways = {
+        "Wald": lambda: plain().conf_int(parameters=names, method="wald"),
+        "LR": lambda: plain().conf_int(parameters=names, method="lr"),
+        "LRC": lambda: plain().conf_int(parameters=names),
+        "robust": lambda: model.fit(cov_type="robust").conf_int(parameters=names),
+        "clustered": lambda: model.fit(cov_type="clustered").conf_int(parameters=names[:2]),
     }
     if cell.errors == "normal":
-        found["REML"] = model.fit("reml").conf_int()
-        found["bootstrap"] = plain.conf_int(
-            calibration="bootstrap", draws=DRAWS, seed=rng, progress=False
-        )
-    elif cell.errors != "AR(1)":
-        found["weighted"] = robust.conf_int(parameters=names[2:], calibration="weighted")
-    return found
+        ways["REML"] = lambda: model.fit("reml").conf_int()
+        ways["bootstrap"] = lambda: plain().conf_int(**bootstrap)
+    return {method: find() for method, find in ways.items() if method in methods}
 
 
 def one_sample(task):
-    cell, index = task
+    cell, index, methods = task
     with warnings.catch_warnings(action="ignore", category=EcpanelWarning):
-        found = intervals(cell, np.random.default_rng([CELLS.index(cell), index]))
+        found = intervals(cell, np.random.default_rng([CELLS.index(cell), index]), methods)
     return {
         (method, name): pair
         for method, table in found.items()
@@ -74,13 +69,13 @@ def summarise(cell, samples):
 
 
 def run(options):
-    tables = [pd.read_csv(options.output)] if options.resume and options.output.exists() else []
-    done = {Cell(*row) for table in tables for row in table[list(Cell._fields)].to_numpy()}
+    earlier = [pd.read_csv(options.output)] if options.output.exists() else []
+    tables = [table[~table.method.isin(options.methods)] for table in earlier]
     # Samples, not draws, are spread over the cores.
     os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
     with get_context("spawn").Pool(options.jobs) as pool:
-        for cell in tqdm([cell for cell in CELLS if cell not in done], unit="cell"):
-            tasks = [(cell, index) for index in range(options.samples)]
+        for cell in tqdm(CELLS, unit="cell"):
+            tasks = [(cell, index, options.methods) for index in range(options.samples)]
             tables.append(summarise(cell, pool.map(one_sample, tasks, chunksize=10)))
             pd.concat(tables).to_csv(options.output, index=False)
 
@@ -89,16 +84,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--output", type=Path, default=Path(__file__).with_suffix(".csv"))
+    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("coverage.csv"))
     parser.add_argument("--picture", type=Path, help="where to save the picture")
-    parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--report", action="store_true")
     options = parser.parse_args()
     if not options.report:
         run(options)
-
-    from coverage_report import report
-
     report(pd.read_csv(options.output), options.picture)
 
 

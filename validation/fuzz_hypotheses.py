@@ -1,6 +1,6 @@
 """Fuzz the hypothesis language: each string is read, or refused with an EcpanelError.
 
-Run `python benchmarks/fuzz_hypotheses.py`. The exit status is 1 if anything else happens.
+Run `python validation/fuzz_hypotheses.py`. The exit status is 1 if anything else happens.
 """
 
 from __future__ import annotations

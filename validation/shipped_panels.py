@@ -1,6 +1,6 @@
 """Fit every panel that ships with plm and linearmodels, beside lme4.
 
-    python benchmarks/shipped_panels.py
+    python validation/shipped_panels.py
 
 Needs linearmodels, and Rscript with plm, lme4 and jsonlite. Where the log-likelihoods differ, the
 dense oracle of the tests evaluates both estimates. Exits with 1 if a fit fails, is the lower one,
@@ -43,6 +43,12 @@ class Case:
     @property
     def factors(self) -> list[str]:
         return [self.entity] if self.time is None else [self.entity, self.time]
+
+    def model(self, data: pd.DataFrame) -> ErrorComponents:
+        effects = "entity" if self.time is None else "twoway"
+        return ErrorComponents.from_formula(
+            self.formula, data, entity=self.entity, time=self.time, effects=effects
+        )
 
 
 CASES = [
@@ -110,12 +116,9 @@ def arbitrate(case: Case, data: pd.DataFrame, fit: ErrorComponentsResults, their
 
 def compare(case: Case, data: pd.DataFrame, method: str, theirs: Any) -> bool:
     """Print one line, with any warnings under it, and say whether the fit passes."""
-    effects = "entity" if case.time is None else "twoway"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = ErrorComponents.from_formula(
-            case.formula, data, entity=case.entity, time=case.time, effects=effects
-        ).fit(method)
+        fit = case.model(data).fit(method)
         limits = fit.conf_int()
     gain = fit.loglik - theirs["loglik"]
     apart = (np.abs(fit.params - theirs["params"]) / fit.std_errors).max()
