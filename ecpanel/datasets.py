@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 __all__ = ["load_rice_farms"]
 
 
-def _folder() -> Path:
+def _folder() -> Traversable:
     """Find the data: a wheel carries them inside the package, a checkout beside it."""
-    package = Path(__file__).resolve().parent
+    package: Any = resources.files("ecpanel")  # a path, on disk or in a zip
+    if isinstance(package, Path):
+        package = package.resolve()
     installed = package / "_datasets"
     return installed if installed.is_dir() else package.parent / "datasets"
 
@@ -32,4 +37,5 @@ def load_rice_farms() -> pd.DataFrame:
     distributed with the R package plm, and keep its licence (GPL >= 2). They have no time
     column: `season` is the row's position within its farm.
     """
-    return pd.read_csv(_folder() / "rice_farms.csv")
+    with (_folder() / "rice_farms.csv").open("rb") as file:
+        return pd.read_csv(file)

@@ -5,14 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ecpanel.layout import Layout
-from ecpanel.likelihood.prepare import (
-    CollinearError,
-    Fold,
-    NoResidualError,
-    Prepared,
-    UnidentifiedError,
-    prepare,
-)
+from ecpanel.likelihood.prepare import Fold, NoResidualError, Prepared, UnidentifiedError, prepare
+from ecpanel.likelihood.rank import CollinearError, Dependence
 from ecpanel.messages import EcpanelError, listing
 
 MAX_MINOR_LEVELS = 10_000
@@ -45,17 +39,13 @@ def _alternative(layout: Layout, factor: str) -> str:
     )
 
 
-def _check_shape(layout: Layout) -> None:
+def check_levels(layout: Layout) -> None:
+    """Raise if the factors have too few or too many levels, whatever the regressors are."""
     for factor in sorted(layout.factors, key=layout.levels.__getitem__):
         if obstacle := _obstacle(layout, factor):
             raise EcpanelError(
                 f"sigma2_{factor} cannot be estimated: {obstacle}. {_alternative(layout, factor)}"
             )
-    if layout.nobs <= len(layout.names) + 1:
-        raise EcpanelError(
-            f"Too few rows: {layout.nobs} rows and {len(layout.names)} regressors leave nothing to "
-            "estimate sigma2_resid from, with any effects=. Use fewer regressors or more rows."
-        )
     count = layout.levels[layout.ranked[-1]]
     if layout.effects == "twoway" and count > MAX_MINOR_LEVELS:
         raise EcpanelError(
@@ -66,25 +56,52 @@ def _check_shape(layout: Layout) -> None:
         )
 
 
-def _collinear(layout: Layout, columns: list[int]) -> str:
-    names = [layout.names[column] for column in columns if column < len(layout.names)]
-    if len(names) < len(columns):
-        cause = f"is fitted exactly by {listing(names)}" if names else "is all zeros"
-        if names == ["Intercept"]:
-            cause = "is constant"
-        return (
-            f"The residual variance is zero: {layout.dependent!r} {cause}. Check that the "
-            "dependent variable varies and is not among the regressors."
-        )
-    if len(names) == 1:
-        return f"The regressor {names[0]!r} is zero in every row, so it is collinear. Drop it."
-    if names[:-1] == ["Intercept"]:
-        return f"The regressor {names[-1]!r} is constant, so collinear with 'Intercept'. Drop it."
-    return (
-        f"The regressors are collinear: {names[-1]!r} is a linear combination of "
-        f"{listing(names[:-1])}. Drop one of them; if they are powers of one variable, centring "
-        "it may be enough."
+def _check_rows(layout: Layout) -> None:
+    if layout.nobs > len(layout.names) + 1:
+        return
+    message = (
+        f"Too few rows: {layout.nobs} rows and {len(layout.names)} regressors leave nothing to "
+        "estimate sigma2_resid from, with any effects=. Use fewer regressors or more rows."
     )
+    if len(layout.names) > layout.nobs:
+        message += (
+            " So many regressors are collinear, and drop_collinear=True may leave few enough."
+        )
+    raise EcpanelError(message)
+
+
+def _exact_fit(layout: Layout, names: list[str]) -> str:
+    cause = f"is fitted exactly by {listing(names)}" if names else "is all zeros"
+    if names == ["Intercept"]:
+        cause = "is constant"
+    return (
+        f"The residual variance is zero: {layout.dependent!r} {cause}. Check that the "
+        "dependent variable varies and is not among the regressors."
+    )
+
+
+def _collinear(layout: Layout, dependence: Dependence) -> str:
+    """Spell out the first relation only, so that the message lists no more than it must."""
+    *columns, last = dependence.first_relation()
+    parts, count = [layout.names[column] for column in columns], len(layout.names)
+    if last == count:
+        return _exact_fit(layout, parts)
+    name, *others = (layout.names[column] for column in dependence.dependent if column < count)
+    if len(others) + 1 == count:
+        return (
+            f"Every regressor ({listing(layout.names)}) is zero in every row. Check the data, or "
+            "use other regressors."
+        )
+    if not parts:
+        message = f"The regressor {name!r} is zero in every row, so it is collinear. Drop it."
+    elif parts == ["Intercept"]:
+        message = f"The regressor {name!r} is constant, so collinear with 'Intercept'. Drop it."
+    else:
+        message = (
+            f"The regressors are collinear: {name!r} is a linear combination of {listing(parts)}. "
+            "Drop one of them; if they are powers of one variable, centring it may be enough."
+        )
+    return f"{message} Or pass drop_collinear=True, which drops {listing([name, *others])}."
 
 
 def _no_residual(layout: Layout, dof: int) -> str:
@@ -114,13 +131,16 @@ def _check_range(layout: Layout, prepared: Prepared) -> Prepared:
 
 
 def build_likelihood(layout: Layout, fold: Fold) -> Prepared:
-    """Read the rows through `fold`; raise an `EcpanelError` if the model cannot be estimated."""
-    _check_shape(layout)
+    """Read the rows through `fold`; raise an `EcpanelError` if the model cannot be estimated.
+
+    The layout must have passed `check_levels`.
+    """
+    _check_rows(layout)
     balanced = layout.balanced and layout.effects == "twoway" and not layout.weighted
     try:
         return _check_range(layout, prepare(fold, balanced))
     except CollinearError as error:
-        message = _collinear(layout, error.columns)
+        message = _collinear(layout, error.dependence)
     except NoResidualError as error:
         message = _no_residual(layout, error.dof)
     except UnidentifiedError as error:

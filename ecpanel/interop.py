@@ -21,11 +21,18 @@ if TYPE_CHECKING:
 _CONVERTIBLE = ("RandomEffects", "PanelOLS", "PooledOLS")
 
 
-def from_linearmodels(model_or_result: Any, *, effects: str = "twoway") -> ErrorComponents:
+def from_linearmodels(
+    model_or_result: Any,
+    *,
+    effects: str = "twoway",
+    allow_repeats: bool = False,
+    drop_collinear: bool = False,
+) -> ErrorComponents:
     """Build the model on the data of a RandomEffects, PanelOLS or PooledOLS model or result.
 
     Its rows, names, labels and weights are kept; linearmodels has scaled the weights to a mean of
-    one. Its own effects and covariance options are not: `effects` and `fit` choose those.
+    one. Its own effects and covariance options are not: `effects` and `fit` choose those. The
+    keyword arguments are those of `ErrorComponents`.
     """
     model = getattr(model_or_result, "model", model_or_result)
     # Whoever holds such a model has imported its module.
@@ -48,6 +55,8 @@ def from_linearmodels(model_or_result: Any, *, effects: str = "twoway") -> Error
         exog if exog.shape[1] else None,
         effects=effects,
         weights=None if (weights == 1).all() else weights,
+        allow_repeats=allow_repeats,
+        drop_collinear=drop_collinear,
     )
     # PanelOLS.fit removes absorbed columns from its model; only this array still counts them.
     absorbed = getattr(model, "_x", exog).shape[1] - exog.shape[1]

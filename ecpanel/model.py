@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from ecpanel.compiled import Floats
 from ecpanel.data import Panel, caller_context, is_dask, panel_from_arrays, panel_from_formula
-from ecpanel.estimability import build_likelihood
+from ecpanel.estimability import build_likelihood, check_levels
 from ecpanel.layout import Layout, layout_of, rows_of
 from ecpanel.likelihood.objective import PanelObjective, coordinates_of
 from ecpanel.likelihood.prepare import Fold
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.lrc.supplied import read_point
-from ecpanel.messages import check_choice, listing, warn
+from ecpanel.messages import EcpanelError, check_choice, listing, warn
 from ecpanel.results import ErrorComponentsResults
 from ecpanel.rowwise import RowView
+from ecpanel.selection import Selection, select_regressors
 
 
 class ErrorComponents:
@@ -39,9 +40,13 @@ class ErrorComponents:
         Positive w_it, with Var(v_it) = sigma2_resid / w_it.
     allow_repeats
         Whether an entity may have several rows in one period.
+    drop_collinear
+        Whether to drop, with a warning, each regressor that is a linear combination of earlier
+        ones. By default such a model is refused.
     """
 
     _panel: Panel | None  # None if the rows were never in memory
+    _selection: Selection | None  # None if no regressor was dropped
     _weights_name: str | None
 
     def __init__(
@@ -54,12 +59,13 @@ class ErrorComponents:
         effects: str | None = None,
         weights: Any = None,
         allow_repeats: bool = False,
+        drop_collinear: bool = False,
     ) -> None:
         panel = panel_from_arrays(
             dependent, exog, entity=entity, time=time,
             effects=effects, weights=weights, allow_repeats=allow_repeats,
         )  # fmt: skip
-        self._adopt(panel, weights, allow_repeats)
+        self._adopt(panel, weights, allow_repeats, drop_collinear)
 
     @classmethod
     def from_formula(
@@ -72,6 +78,7 @@ class ErrorComponents:
         effects: str | None = None,
         weights: Any = None,
         allow_repeats: bool = False,
+        drop_collinear: bool = False,
     ) -> Self:
         """Build the model from a formula and a pandas, Polars or Dask frame.
 
@@ -83,27 +90,33 @@ class ErrorComponents:
         if is_dask(data):
             from ecpanel.partitioned import read_partitions
 
-            model._reduce(
-                *read_partitions(
-                    formula, data, entity, time, effects, weights, allow_repeats, context
-                )
+            layout, fold = read_partitions(
+                formula, data, entity, time, effects, weights, allow_repeats, context
             )
+            model._reduce(layout, fold, drop_collinear)
             return model
         panel = panel_from_formula(
             formula, data, entity=entity, time=time, effects=effects,
             weights=weights, allow_repeats=allow_repeats, context=context,
         )  # fmt: skip
-        model._adopt(panel, weights, allow_repeats)
+        model._adopt(panel, weights, allow_repeats, drop_collinear)
         return model
 
-    def _adopt(self, panel: Panel, weights: Any, allow_repeats: bool) -> None:
+    def _adopt(self, panel: Panel, weights: Any, allow_repeats: bool, drop_collinear: bool) -> None:
         layout = layout_of(panel, allow_repeats)
         rows = rows_of(panel, layout)
-        self._reduce(layout, lambda summarise: summarise(rows))
-        self._panel = panel
+        self._reduce(layout, lambda summarise: summarise(rows), drop_collinear)
+        self._panel = panel if self._selection is None else self._selection.narrow_panel(panel)
         self._weights_name = weights if isinstance(weights, str) else None
 
-    def _reduce(self, layout: Layout, fold: Fold) -> None:
+    def _reduce(self, layout: Layout, fold: Fold, drop_collinear: bool) -> None:
+        if not isinstance(drop_collinear, bool | np.bool_):
+            raise EcpanelError(f"drop_collinear must be True or False, not {drop_collinear!r}.")
+        check_levels(layout)
+        self._selection = select_regressors(layout, fold) if drop_collinear else None
+        if self._selection is not None:
+            layout = replace(layout, names=self._selection.kept)
+            fold = self._selection.narrow_fold(fold)
         self._layout = layout
         self._panel = None
         self._weights_name = None
@@ -165,8 +178,9 @@ class ErrorComponents:
         objective = replace(self._objective, likelihood=likelihood)
         maxima = likelihood.find_maxima()
         view = RowView(
-            self._panel, self._layout, self._prepared.basis, maxima[0], self._weights_name
-        )
+            self._panel, self._layout, self._prepared.basis, maxima[0],
+            self._weights_name, self._selection,
+        )  # fmt: skip
         if cov_type != "unadjusted":
             objective = replace(objective, score_variance=view.score_variance(cov_type))
         constant = self._prepared.constant(likelihood.reml)

@@ -17,6 +17,7 @@ from ecpanel.likelihood.mundlak import mundlak_statistic
 from ecpanel.likelihood.robust import Groups, ScoreVariance, estimate_score_variance
 from ecpanel.lrc.objective import Point
 from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.selection import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class RowView:
     basis: Floats
     estimate: Point
     weights_name: str | None
+    selection: Selection | None  # None if no regressor was dropped
 
     @property
     def panel(self) -> Panel:
@@ -117,6 +119,8 @@ class RowView:
                     "The fit is weighted, so a prediction interval needs the new rows' weights=."
                 )
             weights = self.weights_name
+        if self.selection is not None:
+            return self.selection.new_rows(panel, data, need_labels=effects, weights=weights)
         return panel.new_rows(data, need_labels=effects, weights=weights)
 
     def predicted_effects(self, rows: NewRows) -> Floats:

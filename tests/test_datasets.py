@@ -1,5 +1,12 @@
-import pandas as pd
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import pandas as pd
+import pytest
+
+from ecpanel import datasets
 from ecpanel.datasets import load_rice_farms
 
 
@@ -23,3 +30,20 @@ def test_each_call_gives_a_fresh_frame():
     changed = load_rice_farms()
     changed.loc[:, "goutput"] = 0
     assert (load_rice_farms()["goutput"] > 0).all()
+
+
+@pytest.mark.parametrize("place", ["ecpanel/_datasets", "datasets"], ids=["wheel", "checkout"])
+def test_loading_from_a_zip(tmp_path, place):
+    tree = tmp_path / "tree"
+    (tree / "ecpanel").mkdir(parents=True)
+    (tree / "ecpanel" / "__init__.py").touch()
+    shutil.copy(datasets.__file__, tree / "ecpanel")
+    shutil.copytree(Path(__file__).parents[1] / "datasets", tree / place)
+    archive = shutil.make_archive(tmp_path / "package", "zip", tree)
+    code = (
+        f"import sys; sys.path.insert(0, {archive!r}); from ecpanel import datasets\n"
+        "print(datasets.__file__, datasets.load_rice_farms().goutput.sum(), sep='\\n')"
+    )
+    origin, total = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert origin.startswith(archive)
+    assert int(total) == load_rice_farms().goutput.sum()

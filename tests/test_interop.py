@@ -79,6 +79,32 @@ def test_refusals(data):
             from_linearmodels(other)
 
 
+def test_repeated_cells_are_taken_on_request(data):
+    repeated = pd.concat([data, data.tail(9).assign(y=data.y.head(9).to_numpy())])
+    source = PooledOLS.from_formula(FORMULA, repeated)
+    with pytest.raises(EcpanelError, match="allow_repeats=True"):
+        from_linearmodels(source)
+    expected = ErrorComponents.from_formula(FORMULA, repeated, allow_repeats=True).fit()
+    found = from_linearmodels(source, allow_repeats=True).fit()
+    assert found.nobs == len(repeated)
+    assert found.loglik == pytest.approx(expected.loglik)
+
+
+def test_collinear_columns_are_dropped_on_request(data):
+    source = RandomEffects.from_formula(FORMULA + " + I(x1 + x2)", data, check_rank=False)
+    with pytest.raises(EcpanelError, match="drop_collinear=True"):
+        from_linearmodels(source)
+    with pytest.warns(EcpanelWarning, match="dropped 1 of the 4"):
+        found = from_linearmodels(source, drop_collinear=True).fit()
+    assert found.loglik == pytest.approx(ErrorComponents.from_formula(FORMULA, data).fit().loglik)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_constant_explains_nothing(data, weighted):
+    fit = ErrorComponents.from_formula("y ~ 1", data, weights=data.w if weighted else None).fit()
+    assert [getattr(fit.to_linearmodels(), field) for field in R_SQUAREDS] == [0.0] * 4
+
+
 def test_shapes_are_linearmodels(data):
     theirs = RandomEffects.from_formula(FORMULA, data).fit()
     ours = from_linearmodels(theirs).fit()

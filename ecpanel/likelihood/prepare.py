@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ecpanel.compiled import Floats
+from ecpanel.likelihood.rank import check_rank
 from ecpanel.likelihood.reduction import Rows, Sums, Survey, reduce_rows, survey
 from ecpanel.likelihood.search import Likelihood
 from ecpanel.likelihood.sketch import moment_estimates, sketch_strata, within_fit
@@ -19,15 +20,6 @@ from ecpanel.likelihood.strata import Strata
 
 # Applies a function to each part of the rows, wherever they are, and adds the results.
 Fold = Callable[[Callable[[Rows], Any]], Any]
-
-_COLLINEAR = 1e-13  # smallest singular value of the columns, each scaled to length one
-
-
-class CollinearError(Exception):
-    """These columns of [X y] are linearly dependent."""
-
-    def __init__(self, columns: list[int]) -> None:
-        self.columns = columns
 
 
 class NoResidualError(Exception):
@@ -58,20 +50,6 @@ class Prepared:
         dof = self.likelihood.nobs - reml * (len(scales) - 1)
         constant = dof * (scales[-1] - 0.5 * math.log(2 * math.pi)) + 0.5 * self.log_weight
         return float(constant + reml * scales[:-1].sum())
-
-
-def _check_rank(triangle: Floats) -> None:
-    lengths = np.hypot.reduce(triangle, axis=0)
-    scaled = triangle / np.where(lengths > 0, lengths, 1.0)
-    if np.linalg.svd(scaled, compute_uv=False)[-1] > _COLLINEAR:
-        return
-    # Name the first dependence only, so that the message lists no more columns than it must.
-    for count in range(1, len(scaled) + 1):
-        _, values, vectors = np.linalg.svd(scaled[:count, :count])
-        if values[-1] <= _COLLINEAR or count == len(scaled):
-            involved = np.abs(vectors[-1]) > 1e-9
-            involved[-1] = True
-            raise CollinearError(np.flatnonzero(involved).tolist())
 
 
 def _whitener(triangle: Floats, nobs: int) -> Floats:
@@ -125,7 +103,7 @@ def _check_residual(likelihood: Likelihood, n_major: int, n_minor: int) -> None:
 def prepare(fold: Fold, balanced: bool) -> Prepared:
     """Reduce the rows. `balanced` promises two factors, no weights and equal rows in each cell."""
     first: Survey = fold(survey)
-    _check_rank(first.triangle)
+    check_rank(first.triangle)
     # Orthonormal regressors, the pooled residual in place of y, and the minor means set aside.
     basis = _whitener(first.triangle, first.nobs)
     means = first.minor_totals[:, :-1] / first.minor_totals[:, -1:]

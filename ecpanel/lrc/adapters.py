@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,15 +34,14 @@ def from_statsmodels(
     The parameters are those of the result's `params`, named as in `model.exog_names`. With
     `robust`, I_n is the outer product of the observations' scores, so tests allow a misspecified
     likelihood but not dependent observations. Without it, I_n = H_n.
+
+    Only a result's model is used. A warning names each option of its fit that is lost.
     """
-    cov_type = str(getattr(model, "cov_type", "nonrobust"))
     # A copy, because the settings changed below belong to the caller's model.
-    model = copy.copy(getattr(model, "model", model))
+    source, model = model, copy.copy(getattr(model, "model", model))
     _check(model, robust)
-    if cov_type != "nonrobust" and not (robust and cov_type.upper().startswith("HC")):
-        warn(f"The result's cov_type={cov_type!r} is not carried over. {_own_variance(robust)}")
-    if getattr(model, "scaletype", None) not in (None, 1) and not robust:
-        warn(f"The GLM's scale={model.scaletype!r} is not carried over. {_own_variance(robust)}")
+    for message in (*_lost_restrictions(source, bounds), *_lost_variance(source, model, robust)):
+        warn(message)
     model.scaletype = None  # or a GLM estimates its scale again at every point
     model._transparams = False  # or an unfitted NegativeBinomial takes log(alpha) for alpha
     repeats = np.reshape(getattr(model, "freq_weights", 1.0), (-1, 1))
@@ -80,6 +79,57 @@ def _check(model: Any, robust: bool) -> None:
         raise EcpanelError("A GLM has no Hessian when a weight is zero. Drop those rows.")
     if robust and not hasattr(model, "score_obs"):
         raise EcpanelError(f"{name} has no score_obs to estimate I_n from. Pass robust=False.")
+
+
+def _lost_restrictions(source: Any, bounds: Mapping[str, Any] | None) -> Iterator[str]:
+    """Describe what kept a result's estimate from being the maximum of its model's likelihood."""
+    settings = getattr(source, "mle_settings", None) or {}
+    if _is_regularized(source):
+        yield (
+            "The penalty of fit_regularized is not carried over, nor is its choice of regressors: "
+            "the criterion is the plain likelihood in all parameters. If that is what you want, "
+            "pass result.model."
+        )
+    elif hasattr(source, "results_constrained") or settings.get("constraints"):
+        yield (
+            "The result's constraints are not carried over: the criterion leaves all parameters "
+            "free. Pass result.model, and give the constraints to test() as the hypothesis; its "
+            "`restricted` is the constrained estimate."
+        )
+    if bounds is None and _limits_anything(settings.get("bounds")):
+        yield (
+            "The bounds of the result's fit are not carried over. Give them to from_statsmodels, "
+            "as bounds={name: (lower, upper)}."
+        )
+
+
+def _is_regularized(source: Any) -> bool:
+    """Recognise an L1 result, an elastic net's, and the refit on what an elastic net kept."""
+    plain = any(name.startswith("RegularizedResults") for name in _ancestry(source))
+    return plain or hasattr(source, "trimmed") or bool(getattr(source, "regularized", False))
+
+
+def _limits_anything(bounds: Any) -> bool:
+    """Read SciPy's bounds, which are pairs with None for no limit, or a `Bounds`."""
+    limits = np.append(bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    return bool(np.isfinite(np.array(limits, dtype=float)).any())
+
+
+def _lost_variance(source: Any, model: Any, robust: bool) -> Iterator[str]:
+    """Describe the options of a result's own inference that the criterion's does not follow."""
+    cov_type = str(getattr(source, "cov_type", "nonrobust"))
+    if cov_type != "nonrobust" and not (robust and cov_type.upper().startswith("HC")):
+        yield f"The result's cov_type={cov_type!r} is not carried over. {_own_variance(robust)}"
+    scale = getattr(model, "scaletype", None)
+    if scale is None and "GLM" in _ancestry(model):  # each fit overwrites the model's setting
+        scale = float(getattr(source, "scale", 1))
+    if scale not in (None, 1) and not robust:
+        yield f"The GLM's scale={scale!r} is not carried over. {_own_variance(robust)}"
+    if getattr(source, "use_t", False):
+        yield (
+            "The result's use_t=True is not carried over: tests and intervals use the normal and "
+            "chi-square distributions. If that is what you want, pass result.model."
+        )
 
 
 def _ancestry(instance: object) -> list[str]:

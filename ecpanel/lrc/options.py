@@ -10,11 +10,14 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecpanel.messages import EcpanelError, check_choice, unknown
+from ecpanel.messages import EcpanelError, check_choice, unknown, warn
 
 METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
 CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap")
 Estimate = Mapping[str, float] | ArrayLike
+# All draws are held at once, at about 35 and 100 bytes each, so either limit takes some 30 GB.
+MAX_BOOTSTRAP_DRAWS = 1_000_000_000
+MAX_CLR_DRAWS = 300_000_000
 
 
 class Keywords(TypedDict, total=False):
@@ -64,6 +67,13 @@ class Options:
             check_choice("information", self.information, ("expected", "observed"))
         if not _is_count(self.draws) or self.draws < 1:
             raise EcpanelError(f"draws must be a positive integer, not {self.draws!r}.")
+        most = MAX_CLR_DRAWS if self.method == "clr" else MAX_BOOTSTRAP_DRAWS
+        if self.simulates and self.draws > most:
+            user = "method='clr'" if self.method == "clr" else "the bootstrap"
+            raise EcpanelError(
+                f"draws={self.draws:,} is too many to hold in memory; the limit for {user} is "
+                f"{most:,}. With draws=99_999 a p-value's standard error is already below 0.002."
+            )
         for name in ("recycle", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise EcpanelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
@@ -117,12 +127,18 @@ def _is_count(value: object) -> bool:
 
 
 def check_level(level: Any) -> float:
-    """Return a confidence level as a float."""
+    """Return a confidence level as a float, with a warning if it looks like a significance level."""
     hint = " Name the parameters with parameters=." if isinstance(level, str | list) else ""
     if isinstance(level, Real):
         share = float(level)
+        if 0 < share < 0.5:
+            warn(
+                f"level={share:g} asks for a {100 * share:g}% interval: level is the coverage, not "
+                f"alpha. For a {100 - 100 * share:.12g}% interval write level={1 - share:.14g}."
+            )
         if 0 < share < 1:
             return share
         if 1 < share < 100:
-            hint = f" For {level}% write level={share / 100:g}."
+            percent = max(share, 100 - share)  # a small one is meant as alpha
+            hint = f" For {percent:g}% write level={percent / 100:g}."
     raise EcpanelError(f"level must lie strictly between 0 and 1, not {level!r}.{hint}")

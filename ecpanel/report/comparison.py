@@ -100,10 +100,13 @@ def _r_squared(columns: Floats, weights: Floats, centre: bool) -> float:
 
 def _r_squareds(panel: Panel, resids: pd.Series, centre: bool) -> tuple[float, float, float]:
     """Return the within-entity, between-entity and overall R² of Xβ, as linearmodels has them."""
+    keyless = panel.key_sources[0] is None
+    if centre and len(panel.names) == 1:  # a constant explains nothing, however it is estimated
+        return (math.nan, math.nan, 0.0) if keyless else (0.0, 0.0, 0.0)
     columns = np.array([panel.values[-1], resids])
     weights = np.ones(len(resids)) if panel.weights is None else panel.weights
     overall = _r_squared(columns, weights, centre)
-    if panel.key_sources[0] is None:
+    if keyless:
         return math.nan, math.nan, overall
     totals = totals_by(panel.entity, len(panel.entity_labels), weights[None])[0]
     means = totals_by(panel.entity, len(totals), columns * weights) / totals

@@ -88,6 +88,58 @@ def test_a_clustered_covariance_is_not_dropped_silently():
         from_statsmodels(result)
 
 
+def glm():
+    return sm.GLM(Y, X, sm.families.Poisson())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize(
+    ("make", "lost"),
+    [
+        (lambda: glm().fit_constrained("x1 = 0"), "constraints"),
+        (lambda: sm.Poisson(Y, X).fit_constrained("x1 = 0", disp=0), "constraints"),
+        (lambda: sm.Logit(Y > 2, X).fit_constrained("x1 = x2", disp=0), "constraints"),
+        (lambda: sm.Poisson(Y, X).fit_regularized(alpha=20, disp=0), "penalty"),
+        (lambda: sm.Logit(Y > 2, X).fit_regularized(alpha=5, disp=0), "penalty"),
+        (lambda: glm().fit_regularized(alpha=0.1), "penalty"),
+        (lambda: glm().fit_regularized(alpha=0.1, L1_wt=0), "penalty"),
+        (lambda: glm().fit_regularized(alpha=0.3, refit=True), "penalty"),
+        (lambda: glm().fit(use_t=True), "use_t"),
+    ],
+)
+def test_options_of_the_fit_are_not_dropped_silently(make, lost):
+    result = make()
+    with pytest.warns(EcpanelWarning, match=f"{lost}.* not carried over.*result.model") as caught:
+        criterion = from_statsmodels(result)
+    assert [warning.filename for warning in caught] == [__file__]
+    plain = fitted(sm.Logit(Y > 2, X) if isinstance(result.model, sm.Logit) else glm())
+    for made in (criterion, from_statsmodels(result.model)):
+        assert_allclose(made.fit(np.zeros(3)).params, plain.params, atol=1e-6)
+
+
+def test_constraints_given_as_the_hypothesis_restore_the_constrained_estimate():
+    result = glm().fit_constrained("x1 = x2")
+    found = from_statsmodels(result.model).fit(result.params).test("x1 = x2")
+    assert_allclose(found.restricted, result.params, atol=1e-6)
+
+
+def test_the_optimisers_bounds_are_not_dropped_silently():
+    from_statsmodels(sm.Poisson(Y, X).fit(method="lbfgs", disp=0))  # which has no bounds to lose
+    limits = [(None, None), (None, 0), (None, None)]
+    result = sm.Poisson(Y, X).fit(np.zeros(3), method="lbfgs", bounds=limits, disp=0)
+    with pytest.warns(EcpanelWarning, match="bounds .* not carried over.*bounds="):
+        from_statsmodels(result)
+    fit = from_statsmodels(result, bounds={"x1": (None, 0)}).fit(np.zeros(3))
+    assert_allclose(fit.params, result.params, atol=1e-4)
+
+
+def test_a_scale_is_noticed_after_the_model_was_fitted_again():
+    quasi = glm().fit(scale="X2")
+    from_statsmodels(quasi.model.fit(), robust=False)
+    with pytest.warns(EcpanelWarning, match="scale=.* is not carried over"):
+        from_statsmodels(quasi, robust=False)
+
+
 def test_a_binding_bound_gives_the_fit_without_that_regressor():
     fit = from_statsmodels(sm.Poisson(Y, X), bounds={"x1": (None, 0)}).fit(np.zeros(3))
     assert fit.params[1] == 0
