@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from helpers import model_and_oracle
 from linearmodels.panel import BetweenOLS, PanelOLS, PooledOLS, RandomEffects, compare
+from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 from oracle import random_panel
 from scipy import stats
@@ -79,7 +80,9 @@ def test_refusals(data):
             from_linearmodels(other)
 
 
-def test_repeated_cells_are_taken_on_request(data):
+def test_repeated_cells_are_taken_on_request(data, monkeypatch):
+    # linearmodels 7.0 accepts repeated cells; from 7.1 this check of its own refuses them.
+    monkeypatch.setattr(PanelData, "_check_unique", lambda *_: None, raising=False)
     repeated = pd.concat([data, data.tail(9).assign(y=data.y.head(9).to_numpy())])
     source = PooledOLS.from_formula(FORMULA, repeated)
     with pytest.raises(EcpanelError, match="allow_repeats=True"):

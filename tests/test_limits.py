@@ -48,7 +48,7 @@ def test_the_advised_draws_run(fit, options, limit):
     draws = int(re.search(r"With draws=(\w+)", str(refusal.value))[1])
     found = fit.test("x1 = 1", draws=draws, seed=0, progress=False, **options)
     assert found.draws == draws
-    assert np.sqrt(found.pval * (1 - found.pval) / draws) < 0.002
+    assert np.sqrt(found.pval * (1 - found.pval) / draws) < 0.004
 
 
 def test_a_test_that_makes_no_draws_ignores_their_number(fit):

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ecpanel.compiled import Floats, Integers
 
@@ -87,19 +88,23 @@ def find_dependence(triangle: Floats) -> Dependence:
     where I + ZZ' is the inverse of that matrix. W and Z grow by one column at a time.
     """
     work, lengths = _scaled(triangle)
+    factor = np.eye(len(work), order="F")  # the kept columns' R, padded with the identity
     inverse, growth = np.zeros((2, *work.shape))  # W' and Z'
     relations, slack = np.zeros(work.shape), np.zeros(len(work))
     kept: list[int] = []
     for column in range(len(work)):
         rank = len(kept)
         # The combination that leaves only what the kept columns cannot fit; w is this / distance.
-        relation = np.append(-work[:rank, column] @ inverse[:rank, :rank], 1.0)
+        # It is solved for, since a product with W would leave a residual far above rounding.
+        fitted = np.append(work[:rank, column], np.zeros(len(work) - rank))
+        relation = np.append(-solve_triangular(factor, fitted, check_finite=False)[:rank], 1.0)
         distance = np.linalg.norm(work[rank : column + 1, column])
         earlier = growth[:rank, : rank + 1]
         grown = relation + earlier @ relation @ earlier
         margin = (distance / _KEPT) ** 2 - relation @ grown
         if margin > 0:
             _reflect(work[rank : column + 1, column:])
+            factor[: rank + 1, rank] = work[: rank + 1, column]
             inverse[rank, : rank + 1] = relation / work[rank, column]
             growth[rank, : rank + 1] = grown / math.sqrt(margin)
             kept.append(column)

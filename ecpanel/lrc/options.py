@@ -72,7 +72,7 @@ class Options:
             user = "method='clr'" if self.method == "clr" else "the bootstrap"
             raise EcpanelError(
                 f"draws={self.draws:,} is too many to hold in memory; the limit for {user} is "
-                f"{most:,}. With draws=99_999 a p-value's standard error is already below 0.002."
+                f"{most:,}. With draws=19999 a p-value's standard error is already below 0.004."
             )
         for name in ("recycle", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):
@@ -127,7 +127,7 @@ def _is_count(value: object) -> bool:
 
 
 def check_level(level: Any) -> float:
-    """Return a confidence level as a float, with a warning if it looks like a significance level."""
+    """Return a confidence level as a float, with a warning if it looks like an alpha."""
     hint = " Name the parameters with parameters=." if isinstance(level, str | list) else ""
     if isinstance(level, Real):
         share = float(level)

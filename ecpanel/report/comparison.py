@@ -44,7 +44,10 @@ class ComparableResults(PanelResults):
         self.included_effects = [f"{kind.capitalize()} (random)" for kind in kinds]
         constant = _constant_combination(panel.values[:-1])
         self._r2, self._f_stat = _explained(fit, constant)
-        self._r2w, self._r2b, self._r2o = _r_squareds(panel, fit.resids, constant is not None)
+        shares = _r_squareds(panel, fit.resids, constant is not None)
+        if constant is not None and len(constant) == 1:  # a constant alone explains nothing
+            shares = tuple(share if math.isnan(share) else 0.0 for share in shares)
+        self._r2w, self._r2b, self._r2o = shares
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients' LRC_α intervals."""
@@ -98,15 +101,12 @@ def _r_squared(columns: Floats, weights: Floats, centre: bool) -> float:
     return float(1 - weights @ np.square(residual) / total) if total > rounding else math.nan
 
 
-def _r_squareds(panel: Panel, resids: pd.Series, centre: bool) -> tuple[float, float, float]:
+def _r_squareds(panel: Panel, resids: pd.Series, centre: bool) -> tuple[float, ...]:
     """Return the within-entity, between-entity and overall R² of Xβ, as linearmodels has them."""
-    keyless = panel.key_sources[0] is None
-    if centre and len(panel.names) == 1:  # a constant explains nothing, however it is estimated
-        return (math.nan, math.nan, 0.0) if keyless else (0.0, 0.0, 0.0)
     columns = np.array([panel.values[-1], resids])
     weights = np.ones(len(resids)) if panel.weights is None else panel.weights
     overall = _r_squared(columns, weights, centre)
-    if keyless:
+    if panel.key_sources[0] is None:
         return math.nan, math.nan, overall
     totals = totals_by(panel.entity, len(panel.entity_labels), weights[None])[0]
     means = totals_by(panel.entity, len(totals), columns * weights) / totals
