@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ecpanel.compiled import Floats, Integers
 
@@ -104,6 +105,10 @@ def find_dependence(triangle: Floats) -> Dependence:
             growth[rank, : rank + 1] = grown / math.sqrt(margin)
             kept.append(column)
         else:
+            # A product with W errs by rounding times the kept columns' condition number, which
+            # `slack` does not allow for. Back substitution errs by rounding alone.
+            if rank:
+                relation[:-1] = solve_triangular(work[:rank, kept], -work[:rank, column])
             size = np.linalg.norm(relation)
             relations[column, [*kept, column]] = relation / size
             # A column of zeros has no units in which another value could be small.
