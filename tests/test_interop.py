@@ -81,7 +81,11 @@ def test_refusals(data):
 
 def test_repeated_cells_are_taken_on_request(data):
     repeated = pd.concat([data, data.tail(9).assign(y=data.y.head(9).to_numpy())])
-    source = PooledOLS.from_formula(FORMULA, repeated)
+    # Only some versions of linearmodels accept repeats, so they go in after its check.
+    distinct = pd.MultiIndex.from_product([range(len(repeated)), [0]])
+    source = PooledOLS.from_formula(FORMULA, repeated.set_axis(distinct))
+    for part in (source.dependent, source.exog, source.weights):
+        part.dataframe.index = repeated.index
     with pytest.raises(EcpanelError, match="allow_repeats=True"):
         from_linearmodels(source)
     expected = ErrorComponents.from_formula(FORMULA, repeated, allow_repeats=True).fit()
