@@ -28,6 +28,7 @@ class Layout:
     levels: dict[str, int]  # of "entity" and "time", where the key was given
     balanced: bool  # both keys were given, and every cell has equally many rows
     weighted: bool
+    time_step: str | None = None  # in words, if the model depends on the distance between periods
 
     @property
     def factors(self) -> tuple[str, ...]:
@@ -74,9 +75,10 @@ def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
     nobs, uneven = len(panel.entity), partial(uneven_cells, panel.entity, panel.time, counts)
     balanced = is_balanced(levels, nobs, allow_repeats, uneven)
     weighted = panel.weights is not None
+    step = None if panel.calendar is None else panel.calendar.step
     return Layout(
         panel.names, panel.dependent, panel.formula, panel.effects,
-        nobs, panel.dropped, levels, balanced, weighted,
+        nobs, panel.dropped, levels, balanced, weighted, step,
     )  # fmt: skip
 
 

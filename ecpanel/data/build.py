@@ -22,7 +22,9 @@ from ecpanel.data.expressions import Expression, bare_column
 from ecpanel.data.formula import Term, choose_effects, parse_formula
 from ecpanel.data.keys import Key, check_repeats, encode_keys, find_keys, is_name, key_names
 from ecpanel.data.labels import check_labels
+from ecpanel.data.lags import Preparation
 from ecpanel.data.panel import Panel, weight_column
+from ecpanel.data.parts import Sheet
 from ecpanel.data.table import (
     Table,
     align,
@@ -73,9 +75,9 @@ def read_formula(
     effects = choose_effects(effects, parsed.effects)
     factors = [factor for term in parsed.terms for factor in term.factors]
     columns, captured = choose_columns([parsed.dependent, *factors], table, context)
-    used = {use.name for factor in factors for use in factor.uses if use.role != "function"}
+    used = {name for factor in factors for name in factor.names}
     variables = tuple(name for name in columns if name in used)
-    design = Design(parsed.terms, variables, captured, frozenset(captured))
+    design = Design(parsed.terms, variables, captured, parsed.doubts)
     return columns, parsed.dependent, design, effects
 
 
@@ -138,7 +140,12 @@ def _assemble(
 ) -> Panel:
     check_allow_repeats(allow_repeats)
     weight = None if weights is None else weight_column(table, weights)
-    keep, missing = find_complete(columns, keys, weight)
+    outcome = [name for name in dependent.names if name in columns]
+    sheet = Sheet(dict(columns), table.index, design.captured)
+    work = Preparation(sheet, keys, list(design.factors.values()), dependent)
+    work.before_dropping()
+    required = sheet.required(work.dependent, *work.regressors)
+    keep, missing = find_complete({name: sheet.columns[name] for name in required}, keys, weight)
     count = len(table.index) if keep is None else int(np.count_nonzero(keep))
     notes = report_missing(missing, count, len(table.index))
     notes += check_labels(
@@ -150,19 +157,22 @@ def _assemble(
     )
     entity, time = encode_keys(keys, keep)
     sources = tuple(None if key is None else key.source for key in keys)
-    keys.clear()  # frees the codes of all the rows before the largest array is made
     if not allow_repeats:
         check_repeats(entity, time)
+    weights = None if weight is None else read_weights(weight, keep)
+    work.after_dropping(keep, weights)
+    keys.clear()  # frees the codes of all the rows before the largest array is made
+    design = design.prepared(work.regressors, work.steps, sheet.needs)
     if formula is None:
         design = replace(design, has_own_constant=_has_constant(design, columns, keep))
-    values, design = build_values(design, columns, keep, dependent, count)
+    values, design = build_values(design, sheet.columns, keep, work.dependent, count)
     panel = Panel(
         values=values,
         entity=entity.codes,
         time=time.codes,
         entity_labels=entity.labels,
         time_labels=time.labels,
-        weights=None if weight is None else read_weights(weight, keep),
+        weights=weights,
         names=design.names or (),
         dependent=dependent.text,
         index=table.kept_index(keep),
@@ -171,8 +181,9 @@ def _assemble(
         dropped=len(table.index) - count,
         design=design,
         key_sources=sources,
+        calendar=work.calendar,
     )
-    for note in notes + check_labels(design.levels.values()):
+    for note in notes + work.notes(outcome, design.variables) + design.notes(count):
         warn(note)
     return panel
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecpanel.data.build import report_missing
-from ecpanel.data.columns import is_numeric, plain_values, refuse_non_categories
+from ecpanel.data.columns import is_numeric, refuse_non_categories
 from ecpanel.data.design import Design, code_category, factor_values, name_regressors
 from ecpanel.data.labels import Coded, check_labels, combine, factorize
 from ecpanel.data.partition import Recipe
@@ -139,10 +139,10 @@ def conclude(design: Design, census: Census) -> Findings:
                 f"{text!r} holds numbers in some partitions, and labels such as "
                 f"{tally.labels[:1].tolist()[0]!r} in others. Convert it to one type."
             )
-    levels = {text: _levels(tally) for text, tally in census.categories.items()}
-    notes += check_labels(levels.values())
+    design = replace(design, levels={text: _levels(t) for text, t in census.categories.items()})
+    notes += design.notes(census.count)
     return Findings(
-        design=name_regressors(replace(design, levels=levels), census.example),
+        design=name_regressors(design, census.example),
         nobs=census.count,
         dropped=census.total - census.count,
         largest=census.largest,
@@ -154,7 +154,7 @@ def conclude(design: Design, census: Census) -> Findings:
 
 def _check_category(tally: Tally, text: str) -> None:
     if tally.order is None:
-        refuse_non_categories(plain_values(pd.Series(tally.labels)), text, tally.rows)
+        refuse_non_categories(tally.labels, text, tally.rows)
 
 
 def _levels(tally: Tally) -> pd.Index:

@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ecpanel.data.labels import factorize
+from ecpanel.data.labels import as_text, factorize
 from ecpanel.messages import EcpanelError
 
 _NUMBER_LIKE = re.compile(
     r"[\s(+\-−$€£¥<>='\"]*[.,]?\d[\d\s.,'’_]*([eE][+-]?\d+)?[\s%)$€£¥*\"-]*",
 )
 _DATE_KINDS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+_ROWS_PER_LEVEL, _MANY_LEVELS = 5, 20  # a category with fewer rows and more levels is doubtful
+UNGROUPED_SHIFT = re.compile(r"^(?!.*groupby\().*(?<!\bnp)\.(shift|diff|pct_change)\(")
+USE_LAGS = "Write lag(x), lead(x) or diff(x), which follow the periods within each entity."
 
 
 def rows(count: int) -> str:
@@ -54,16 +57,16 @@ def complete_rows(
     return keep, {name: int(np.count_nonzero(mask)) for name, mask in masks}
 
 
-def plain_values(column: pd.Series, keep: np.ndarray | None = None) -> Any:
+def plain_values(column: pd.Series | np.ndarray, keep: np.ndarray | None = None) -> Any:
     """Take the kept rows, as a numpy array if they are numbers, else as a pandas array.
 
     The result may share memory with the caller's data, and must not be written to.
     """
     dtype = column.dtype
-    values = column.to_numpy() if isinstance(dtype, np.dtype) else column.array
+    values: Any = np.asarray(column) if isinstance(dtype, np.dtype) else pd.Series(column).array
     if keep is not None:
         values = values[keep]
-    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mMc":
+    if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype) or dtype.kind in "mMc":
         return values
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return values
@@ -90,67 +93,99 @@ def is_numeric(values: Any) -> bool:
     return isinstance(values, np.ndarray) and values.dtype.kind in "iufb"
 
 
-def refuse_numeric_text(values: Any, name: Hashable, repeats: np.ndarray | None = None) -> None:
+def _mostly_numbers(labels: pd.Index, counts: np.ndarray) -> bool:
+    like = np.array([bool(_NUMBER_LIKE.fullmatch(as_text(label))) for label in labels.tolist()])
+    return bool(like.any() and (like.mean() >= 0.5 or counts[like].sum() >= 0.5 * counts.sum()))
+
+
+def refuse_numeric_text(
+    column: pd.Series, name: Hashable, counts: np.ndarray | None = None
+) -> None:
     """Raise if these are mostly numbers written as text, which would become dummies.
 
-    `repeats` is the number of rows that each value stands for, by default one.
+    Given `counts`, the column holds distinct values, each of which stands for so many rows.
     """
-    if values.dtype != object:
+    if column.dtype.kind not in "OUS" or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    texts = pd.Series(values, dtype=object).astype(str)
-    counts = texts.value_counts(sort=False) if repeats is None else pd.Series(repeats, texts)
-    looks_numeric = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in counts.index])
-    if looks_numeric.mean() < 0.5 and counts[looks_numeric].sum() < 0.5 * counts.sum():
+    if counts is None:
+        coded = factorize(column)
+        column, counts = pd.Series(coded.labels), np.bincount(coded.codes[coded.codes >= 0])
+    if is_numeric(plain_values(column)) or not _mostly_numbers(pd.Index(column), counts):
         return
-    unreadable = counts.index[pd.isna(pd.to_numeric(counts.index, errors="coerce"))]
-    example = unreadable[0] if len(unreadable) else counts.index[0]
+    texts = pd.Series([as_text(label) for label in column], dtype=object)
+    example = pd.concat([texts[pd.to_numeric(texts, errors="coerce").isna()], texts]).iloc[0]
     raise EcpanelError(
         f"{name!r} looks numeric but holds text, such as {example!r}. Convert it with "
-        "pandas.to_numeric, or read the file with thousands=, decimal= or na_values=. "
-        f"If the values are categories, write C({_quoted(name)}) or use the category dtype."
+        "pandas.to_numeric (errors='coerce' makes such cells missing), or read the file with "
+        "thousands=, decimal=, na_values= or skiprows=. If the values are categories, write "
+        f"C({_quoted(name)}), or pass their dummies."
     )
 
 
-def refuse_non_categories(values: Any, name: Hashable, repeats: np.ndarray | None = None) -> None:
-    """Raise unless values that are not real numbers can safely be read as categories."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return
-    if values.dtype.kind == "c":
+def refuse_non_categories(labels: pd.Index, name: Hashable, counts: np.ndarray) -> None:
+    """Raise unless distinct values, which are not real numbers, can be read as categories."""
+    if labels.dtype.kind == "c":
         raise EcpanelError(f"{name!r} holds complex numbers. Use their real part or modulus.")
-    if values.dtype.kind in "mM" or infer_dtype(np.asarray(values)) in _DATE_KINDS:
+    if labels.dtype.kind in "mM" or infer_dtype(np.asarray(labels)) in _DATE_KINDS:
         raise EcpanelError(
             f"{name!r} holds dates or durations, which have no unit as a regressor. Convert "
             f"them to numbers, such as years, or write C({_quoted(name)}) for dummies."
         )
-    refuse_numeric_text(values, name, repeats)
+    refuse_numeric_text(pd.Series(labels), name, counts)
+
+
+def category_doubts(levels: pd.Index, name: str, count: int) -> list[str]:
+    """Describe signs that a column of `count` rows was never meant to become dummies."""
+    if _mostly_numbers(levels, np.ones(len(levels))):
+        sign = "which are mostly numbers"
+    elif len(levels) >= _MANY_LEVELS and count < _ROWS_PER_LEVEL * len(levels):
+        sign = f"for only {rows(count)}"
+    else:
+        return []
+    return [
+        f"{name!r} is read as a category, with a dummy for each of {len(levels):,} levels, {sign}. "
+        "For one slope, convert it with pandas.to_numeric, or read a Stata file with "
+        f"convert_categoricals=False. If dummies are meant, write C({_quoted(name)})."
+    ]
 
 
 def require_numbers(values: Any, name: Hashable, role: str) -> np.ndarray:
     """Return the values if they are real numbers, else say why they cannot play this role."""
     if is_numeric(values):
         return values
-    refuse_numeric_text(values, name)
+    refuse_numeric_text(pd.Series(values), name)
     raise EcpanelError(
         f"The {role} {name!r} must be numeric, but holds values such as {values[0]!r} "
         f"(dtype {values.dtype}). Convert it to numbers."
     )
 
 
-def check_finite(values: np.ndarray, name: Hashable) -> None:
+def check_finite(values: np.ndarray, name: str) -> None:
     """Raise if a term is infinite or undefined in any row."""
     finite = np.isfinite(values)
-    if not finite.all():
+    if finite.all():
+        return
+    where = rows(finite.size - int(finite.sum()))
+    if UNGROUPED_SHIFT.match(name) and np.isnan(values).any():
         raise EcpanelError(
-            f"{name!r} is infinite or undefined in {rows(finite.size - int(finite.sum()))}, "
-            "as happens with inf in the data, a division by zero, or the log of zero or of a "
-            "negative number. These rows are not dropped as missing: correct or remove them."
+            f"{name!r} takes values from the rows above or below, whatever their entity and "
+            f"period, and has none for {where}. {USE_LAGS}"
         )
+    raise EcpanelError(
+        f"{name!r} is infinite or undefined in {where}, as happens with inf in the data, a "
+        "division by zero, or the log of zero or of a negative number. These rows are not "
+        "dropped as missing: correct or remove them."
+        + (" To keep zeros, write log1p(x) or asinh(x) for log(x)." if "log" in name else "")
+    )
 
 
 def read_weights(column: pd.Series, keep: np.ndarray | None) -> np.ndarray:
     """Copy the kept weights, which must be positive and finite."""
     name = "weights" if column.name is None else column.name
-    weights = require_numbers(plain_values(column, keep), name, "weight").astype(np.float64)
+    values = plain_values(column, keep)
+    if not is_numeric(values):
+        refuse_numeric_text(column, name)  # the cell at fault may be in a row that was dropped
+    weights = require_numbers(values, name, "weight").astype(np.float64)
     invalid = np.count_nonzero(~((weights > 0) & (weights < np.inf)))
     if invalid:
         raise EcpanelError(

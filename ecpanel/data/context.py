@@ -22,8 +22,12 @@ def caller_context(depth: int = 1) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
+class Lost:
+    """Stands for an object that did not survive pickling."""
+
+
 class Captured(dict[str, Any]):
-    """Objects by name. One that cannot travel in a pickle is left out, so the rest can."""
+    """Objects by name. One that cannot travel in a pickle becomes `Lost`, so the rest can."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, ({name: _pack(value) for name, value in self.items()},)
@@ -40,7 +44,7 @@ def _pack(value: Any) -> str | bytes | None:
 
 
 def _restore(packed: Mapping[str, str | bytes | None]) -> Captured:
-    captured = Captured()
+    captured = Captured(dict.fromkeys(packed, Lost))
     for name, value in packed.items():
         with contextlib.suppress(ImportError, AttributeError):
             if isinstance(value, str):

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic import FactorValues, Formula, ModelSpec
 from formulaic.parser import types as parsed
+from formulaic.transforms import C
 
 from ecpanel.data.columns import (
+    UNGROUPED_SHIFT,
+    USE_LAGS,
+    category_doubts,
     check_finite,
     is_numeric,
     plain_values,
@@ -22,14 +27,16 @@ from ecpanel.data.columns import (
     rows,
 )
 from ecpanel.data.context import Captured
-from ecpanel.data.expressions import Expression, evaluate
-from ecpanel.data.formula import Term
-from ecpanel.data.labels import Coded, check_one_spelling, factorize, match
-from ecpanel.data.variables import objects_for
+from ecpanel.data.expressions import Expression
+from ecpanel.data.formula import Doubt, Term
+from ecpanel.data.labels import Coded, check_labels, check_one_spelling, factorize, match
+from ecpanel.data.parts import Sheet
+from ecpanel.data.variables import Category
 from ecpanel.messages import EcpanelError, listing
 
 _VARIANCE_NAMES = ("sigma2_entity", "sigma2_time", "sigma2_resid")
-_MOST_DUMMY_ENTRIES = 2**30  # 8 GiB, of which encoding makes several copies
+_MOST_COLUMNS = 10_000  # the fit's memory grows with the square of this, and its time with the cube
+_MOST_ENTRIES = 800_000_000  # 6.4 GB, of which encoding makes a copy
 
 
 @dataclass(frozen=True)
@@ -38,15 +45,23 @@ class Design:
 
     terms: tuple[Term, ...]
     variables: tuple[str, ...]
-    """The columns that the terms use."""
+    """The user's columns that the terms use."""
     captured: Captured = field(default_factory=Captured)
-    captured_names: frozenset[str] = frozenset()
+    doubts: tuple[Doubt, ...] = ()
+    steps: Sequence[Any] = ()
+    """How new rows get the columns that the fit made from the user's."""
+    needs: dict[str, list[str]] = field(default_factory=dict)
+    """As in the fit's `Sheet`."""
     has_own_constant: bool = False
     """A column already spans the intercept, so every category must drop its first level."""
     state: dict[str, dict[str, Any]] = field(default_factory=dict)
     """By factor, what transforms such as `center` have learnt."""
     levels: dict[str, pd.Index] = field(default_factory=dict)
     """By factor, the levels of a category."""
+    codings: Captured = field(default_factory=Captured)
+    """By factor, the options of `C`, which may have been computed from the fit's rows."""
+    encoder_state: dict[str, Any] = field(default_factory=dict)
+    """formulaic's own record, for the categories that the user's functions mark."""
     names: tuple[str, ...] | None = None
     """The regressors' names; None until the first rows have been built."""
 
@@ -55,6 +70,22 @@ class Design:
         """The distinct factors of all terms, by their text."""
         return {factor.text: factor for term in self.terms for factor in term.factors}
 
+    def prepared(self, factors: list[Expression], steps: list, needs: dict) -> Design:
+        """Use these factors, which look up the columns that `steps` make, for those so spelt."""
+        new = {factor.text: factor for factor in factors}
+        terms = (replace(t, factors=tuple(new[f.text] for f in t.factors)) for t in self.terms)
+        return replace(self, terms=tuple(terms), steps=steps, needs=needs)
+
+    def notes(self, count: int) -> list[str]:
+        """Word the warnings about the terms, once the levels in `count` rows are known."""
+        notes = [message for text, message in self.doubts if text not in self.levels]
+        for text, factor in self.factors.items():
+            if factor.code is None and text in self.levels:
+                notes += category_doubts(self.levels[text], text, count)
+            elif factor.code and UNGROUPED_SHIFT.match(text):
+                notes.append(f"{text!r} shifts values from one entity into the next. {USE_LAGS}")
+        return notes + check_labels(self.levels.values())
+
 
 def build_values(
     design: Design,
@@ -62,110 +93,102 @@ def build_values(
     keep: np.ndarray | None,
     dependent: Expression | None,
     count: int,
-    *,
-    direct: bool = True,
 ) -> tuple[np.ndarray, Design]:
     """Build a row for each regressor, then one for `dependent`, from the `count` kept rows.
 
     State and levels that `design` holds are used, and the rest is learnt: the design returned
-    has both. `direct=False` sends even purely numeric terms through formulaic.
+    has both.
     """
-    design = replace(design, state=copy.deepcopy(design.state), levels=dict(design.levels))
     factors = _Factors(design, columns, keep, count)
-    spare = int(dependent is not None)
     with np.errstate(all="ignore"):
-        values, names = _terms(factors, spare, direct)
+        values, names = _terms(factors, spare=int(dependent is not None))
         if dependent is not None:
             values[-1] = factors.dependent(dependent)
             check_finite(values[-1], dependent.text)
     for name, row in zip(names, values, strict=False):
         check_finite(row, name)
-    _check_names(names)
-    return values, replace(design, names=names)
+    return values, replace(factors.design, names=names)
 
 
 def factor_values(
     design: Design, columns: Mapping[str, pd.Series], keep: np.ndarray | None, count: int
 ) -> Iterator[tuple[str, Any, bool]]:
     """Yield each factor's text, its values before encoding, and whether `C` marks it."""
-    factors = _Factors(replace(design, state={}), columns, keep, count)
+    factors = _Factors(design, columns, keep, count)
     for text, expression in design.factors.items():
-        with np.errstate(all="ignore"):
-            values, metadata = factors.evaluate(expression)
-        yield text, values, _is_marked_category(metadata)
+        yield text, factors.values(expression), text in factors.design.codings
 
 
 def name_regressors(design: Design, example: Mapping[str, pd.Series]) -> Design:
     """Complete a design that has all its levels, from one row whose values do not matter."""
     with np.errstate(all="ignore"):
-        _, names = _terms(_Factors(replace(design, state={}), example, None, 1), 0, direct=True)
-    _check_names(names)
-    return replace(design, names=names)
+        return replace(design, names=_terms(_Factors(design, example, None, 1), spare=0)[1])
 
 
-@dataclass(frozen=True)
 class _Factors:
-    """Evaluates factors one at a time, so that only one temporary column is alive."""
+    """Gives the factors of some rows one at a time, and teaches its own copy of the design."""
 
-    design: Design
-    columns: Mapping[str, pd.Series]
-    keep: np.ndarray | None
-    count: int
+    def __init__(
+        self, design: Design, columns: Mapping[str, pd.Series], keep: np.ndarray | None, count: int
+    ) -> None:
+        self.keep, self.count = keep, count
+        index = next((column.index for column in columns.values()), pd.RangeIndex(count))
+        self.sheet = Sheet(dict(columns), index, design.captured)
+        self.design = replace(
+            design,
+            state=copy.deepcopy(design.state),
+            levels=dict(design.levels),
+            codings=Captured(design.codings),
+            encoder_state=copy.deepcopy(design.encoder_state),
+        )
 
-    def evaluate(self, expression: Expression) -> tuple[Any, Any]:
-        """Give a factor's values, and formulaic's note on how to encode them, if any."""
+    def values(self, expression: Expression) -> Any:
         design, text = self.design, expression.text
-        names = {use.name for use in expression.uses if use.role != "function"}
-        columns = {n: plain_values(self.columns[n], self.keep) for n in names & set(self.columns)}
-        objects = objects_for(expression, columns, design.captured, design.captured_names)
-        values = evaluate(expression, columns, objects, design.state.setdefault(text, {}))
         if expression.code is None:
-            return values, None
-        metadata = None
-        if isinstance(values, FactorValues):
-            values, metadata = values.__wrapped__, values.__formulaic_metadata__
-        if isinstance(values, dict):
-            return values, metadata
-        if np.shape(values)[:1] != (self.count,):
+            return plain_values(self.sheet.columns[expression.uses[0].name], self.keep)
+        values = self.sheet.evaluate(expression, self.keep, design.state.setdefault(text, {}))
+        if isinstance(values, Category):
+            levels = None if values.levels is None else list(values.levels)
+            design.codings.setdefault(text, replace(values, data=None, levels=levels))
+            values = values.data
+        if not isinstance(values, dict) and np.shape(values)[:1] != (self.count,):
             raise EcpanelError(
                 f"The term {text!r} does not give one value for each of the {rows(self.count)}. "
                 "Build it from columns of the data."
             )
-        return (plain_values(pd.Series(values)) if np.ndim(values) == 1 else values), metadata
+        plain = np.ndim(values) == 1 and not isinstance(values, FactorValues)
+        return plain_values(pd.Series(values, copy=False)) if plain else values
 
     def dependent(self, expression: Expression) -> np.ndarray:
-        values, metadata = self.evaluate(expression)
-        if _is_marked_category(metadata) or np.ndim(values) != 1:
+        values = self.values(expression)
+        if expression.text in self.design.codings or np.ndim(values) != 1:
             raise EcpanelError(
                 f"The dependent variable {expression.text!r} must be one numeric column."
             )
+        if not is_numeric(values):
+            self.sheet.blame_text(expression)
         return require_numbers(values, expression.text, "dependent variable")
 
     def encodable(self, expression: Expression) -> Any:
         """Give a factor as formulaic should see it: floats, or a category with fixed levels."""
         text, design = expression.text, self.design
-        values, metadata = self.evaluate(expression)
-        if np.ndim(values) == 1:
-            marked = _is_marked_category(metadata) or text in design.levels
-            if marked or not is_numeric(values):
-                if not marked:
-                    refuse_non_categories(values, text)
-                    if design.names is not None:
-                        require_numbers(values, text, "regressor")
-                values = self.category(pd.Series(values, name=text), text)
-            else:
-                values = values.astype(np.float64, copy=False)
-        return values if metadata is None else FactorValues(values, metadata=metadata)
-
-    def category(self, column: pd.Series, text: str) -> pd.Series:
-        coded = code_category(column, text)
-        levels = self.design.levels.setdefault(text, coded.labels)
-        if len(levels) * self.count > _MOST_DUMMY_ENTRIES:
-            raise EcpanelError(
-                f"{text!r} has {len(levels):,} levels, whose dummies would take "
-                f"{8e-9 * len(levels) * self.count:,.0f} GB. Group its levels, or leave it out: "
-                "entity= and time= need no dummies."
-            )
+        values = self.values(expression)
+        coding, known = design.codings.get(text), design.levels.get(text)
+        if np.ndim(values) != 1 or (isinstance(values, FactorValues) and known is None):
+            return values
+        if coding is None and known is None and is_numeric(values):
+            return values.astype(np.float64, copy=False)
+        coded = code_category(pd.Series(values[:], dtype=values.dtype, name=text), text)
+        if coding is None and known is None:
+            try:
+                if not isinstance(values.dtype, pd.CategoricalDtype):
+                    refuse_non_categories(coded.labels, text, np.bincount(coded.codes))
+                if design.names is not None:
+                    require_numbers(values, text, "regressor")
+            except EcpanelError:
+                self.sheet.blame_text(expression)
+                raise
+        levels = design.levels.setdefault(text, coded.labels)
         codes = coded.codes if levels is coded.labels else match(coded, levels, text)
         if codes.min() < 0:
             raise EcpanelError(
@@ -173,7 +196,16 @@ class _Factors:
                 f"{listing(coded.select(codes < 0).labels.tolist())}. They have no coefficient; "
                 f"the known levels are {listing(levels.tolist())}."
             )
-        return pd.Series(pd.Categorical.from_codes(codes, levels))
+        if isinstance(values, FactorValues):
+            return values
+        category = pd.Series(pd.Categorical.from_codes(codes, levels))
+        if coding is None:
+            return category
+        if coding.levels is not None and (outside := levels[~levels.isin(coding.levels)].tolist()):
+            raise EcpanelError(f"In {text!r}, levels= lacks {listing(outside)}. List every level.")
+        return C(
+            category, coding.contrasts, levels=coding.levels, spans_intercept=coding.spans_intercept
+        )
 
 
 def code_category(column: pd.Series, text: str) -> Coded:
@@ -182,19 +214,25 @@ def code_category(column: pd.Series, text: str) -> Coded:
     if (missing := coded.missing()) is not None:
         raise EcpanelError(
             f"The term {text!r} gives no category in {rows(int(missing.sum()))}. "
-            "Make it cover every row, or remove these rows."
+            + (
+                USE_LAGS
+                if UNGROUPED_SHIFT.match(text)
+                else "Make it cover every row, or remove these rows."
+            )
         )
     check_one_spelling(coded.labels, text)
     return coded
 
 
-def _is_marked_category(metadata: Any) -> bool:
-    return metadata is not None and metadata.kind is parsed.Factor.Kind.CATEGORICAL
-
-
-def _terms(factors: _Factors, spare: int, direct: bool) -> tuple[np.ndarray, tuple[str, ...]]:
-    built = _numeric_terms(factors, spare) if direct and not factors.design.levels else None
-    return built or _encoded_terms(factors, spare)
+def _terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    built = None if factors.design.levels else _numeric_terms(factors, spare)
+    values, names = built or _encoded_terms(factors, spare)
+    for name, count in Counter(names).items():
+        if name in _VARIANCE_NAMES:
+            raise EcpanelError(f"{name!r} is the name of a variance. Rename that column.")
+        if count > 1:
+            raise EcpanelError(f"Several regressors are named {name!r}. Rename or drop one.")
+    return values, names
 
 
 def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]] | None:
@@ -207,8 +245,9 @@ def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
         if not term.factors:
             row[:] = 1.0
         for position, expression in enumerate(term.factors):
-            column, metadata = factors.evaluate(expression)
-            if metadata is not None or not is_numeric(column) or column.ndim != 1:
+            column = factors.values(expression)
+            marked = isinstance(column, FactorValues) or expression.text in factors.design.codings
+            if marked or not is_numeric(column) or column.ndim != 1:
                 return None
             if position:
                 row *= column
@@ -222,25 +261,28 @@ def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
 def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """Let formulaic expand categories, splines and their interactions to full rank."""
     design = factors.design
-    expressions = design.factors
-    evaluated = {text: factors.encodable(factor) for text, factor in expressions.items()}
+    evaluated = {text: factors.encodable(factor) for text, factor in design.factors.items()}
+    too_wide = _check_width(design, evaluated, factors.count)
     hidden = int(design.has_own_constant)
-    terms = [_lookup_term(term) for term in (Term(()),) * hidden + design.terms]
-    formula = SimpleFormula(terms, _ordering="none")
-    spec: Any = ModelSpec(formula=formula, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+    terms: Any = [_lookup_term(term) for term in (Term(()),) * hidden + design.terms]
+    formula: Any = Formula.from_spec(terms, ordering="none")
+    spec: Any = ModelSpec.from_spec(formula, na_action="ignore", encoder_state=design.encoder_state)
     try:
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(factors.count)), context=evaluated)
         structure = matrix.model_spec.structure
         names = tuple(name for term in structure[hidden:] for name in term.columns)
         values = np.empty((len(names) + spare, factors.count))
-        values[: len(names)] = np.asarray(matrix).T[hidden:]
+        for row, name in zip(values, names, strict=False):
+            row[:] = matrix[name]
     except MemoryError:
-        raise
+        raise too_wide from None
     except Exception as error:  # contrasts are the user's code too
         raise EcpanelError(
-            f"The terms {listing(expressions)} cannot be encoded ({type(error).__name__}: "
+            f"The terms {listing(evaluated)} cannot be encoded ({type(error).__name__}: "
             f"{error}). Check their contrasts and reference levels."
         ) from error
+    for factor, contrasts in matrix.model_spec.factor_contrasts.items():
+        design.levels.setdefault(factor.expr, pd.Index(contrasts.levels, name=factor.expr))
     for term, encoded in zip(design.terms, structure[hidden:], strict=True):
         for factor in term.factors:
             if not encoded.columns and len(levels := design.levels.get(factor.text, ())) == 1:
@@ -251,6 +293,29 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
     return values, names
 
 
+def _check_width(design: Design, evaluated: Mapping[str, Any], count: int) -> EcpanelError:
+    """Raise if the columns pass a limit; else give the error for when memory runs out anyway."""
+
+    def width(text: str) -> int:
+        values, listed = evaluated[text], getattr(design.codings.get(text), "levels", None)
+        if text in design.levels:
+            return len(listed or design.levels[text])
+        return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+
+    terms = ([factor.text for factor in term.factors] for term in design.terms)
+    widths = {"1": 1} | {":".join(texts): math.prod(map(width, texts)) for texts in terms if texts}
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    error = EcpanelError(
+        f"{widest!r} has {widths[widest]:,} levels, whose dummies would take "
+        f"{8e-9 * widths[widest] * count:,.3g} GB. A design may have {_MOST_COLUMNS:,} columns and "
+        f"{_MOST_ENTRIES:,} entries, if memory allows. Group its levels, or leave it out: entity= "
+        "and time= need no dummies."
+    )
+    if total > _MOST_COLUMNS or total * count > _MOST_ENTRIES:
+        raise error
+    return error
+
+
 def _lookup_term(term: Term) -> parsed.Term:
     # Not "1": formulaic tells factors apart by their text, and a column may have that name.
     literals = term.literals or (() if term.factors else ("1.00",))
@@ -258,11 +323,3 @@ def _lookup_term(term: Term) -> parsed.Term:
         [parsed.Factor(literal, eval_method="literal") for literal in literals]
         + [parsed.Factor(factor.text, eval_method="lookup") for factor in term.factors]
     )
-
-
-def _check_names(names: tuple[str, ...]) -> None:
-    for name, count in Counter(names).items():
-        if name in _VARIANCE_NAMES:
-            raise EcpanelError(f"{name!r} is the name of a variance. Rename that column.")
-        if count > 1:
-            raise EcpanelError(f"Several regressors are named {name!r}. Rename or drop one.")

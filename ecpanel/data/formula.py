@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import functools
 import itertools
-import keyword
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode
+from formulaic.utils.layered_mapping import LayeredMapping
 
 from ecpanel.data.expressions import Expression, bare_column, python_expression
 from ecpanel.messages import EcpanelError, check_choice
@@ -22,6 +23,10 @@ _EFFECT_TERMS = {"EntityEffects": "entity", "FixedEffects": "entity", "TimeEffec
 _BACKTICKS = re.compile(r"`([^`]*)`")
 _HIDDEN = re.compile(r"(?<![^`])<((?:[0-9a-f]{2})+)>(?![^`])")
 _LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+_ALL = "_all_columns_"  # stands for a lone dot, where the columns do not matter
+
+Doubt = tuple[str | None, str]
+"""A warning, after the factor that makes it void by being a category."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class ParsedFormula:
     dependent: Expression
     terms: tuple[Term, ...]
     effects: str | None
+    doubts: tuple[Doubt, ...]
 
 
 def parse_formula(formula: str, other_columns: Iterable[str] = ()) -> ParsedFormula:
@@ -65,53 +71,57 @@ def choose_effects(requested: str | None, in_formula: str | None) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
+    malformed = EcpanelError(
+        f"The formula {formula!r} needs the form 'y ~ x1 + x2', with the dependent variable "
+        "before a single ~."
+    )
     try:
-        _check_operators(formula)
-        marked = _hide_names(formula)
-        parsed: Any = Formula(marked, _context={"__formulaic_variables_available__": available})
-        sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        if not all(isinstance(side, SimpleFormula) for side in sides):
-            raise EcpanelError(
-                f"The formula {formula!r} needs the form 'y ~ x1 + x2', with the dependent "
-                "variable before a single ~."
-            )
-        left, right = [_term(term) for term in parsed.lhs], [_term(term) for term in parsed.rhs]
+        operators = (token for token in tokenize(formula) if token.kind is token.Kind.OPERATOR)
+        tilde = next((token for token in operators if "~" in token.token), None)
+        split = 0 if tilde is None else formula.index("~", tilde.source_start)
+        if not formula[:split].strip():
+            raise malformed
+        dependent = _dependent(formula[:split])
+        _check_operators(formula[split:], formula)
+        others = dict.fromkeys(name for name in available if name not in dependent.names)
+        context = LayeredMapping(others, name="data")
+        marked = "`<left>`" + _hide_names(formula[split:])  # `.` needs some left side
+        parsed = getattr(Formula.from_spec(marked, context=context), "rhs", None)
+        if not isinstance(parsed, SimpleFormula):
+            raise malformed
+        right = [_term(term) for term in parsed]
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise EcpanelError(
             f"The formula {formula!r} cannot be read: {reason}. Put `backticks` around a name "
-            "with spaces or symbols, and arithmetic inside I(...)."
+            "with spaces or symbols, and arithmetic or a chain of methods inside I(...)."
         ) from error
-    if len(left) != 1 or len(left[0].factors) != 1 or left[0].literals:
-        raise EcpanelError(
-            f"The formula {formula!r} must have one dependent variable. Put arithmetic inside "
-            "I(...), as in 'I(y / z) ~ x'."
-        )
-    outcome = {use.name for use in left[0].factors[0].uses if use.role != "function"}
-    if outcome.intersection(available):
-        return _parse(formula, tuple(name for name in available if name not in outcome))
     effects = {_effect(term) for term in right} - {None}
     return ParsedFormula(
-        dependent=left[0].factors[0],
+        dependent=dependent,
         terms=tuple(term for term in right if _effect(term) is None),
         effects="twoway" if len(effects) == 2 else next(iter(effects), None),
+        doubts=tuple(_doubts(DefaultFormulaParser().get_ast(_LONE_DOT.sub(_ALL, marked)))),
     )
 
 
+def _dependent(text: str) -> Expression:
+    """Read the left side, where operators are arithmetic."""
+    tokens = [token for token in tokenize(text) if token.kind is not token.Kind.CONTEXT]
+    if len(tokens) == 1 and tokens[0].kind is tokens[0].Kind.NAME:
+        return bare_column(tokens[0].token)
+    expression = python_expression(tokens[0].token if len(tokens) == 1 else text)
+    return expression.part(expression.tree)  # spaced as formulaic spaces the regressors
+
+
 def _hide_names(formula: str) -> str:
-    """Spell in hex the unusual names inside Python code, which formulaic would reformat.
+    """Spell in hex the quoted names inside Python code, which formulaic would reformat.
 
     It rejects the keyword in log(`yield`), and respells the micro sign in log(`µ`).
     """
-
-    def hide(found: re.Match[str]) -> str:
-        name = found[1]
-        plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
-        return found[0] if plain and not keyword.iskeyword(name) else f"`<{name.encode().hex()}>`"
-
-    for token in list(tokenize(formula)):
-        if token.kind is token.Kind.PYTHON:
-            formula = formula.replace(token.token, _BACKTICKS.sub(hide, token.token))
+    for code in {token.token for token in tokenize(formula) if token.kind is token.Kind.PYTHON}:
+        hidden = _BACKTICKS.sub(lambda found: f"`<{found[1].encode().hex()}>`", code)
+        formula = formula.replace(code, hidden)
     return formula
 
 
@@ -119,9 +129,9 @@ def _show_names(text: str) -> str:
     return _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), text)
 
 
-def _check_operators(formula: str) -> None:
+def _check_operators(right: str, formula: str) -> None:
     """Refuse the notation that formulaic would read otherwise than its author meant."""
-    tokens = [(token.kind and token.kind.value, token.token) for token in tokenize(formula)]
+    tokens = [(token.kind and token.kind.value, token.token) for token in tokenize(right)]
     if any(kind == "operator" and "|" in text for kind, text in tokens):
         raise EcpanelError(_bar_message(formula))
     for (kind, text), (next_kind, operator) in itertools.pairwise(tokens):
@@ -130,6 +140,42 @@ def _check_operators(formula: str) -> None:
                 f"In a formula {operator} crosses terms, so a power of {text} is just {text}. "
                 f"Write I({text}**2) for its square."
             )
+
+
+def _doubts(node: Any) -> Iterator[Doubt]:
+    """Find the operators on the right side that were probably meant as arithmetic."""
+    if not isinstance(node, ASTNode):
+        return
+    for argument in node.args:
+        yield from _doubts(argument)
+    if len(node.args) != 2:
+        return
+    left, right = (
+        [frozenset(f.text for f in _term(term).factors) for term in side.to_terms() if term.degree]
+        for side in node.args
+    )
+    if not left or any(_ALL in term for term in left + right):
+        return
+    symbol = node.operator.symbol
+    squared = set().union(*left) & set().union(*right) if symbol in (":", "*") else set()
+    for name in sorted(left[0] if symbol in ("**", "^") and len(left) == 1 else squared):
+        yield (
+            name,
+            f"In a formula {name} times itself is just {name}. For its square, write I({name}**2).",
+        )
+    if not right:
+        return
+    first, second = ":".join(sorted(left[-1])), ":".join(sorted(right[0]))
+    if symbol == "/":
+        yield first, f"In a formula / nests terms. For a ratio, write I({first} / {second})."
+    if symbol == "-" and not set(left) & set(right):
+        yield (
+            None,
+            (
+                f"In a formula - removes a term, and {second} is not among those before it. For a "
+                f"difference, write I({first} - {second})."
+            ),
+        )
 
 
 def _bar_message(formula: str) -> str:
@@ -142,13 +188,16 @@ def _bar_message(formula: str) -> str:
         )
     fixed = re.sub(r"~\s*\+", "~", group.sub("", formula)).strip()
     fixed += " 1" if fixed.endswith("~") else ""
-    names = [name.strip(" `") for _, name in groups]
-    second = f"time={names[1]!r}" if len(names) > 1 else "effects='entity'"
-    supported = len(groups) <= 2 and all(slope.strip() == "1" for slope, _ in groups)
+    # Both a/b and a:b have an effect for each pair of levels, which a key of two columns gives.
+    cells = dict.fromkeys(tuple(n.strip(" `") for n in re.split("[/:]", g)) for _, g in groups)
+    keys = [names[0] if len(names) == 1 else list(names) for names in cells]
+    second = f"time={keys[1]!r}" if len(keys) > 1 else "effects='entity'"
+    lost = len(keys) > 2 or any(slope.strip() != "1" or "/" in name for slope, name in groups)
     return (
         "Random effects are not written with | here. "
-        + ("" if supported else "The model has at most two random intercepts, and no slopes. ")
-        + f"Use ErrorComponents.from_formula({fixed!r}, data, entity={names[0]!r}, {second})."
+        + ("The model has at most two random intercepts, and no slopes or nesting. " * lost)
+        + f"Use ErrorComponents.from_formula({fixed!r}, data, entity={keys[0]!r}, {second})."
+        + (" Add allow_repeats=True if a pair of their levels has several rows." * (len(keys) > 1))
     )
 
 

@@ -139,18 +139,21 @@ def check_repeats(entity: Coded, time: Coded) -> None:
         )
 
 
-def match_key(table: Table, source: KeySource, known: pd.Index, role: str) -> np.ndarray:
-    """Code the key of new rows as in the fit, with -1 for an unseen or missing label."""
+def read_parts(table: Table, source: KeySource, role: str, advice: str) -> list[Coded]:
+    """Read the key of new rows; `advice` ends the error if they have none."""
     absent = [name for name in source.names if name not in table.names]
     if not absent:
-        parts: Sequence[Coded] = [_read(table, name) for name in source.names]
-    elif source.level is not None and table.index.nlevels == 2:
-        parts = [factorize_level(table.index, source.level)]
-    else:
-        raise EcpanelError(
-            f"The new rows do not say which {role} they belong to. Add a column or index "
-            f"level named {absent[0]!r}, or predict without effects."
-        )
+        return [_read(table, name) for name in source.names]
+    if source.level is not None and table.index.nlevels == 2:
+        return [factorize_level(table.index, source.level)]
+    raise EcpanelError(
+        f"The new rows do not say which {role} they belong to. Add a column or index "
+        f"level named {absent[0]!r}, {advice}."
+    )
+
+
+def match_parts(parts: Sequence[Coded], known: pd.Index) -> np.ndarray:
+    """Code the key of new rows as in the fit, with -1 for an unseen or missing label."""
     levels = known.levels if isinstance(known, pd.MultiIndex) else [known]
     codes = [_match_part(part, labels) for part, labels in zip(parts, levels, strict=True)]
     if not isinstance(known, pd.MultiIndex):

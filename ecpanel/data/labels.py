@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import datetime
 import numbers
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from ecpanel.messages import EcpanelError
 
 _SLOTS_PER_ROW = 4  # a table this much longer than the data is still cheaper than hashing
+_BLANK = re.compile(r"[\s\0\u200b\ufeff]*")  # with padding, zero-width spaces and byte-order marks
+_TIME_UNITS = ("s", "ms", "us", "ns")
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Coded:
 
     codes: np.ndarray
     labels: pd.Index
+    order: pd.Index | None = None
+    """All the levels of an ordered categorical, used or not."""
 
     def missing(self) -> np.ndarray | None:
         """Mark the rows without a label, or return None if there is none."""
@@ -33,11 +39,12 @@ class Coded:
 
 
 def factorize(column: pd.Series, *, keep_category_order: bool = False) -> Coded:
-    """Code a column by its sorted labels. Nulls and blank text are missing."""
+    """Code a column by its sorted labels. Nulls, blank text and Stata's codes are missing."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         sort = not (keep_category_order or dtype.ordered)
-        return _renumber(column.array.codes, dtype.categories.rename(column.name), sort=sort)
+        coded = _renumber(column.array.codes, dtype.categories.rename(column.name), sort=sort)
+        return Coded(coded.codes, coded.labels, dtype.categories if dtype.ordered else None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iu":
         return _factorize_integers(column.to_numpy(), column.name)
     if dtype == np.float16:  # pandas has no index of this type
@@ -45,6 +52,9 @@ def factorize(column: pd.Series, *, keep_category_order: bool = False) -> Coded:
     try:
         codes, labels = column.factorize()
     except (TypeError, NotImplementedError) as error:
+        stata = np.array([isinstance(value, StataMissingValue) for value in column])
+        if stata.any():
+            return factorize(column.mask(stata))
         raise EcpanelError(
             f"{column.name!r} holds lists or other containers. Put one value in each row."
         ) from error
@@ -102,8 +112,9 @@ def _renumber(codes: np.ndarray, labels: pd.Index, *, sort: bool) -> Coded:
     used = np.zeros(len(labels) + 1, dtype=bool)  # the spare last slot takes the code -1
     used[codes] = True
     used = used[:-1]
-    if labels.dtype.kind in "OU" and labels.inferred_type.startswith(("string", "mixed")):
-        blank = [isinstance(label, str) and not label.strip() for label in labels.tolist()]
+    if labels.dtype.kind in "OU" and labels.inferred_type.startswith(("string", "bytes", "mixed")):
+        texts = (as_text(label) if isinstance(label, bytes) else label for label in labels.tolist())
+        blank = [isinstance(text, str) and _BLANK.fullmatch(text) is not None for text in texts]
         used &= ~np.array(blank, dtype=bool)
     elif labels.dtype.kind == "f":
         used &= ~np.isnan(labels.to_numpy(float, na_value=np.nan))
@@ -113,6 +124,11 @@ def _renumber(codes: np.ndarray, labels: pd.Index, *, sort: bool) -> Coded:
     lookup = np.full(len(labels) + 1, -1, dtype=np.int32)
     lookup[order] = np.arange(len(order), dtype=np.int32)
     return Coded(lookup[codes], labels[order])
+
+
+def as_text(label: object) -> str:
+    """Write a label as a file would have it."""
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def _sorted_order(labels: pd.Index) -> np.ndarray:
@@ -186,10 +202,36 @@ def match(new: Coded, known: pd.Index, name: Hashable) -> np.ndarray:
             "Convert the new labels to that type."
         )
     labels = new.labels
-    if expected == {"dates without a time zone"}:  # date objects do not equal timestamps
-        labels, known = pd.DatetimeIndex(labels), pd.DatetimeIndex(known)
-    positions = np.append(known.get_indexer(labels), -1).astype(np.int32)
+    if len(labels) and (labels.dtype != known.dtype or not labels.isin(known).all()):
+        labels, known = _common_precision(labels, known, expected)
+    repeated = known.duplicated(keep=False)
+    if repeated.any() and labels.isin(known[repeated]).any():
+        raise EcpanelError(
+            f"{name!r} is stored too coarsely in the new rows ({new.labels.dtype}) to tell the "
+            "fit's labels apart. Read it again, in the type that it had in the fit."
+        )
+    distinct = np.append(np.flatnonzero(~repeated), -1)
+    positions = np.append(distinct[known[~repeated].get_indexer(labels)], -1).astype(np.int32)
     return positions[new.codes]
+
+
+def _common_precision(new: pd.Index, known: pd.Index, kinds: set[str]) -> list[pd.Index]:
+    """Round two sets of labels to the precision of the one that was stored more coarsely."""
+    both = [new, known]
+    if len(kinds) == 1 and min(kinds).startswith("dates"):
+        dates = [pd.DatetimeIndex(pd.to_datetime(labels, utc=True)) for labels in both]
+        if "date" in (new.inferred_type, known.inferred_type):
+            return [labels.normalize() for labels in dates]
+        unit = min((labels.unit for labels in dates), key=_TIME_UNITS.index)
+        return [labels.as_unit(unit) for labels in dates]
+    if kinds != {"numbers"} or not any(labels.dtype.kind in "fb" for labels in both):
+        return both
+    values = [labels.to_numpy(float) for labels in both]
+    # Fractions that all fit in single precision were stored in it, whatever their dtype is now.
+    single = any(labels.dtype in ("float32", "Float32") for labels in both) or any(
+        (each % 1).any() and (each.astype(np.float32) == each).all() for each in values
+    )
+    return [pd.Index(each.astype(np.float32 if single else float)) for each in values]
 
 
 def _kinds(labels: pd.Index) -> set[str]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecpanel.data.columns import complete_rows, missing_rows, read_weights
+from ecpanel.data.calendar import Calendar
+from ecpanel.data.columns import missing_rows, read_weights
 from ecpanel.data.design import Design, build_values
-from ecpanel.data.keys import ROLES, KeySource, is_name, match_key
+from ecpanel.data.keys import ROLES, KeySource, is_name, match_parts, read_parts
+from ecpanel.data.lags import NewSheet
 from ecpanel.data.table import Table, as_frame, as_table
 from ecpanel.data.variables import spelled_names
 from ecpanel.messages import EcpanelError, listing
@@ -51,6 +53,8 @@ class Panel:
     dropped: int
     design: Design = field(repr=False)
     key_sources: tuple[KeySource | None, ...] = field(repr=False)
+    calendar: Calendar | None = field(default=None, repr=False)
+    """The grid of periods, if the formula has used it."""
 
     def new_rows(self, data: Any, *, need_labels: bool, weights: Any = None) -> NewRows:
         """Build the regressors of `data` with the fit's own centring and category levels."""
@@ -59,32 +63,35 @@ class Panel:
         for side, labels in enumerate((self.entity_labels, self.time_labels)):
             source = self.key_sources[side]
             if need_labels and source is not None and self.effects in ("twoway", ROLES[side]):
-                codes[side] = match_key(table, source, labels, ROLES[side])
+                parts = read_parts(table, source, ROLES[side], "or predict without effects")
+                codes[side] = match_parts(parts, labels)
+        weights = None if weights is None else _new_weights(weight_column(table, weights))
+        entity, time = codes
         return NewRows(
-            regressors=self._regressors(table),
-            entity=codes[0],
-            time=codes[1],
-            weights=None if weights is None else _new_weights(weight_column(table, weights)),
-            index=table.kept_index(None),
+            self._regressors(table, weights), entity, time, weights, table.kept_index(None)
         )
 
-    def _regressors(self, table: Table) -> np.ndarray:
-        names = spelled_names(table)
-        absent = [name for name in self.design.variables if name not in names]
+    def _regressors(self, table: Table, weights: np.ndarray | None) -> np.ndarray:
+        names, design = spelled_names(table), self.design
+        absent = [name for name in design.variables if name not in names]
         if absent:
             raise EcpanelError(
                 f"The new rows lack {listing(absent)}, which the model uses. "
                 f"Their columns are {listing(names)}."
             )
-        columns = {name: table.column(names[name]) for name in self.design.variables}
-        keep, _ = complete_rows((name, missing_rows(column)) for name, column in columns.items())
-        total = len(table.index)
-        count = total if keep is None else int(keep.sum())
-        if count == total > 0:
-            return build_values(self.design, columns, None, None, count)[0]
-        regressors = np.full((len(self.names), total), np.nan)
-        if count:
-            regressors[:, keep] = build_values(self.design, columns, keep, None, count)[0]
+        columns = {name: table.column(names[name]) for name in design.variables}
+        sheet = NewSheet(
+            columns, table.index, design.captured, design.needs, table=table, weights=weights
+        )
+        regressors = np.full((len(self.names), len(table.index)), np.nan)
+        if len(table.index):
+            for step in design.steps:
+                step.add_to(sheet)
+            keep = sheet.complete(sheet.required(*design.factors.values()))
+            if keep.all():
+                return build_values(design, columns, None, None, len(keep))[0]
+            if keep.any():
+                regressors[:, keep] = build_values(design, columns, keep, None, keep.sum())[0]
         return regressors
 
 

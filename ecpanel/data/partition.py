@@ -86,7 +86,7 @@ def write_recipe(
         formula, table, entity, time, effects, weights, context
     )
     for expression in (dependent, *design.factors.values()):
-        check_row_wise(expression, design, columns)
+        check_row_wise(expression, columns, design.captured)
     spelled = spelled_names(table)
     names = {text: spelled.get(text, text) for text in columns}
     keys = find_keys(table, entity, time, effects)

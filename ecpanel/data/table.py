@@ -29,7 +29,7 @@ class Table:
     def column(self, name: Hashable) -> pd.Series:
         """Fetch a column or, failing that, an index level."""
         if name not in self.columns:
-            return pd.Series(self.index.get_level_values(self.level(name)), name=name)
+            return pd.Series(self.index.get_level_values(self.level(name)), self.index, name=name)
         if self.columns.count(name) > 1:
             raise EcpanelError(f"Several columns are named {name!r}. Rename or drop all but one.")
         found = self.frame[name]

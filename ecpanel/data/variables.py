@@ -2,20 +2,63 @@
 
 from __future__ import annotations
 
+import builtins
 import copy
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
-from ecpanel.data.context import Captured
-from ecpanel.data.expressions import STANDARD_NAMES, Expression, Use
+from ecpanel.data.context import Captured, Lost
+from ecpanel.data.expressions import Expression, Use
 from ecpanel.data.table import Table, is_dask
 from ecpanel.messages import EcpanelError, unknown
 
-_COMMON_FUNCTIONS = ("log", "exp", "sqrt", "I", "C", "center", "scale", "poly", "bs", "np")
+SHIFTS = ("lag", "lead", "diff")
+MEANS = ("entity_mean", "time_mean")
+LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_COMMON_FUNCTIONS = ("log", "exp", "sqrt", "I", "C", "center", "scale", *SHIFTS, *MEANS)
+
+
+@dataclass(frozen=True)
+class Category:
+    """What `C(...)` gives: values whose levels are yet to be fixed, and how to encode them."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+    @staticmethod
+    def unmarked(values: Any) -> Any:
+        """Give a term's values without this wrapper."""
+        return values.data if isinstance(values, Category) else values
+
+
+def _out_of_place(name: str, *arguments: Any, **options: Any) -> None:
+    """Stand for a panel function. Where one can be computed, a column has replaced its call."""
+    raise EcpanelError(
+        f"{name}() cannot be computed here. A mean is over the rows in use, which a shift "
+        "changes, so put it outside, as in time_mean(lag(x)); or make the column first."
+    )
+
+
+STANDARD_NAMES: dict[str, Any] = {
+    **{name: value for name, value in vars(builtins).items() if not name.startswith("_")},
+    **TRANSFORMS,
+    **{name: functools.partial(_out_of_place, name) for name in SHIFTS + MEANS},
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "asinh": np.arcsinh,
+    "exp10": functools.partial(np.power, 10.0),  # formulaic's raises x to the tenth power
+    "C": Category,
+}
 
 
 def choose_columns(
@@ -31,7 +74,7 @@ def choose_columns(
     names = spelled_names(table)
     for expression in expressions:
         for use in expression.uses:
-            if use.role == "function":
+            if use.is_function:
                 _capture_function(use.name, context, captured)
             elif use.name in columns:
                 continue
@@ -55,29 +98,30 @@ def spelled_names(table: Table) -> dict[str, Any]:
 
 
 def objects_for(
-    expression: Expression, columns: Mapping[str, Any], captured: Captured, expected: frozenset[str]
+    expression: Expression, columns: Container[str], captured: Captured
 ) -> dict[str, Any]:
     """Find by alias whatever an expression uses that is not a column."""
     objects = {}
     for use in expression.uses:
-        if use.role != "function" and use.name in columns:
-            continue
-        if use.name in expected and use.name not in captured:
+        if captured.get(use.name) is Lost:
             raise EcpanelError(
                 f"The formula's {use.name!r} did not survive pickling, so new rows cannot be "
                 "built. Define it in an importable module, or install cloudpickle, and refit."
             )
-        own = use.name in captured and (use.role != "function" or _is_code(captured[use.name]))
-        objects[use.alias] = captured[use.name] if own else STANDARD_NAMES[use.name]
+        if use.is_function or use.name not in columns:
+            own = use.name in captured and (not use.is_function or _is_code(captured[use.name]))
+            objects[use.alias] = captured[use.name] if own else STANDARD_NAMES[use.name]
     return objects
 
 
 def _capture_function(name: str, context: Mapping[str, Any], captured: Captured) -> None:
     value = context.get(name)
+    # After `from math import *`, log(x) still means the log of a column.
+    library = str(getattr(value, "__module__", "")).partition(".")[0]
+    if name in STANDARD_NAMES and (library in ("math", "formulaic") or value is np.diff):
+        return
     if _is_code(value) and value is not STANDARD_NAMES.get(name):
-        # After `from math import *`, log(x) still means the log of a column.
-        if getattr(value, "__module__", None) != "math" or name not in STANDARD_NAMES:
-            captured[name] = value
+        captured[name] = value
     elif name not in STANDARD_NAMES:
         raise unknown("function", name, _COMMON_FUNCTIONS)
 
@@ -88,7 +132,7 @@ def _is_code(value: Any) -> bool:
 
 def _is_standard_value(name: str) -> bool:
     """Types and contrasts are arguments; `id` or `scale` as a value is a misspelt column."""
-    return isinstance(STANDARD_NAMES.get(name), type) and name not in ("type", "range")
+    return isinstance(STANDARD_NAMES.get(name), type) and name not in ("type", "range", "C")
 
 
 def _has_a_row_each(value: Any, table: Table) -> bool:
@@ -104,7 +148,7 @@ def _outside_column(name: str, value: Any, table: Table) -> pd.Series:
             f"The formula refers to {name!r}, a table outside the data. Put the columns you "
             "need in the data, and name them directly."
         )
-    return table.vector(value, repr(name)).rename(name)
+    return table.vector(value, repr(name)).rename(name).set_axis(table.index)
 
 
 def _unknown_column(use: Use, expression: Expression, names: Iterable[str]) -> EcpanelError:

@@ -74,6 +74,8 @@ def _facts(fit: ErrorComponentsResults, layout: Layout) -> tuple[tuple[str, str]
     facts |= {_UNITS[key].capitalize(): f"{count:,}" for key, count in layout.levels.items()}
     if len(layout.levels) == 2:
         facts["Balanced"] = "yes" if layout.balanced else "no"
+    if layout.time_step is not None:
+        facts["Time step"] = layout.time_step
     facts |= {
         "Rows dropped": f"{layout.dropped:,}",
         "Weighted": "yes" if layout.weighted else "no",

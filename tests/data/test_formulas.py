@@ -12,8 +12,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ecpanel.data import caller_context
-from ecpanel.data.design import build_values
-from ecpanel.data.formula import parse_formula
 from ecpanel.messages import EcpanelError, EcpanelWarning
 
 ONES = np.ones(12)
@@ -45,12 +43,12 @@ def test_agrees_with_formulaic(frame, build, formula):
 
 
 @pytest.mark.parametrize("formula", [*NUMERIC, "y ~ 0"])
-def test_both_routes_agree(frame, build, formula):
-    panel = build(formula, frame)
-    dependent = parse_formula(formula).dependent
-    values, design = build_values(panel.design, dict(frame), None, dependent, 12, direct=False)
-    assert design.names == panel.names
-    assert_array_equal(values, panel.values)
+def test_both_routes_agree(frame, build, formula, monkeypatch):
+    direct = build(formula, frame)
+    monkeypatch.setattr("ecpanel.data.design._numeric_terms", lambda *arguments: None)
+    encoded = build(formula, frame)
+    assert encoded.names == direct.names
+    assert_array_equal(encoded.values, direct.values)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +199,8 @@ def test_numeric_looking_text(frame, build, text, formula):
 def test_numeric_text_as_categories_on_request(frame, build):
     data = frame.assign(x=["1", "2"] * 6)
     assert_array_equal(build("y ~ C(x)", data).values[1], [0, 1] * 6)
-    assert_array_equal(build("y ~ x", data.astype({"x": "category"})).values[1], [0, 1] * 6)
+    with pytest.warns(EcpanelWarning, match="mostly numbers"):
+        assert_array_equal(build("y ~ x", data.astype({"x": "category"})).values[1], [0, 1] * 6)
 
 
 @pytest.mark.parametrize(
@@ -218,7 +217,7 @@ def test_numeric_text_as_categories_on_request(frame, build):
         ("g ~ x", "dependent variable 'g' must be numeric"),
         ("date ~ x", "dependent variable 'date' must be numeric"),
         ("C(year) ~ x", "one numeric column"),
-        ("y + z ~ x", "one dependent variable"),
+        ("y:z ~ x", "cannot be read"),
         ("x + z", "needs the form"),
         ("~ x", "needs the form"),
         ("", "needs the form"),
@@ -232,7 +231,7 @@ def test_numeric_text_as_categories_on_request(frame, build):
         ("y ~ x + (x | id)", "no slopes"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ I(x^2)", r"power with \*\*"),
-        ("y ~ lag(x)", "one entity into the next"),
+        ("y ~ x.shift(1)", r"Write lag\(x\)"),
         ("y ~ yeer", "Did you mean 'year'"),
         ("y ~ log(scale)", "Unknown column 'scale'"),
         ("y ~ ln(x)", "Unknown function 'ln'"),

@@ -1,0 +1,171 @@
+"""Where periods lie in time: their positions on the coarsest even grid that holds them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from ecpanel.messages import EcpanelError
+
+_OFF_GRID = 0.01  # of a step: fractional years are often rounded, as 2000.083 is
+_FINEST_DIVISION = 100  # of the smallest distance between fractional labels
+_BUSINESS_DAYS = 4  # a month's first or last working day is among so many at its edge
+_NANOSECONDS = {"week": 604_800 * 10**9, "day": 86_400 * 10**9, "hour": 3_600 * 10**9}
+_NANOSECONDS |= {"minute": 60 * 10**9, "second": 10**9, "millisecond": 10**6, "nanosecond": 1}
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_PERIOD_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+_PERIOD_UNITS |= {"B": "business day", "min": "minute", "s": "second"}
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """A grid of periods, on which the earliest label has position 0."""
+
+    labels: pd.Index  # the distinct periods, in order
+    scale: str  # what is counted: "order", "number", "fraction", "period", "month", "day", "clock"
+    order: pd.Index | None = None  # the levels of an ordered categorical
+    stride: float = 1  # a step, on that scale
+
+    def positions(self, labels: pd.Index) -> np.ndarray:
+        """Count the steps from the first period to each label, which must lie on the grid."""
+        offsets = self._ticks(labels) - self._ticks(self.labels[:1])[0]
+        if self.scale == "fraction" or offsets.dtype.kind == "f":
+            steps = np.rint(offsets / self.stride)
+            off = ~(np.abs(offsets / self.stride - steps) <= _OFF_GRID)
+        else:
+            steps, rest = np.divmod(offsets, int(self.stride))
+            off = rest != 0
+        if self.order is not None:
+            off |= self.order.get_indexer(labels) < 0
+        elif self.scale == "month":
+            off |= ~_same_place(_local(self.labels), _local(labels))
+        if off.any():
+            raise EcpanelError(
+                f"The period {labels[off].tolist()[0]} is not on the fit's calendar, which runs "
+                f"from {self.labels[0]} in steps of {self.step}. Use periods that are, or refit "
+                "with an ordered categorical that lists this one too."
+            )
+        return steps.astype(np.int64)
+
+    def _ticks(self, labels: pd.Index) -> np.ndarray:
+        match self.scale:
+            case "order":
+                assert self.order is not None
+                return self.order.get_indexer(labels)
+            case "number" | "fraction":
+                whole = self.scale == "number" and not (labels.to_numpy(float) % 1).any()
+                return labels.to_numpy(np.int64 if whole else float)
+            case "period":
+                return pd.PeriodIndex(labels).asi8
+            case "month":
+                return np.asarray(12 * _local(labels).year + _local(labels).month, np.int64)
+            case "day":
+                return _local(labels).as_unit("s").asi8
+        return pd.Index(labels.tolist()).as_unit("ns").asi8
+
+    @property
+    def step(self) -> str:
+        """The distance between neighbours on the grid, in words."""
+        match self.scale:
+            case "order":
+                return "1 category"
+            case "number" | "fraction":
+                return f"{self.stride:.4g}" if self.scale == "fraction" else str(self.stride)
+            case "period":
+                code = self.labels[0].freq.name.partition("-")[0].removesuffix("E")
+                units = _MONTHS if code == "M" else {_PERIOD_UNITS.get(code, code): 1}
+                return _in_words(int(self.stride), units)
+            case "month":
+                return _in_words(int(self.stride), _MONTHS)
+        return _in_words(int(self.stride) * (10**9 if self.scale == "day" else 1), _NANOSECONDS)
+
+    def gap_notes(self) -> list[str]:
+        """Word the warning about the points of the grid that have no row, if there are any."""
+        jumps = np.diff(self.positions(self.labels))
+        gaps = np.flatnonzero(jumps > 1)
+        if not len(gaps):
+            return []
+        first, name = gaps[0], self.labels.name
+        before, after = (str(label).removesuffix(" 00:00:00") for label in self.labels[first:][:2])
+        remedy = "pd.Categorical(periods, ordered=True)"
+        if self.order is not None:
+            remedy = "periods.cat.remove_unused_categories()"
+        return [
+            f"The periods in {name!r} have a step of {self.step}, but no row lies between {before} "
+            f"and {after}, which are {jumps[first]:,} steps apart"
+            + (f"; there are {len(gaps):,} such gaps" if len(gaps) > 1 else "")
+            + f". If the periods are consecutive, replace them with {remedy}."
+        ]
+
+
+def make_calendar(labels: pd.Index, order: pd.Index | None = None) -> Calendar:
+    """Find the grid of distinct, sorted periods; `order` is an ordered categorical's levels."""
+    if order is not None:
+        return Calendar(labels, "order", order)
+    calendar = Calendar(labels, _scale(labels))
+    ticks = calendar._ticks(labels)
+    if calendar.scale == "fraction":
+        return replace(calendar, stride=_fractional_step(ticks, labels))
+    alone = 86_400 if calendar.scale == "day" else 1
+    return replace(calendar, stride=int(np.gcd.reduce(np.diff(ticks))) or alone)
+
+
+def _scale(labels: pd.Index) -> str:
+    kind = "several columns" if labels.nlevels > 1 else infer_dtype(labels)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        values = labels.to_numpy(float)
+        if np.isfinite(values).all():
+            return "fraction" if (values % 1).any() or np.abs(values).max() >= 2**62 else "number"
+    if kind == "period":
+        return "period"
+    if kind.startswith("timedelta"):
+        return "clock"
+    if kind.startswith("date"):
+        dates = _local(labels)
+        if len(set(dates.time)) > 1:
+            return "clock"
+        return (
+            "month" if _same_place(dates, dates).all() and dates.to_period("M").is_unique else "day"
+        )
+    raise _no_grid(labels)
+
+
+def _local(labels: pd.Index) -> pd.DatetimeIndex:
+    """Read dates off the wall clock, on which a change to summer time leaves a day whole."""
+    return pd.DatetimeIndex(labels).tz_localize(None)
+
+
+def _same_place(known: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> np.ndarray:
+    """Mark the dates that have a place in their month which all the known ones share."""
+    both = known.append(dates)
+    day, left = both.day.to_numpy(), (both.days_in_month - both.day).to_numpy()
+    places = np.array([day == day[0], day <= _BUSINESS_DAYS, left < _BUSINESS_DAYS])
+    return places[places[:, : len(known)].all(axis=1), len(known) :].any(axis=0)
+
+
+def _fractional_step(values: np.ndarray, labels: pd.Index) -> float:
+    distances, offsets = np.diff(values), values - values[0]
+    if not len(distances):
+        return 1.0
+    for division in range(1, _FINEST_DIVISION + 1):
+        step = offsets[-1] / np.rint(distances * division / distances.min()).sum()
+        if np.abs(offsets / step - np.rint(offsets / step)).max() <= _OFF_GRID:
+            return float(step)
+    raise _no_grid(labels)
+
+
+def _no_grid(labels: pd.Index) -> EcpanelError:
+    return EcpanelError(
+        f"The periods, such as {labels[:1].tolist()[0]!r}, do not say how many steps apart they "
+        "are. Give time= one column of evenly spaced numbers, dates or pandas Periods, or declare "
+        "the periods consecutive with pd.Categorical(column, categories=in_order, ordered=True)."
+    )
+
+
+def _in_words(ticks: int, units: dict[str, int]) -> str:
+    unit = next(unit for unit, size in units.items() if not ticks % size)
+    count = ticks // units[unit]
+    return f"{count:,} {unit}" + ("" if count == 1 else "s")
