@@ -298,6 +298,7 @@ def test_errors_are_those_in_memory(change, formula, options):
         *("I(x @ z * x)", "I(x * (1 in k))", "k.isin(t)", "np.isin(k, t)", "x.clip(0, z.min())"),
         *("np.add.accumulate(x)", "C(pd.qcut(x, 3))", "C(g, levels=g.unique())", "I(g.cat.codes)"),
         *("own(x)", "I(x * vector)", "I(x + np.arange(48))", "C(k.astype(str))", "I(x / x.size)"),
+        *("lag(x)", "lead(x, 2)", "log(diff(x))", "entity_mean(x)", "I(x - time_mean(x))"),
     ],
 )
 def test_terms_that_may_read_other_rows_are_refused(term):
@@ -306,6 +307,16 @@ def test_terms_that_may_read_other_rows_are_refused(term):
     for formula in (f"y ~ {term}", f"{term} ~ z"):
         with pytest.raises(EcpanelError, match="may depend on other rows"):
             ErrorComponents.from_formula(formula, data, **KEYS)
+
+
+def test_the_remedies_for_a_lag_or_a_mean_run():
+    data = lazy(panel(present=1))
+    with pytest.raises(EcpanelError, match=r"column first.*data\.compute\(\)"):
+        build(data, "y ~ entity_mean(x)")
+    means = data.groupby(KEYS["entity"]).x.mean().compute()
+    made = data.assign(m=data[KEYS["entity"]].map(means, meta=("m", float)))
+    expected = build(data.compute(), "y ~ entity_mean(x)").fit().loglik
+    assert build(made, "y ~ m").fit().loglik == pytest.approx(expected)
 
 
 @pytest.fixture(scope="module")

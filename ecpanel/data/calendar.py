@@ -75,7 +75,7 @@ class Calendar:
             case "number" | "fraction":
                 return f"{self.stride:.4g}" if self.scale == "fraction" else str(self.stride)
             case "period":
-                code = self.labels[0].freq.name.partition("-")[0].removesuffix("E")
+                code = self.labels[0].freq.rule_code.partition("-")[0].removesuffix("E")
                 units = _MONTHS if code == "M" else {_PERIOD_UNITS.get(code, code): 1}
                 return _in_words(int(self.stride), units)
             case "month":
@@ -143,7 +143,8 @@ def _same_place(known: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> np.ndarray:
     both = known.append(dates)
     day, left = both.day.to_numpy(), (both.days_in_month - both.day).to_numpy()
     places = np.array([day == day[0], day <= _BUSINESS_DAYS, left < _BUSINESS_DAYS])
-    return places[places[:, : len(known)].all(axis=1), len(known) :].any(axis=0)
+    shared = places[:, : len(known)].all(axis=1)
+    return np.logical_or.reduce(places[shared, len(known) :], axis=0)
 
 
 def _fractional_step(values: np.ndarray, labels: pd.Index) -> float:

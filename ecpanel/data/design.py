@@ -150,7 +150,7 @@ class _Factors:
         if isinstance(values, Category):
             levels = None if values.levels is None else list(values.levels)
             design.codings.setdefault(text, replace(values, data=None, levels=levels))
-            values = values.data
+            values = Category.unmarked(values.data)
         if not isinstance(values, dict) and np.shape(values)[:1] != (self.count,):
             raise EcpanelError(
                 f"The term {text!r} does not give one value for each of the {rows(self.count)}. "

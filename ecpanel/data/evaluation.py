@@ -127,7 +127,9 @@ def _finite(text: str, values: Any) -> Any:
 
 def _in_order(values: pd.Series, index: pd.Index | None, text: str) -> pd.Series:
     """Undo a change in the order of the rows, such as `groupby(...).rolling(...)` makes."""
-    if index is None or len(values) != len(index) or isinstance(values.index, pd.RangeIndex):
+    if index is not None and len(values) > len(index):
+        raise ValueError("it combines Series whose row labels differ")
+    if index is None or len(values) < len(index) or isinstance(values.index, pd.RangeIndex):
         return values
     if values.index.nlevels > index.nlevels:
         values = values.droplevel(list(range(values.index.nlevels - index.nlevels)))

@@ -7,7 +7,6 @@ keeps what new rows need to get the same values: the past of a lagged variable, 
 from __future__ import annotations
 
 import ast
-import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -315,7 +314,7 @@ class Preparation:
     def _distance(self, name: str, call: Expression, node: ast.Call) -> int:
         given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
         steps = self.sheet.evaluate(call.part(given[0]), None, {}) if given else 1
-        whole = isinstance(steps, numbers.Real) and abs(steps) < 2**53 and steps == int(steps)  # type: ignore[call-overload]
+        whole = isinstance(steps, int | float | np.number) and abs(steps) < 2**53 and not steps % 1
         if not whole or len(given) > 1 or any(keyword.arg != "k" for keyword in node.keywords):
             raise EcpanelError(
                 f"{call.text} must have the form {name}(x) or {name}(x, k), with one whole number "

@@ -25,7 +25,8 @@ from ecpanel.data.variables import Category
 from ecpanel.messages import EcpanelError
 
 GROUPED_SHIFT = re.compile(r"groupby\(.*\.(shift|diff|pct_change|rolling|expanding)\(")
-_FILL = re.compile(r"\.(fillna|ffill|bfill|interpolate|isna|notna|isnull|notnull)\(")
+# Methods that can give a value, and mean it, in a row whose own is missing.
+_FILL = re.compile(r"""\.(([bf]fill|fillna|interpolate|(is|not)(na|null))\(|transform\(['"])""")
 
 
 @dataclass

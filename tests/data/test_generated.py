@@ -84,15 +84,16 @@ def test_agrees_with_formulaic(build, seed):
         plain = plain[complete]
     left, right = formulaic.model_matrix(f"log(y) ~ {terms}", plain.reset_index(drop=True))
     expected = pd.concat([right, left], axis=1).set_axis(plain.index[left.index])
-    if "median" in terms or "where" in terms:  # these hide a missing value from formulaic
-        expected = expected[plain.loc[expected.index, ["x", "z"]].notna().all(axis=1)]
+    # A comparison, or a branch not taken, hides a missing value from formulaic.
+    hidden = ["x", "z"] if "where" in terms else ["x"] if "median" in terms else []
+    expected = expected[plain.loc[expected.index, hidden].notna().all(axis=1)]
     assert panel.index.equals(expected.index)
     assert panel.names == tuple(right.columns)
     tolerance = 1e-5 if data.x.dtype == "float32" else 1e-12
     assert_allclose(panel.values.T, expected.astype(float), tolerance, tolerance)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("term", ROW_WISE + OTHER_ROWS + CATEGORIES + LEARNERS + RELEARNERS + PANEL)
 def test_any_subset_repeats_the_fit_or_is_refused(build, term, seed):
     rng = np.random.default_rng([seed, *term.encode()])

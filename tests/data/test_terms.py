@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from formulaic.transforms import stateful_transform
 from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -119,6 +120,19 @@ def test_code_that_cannot_bear_a_missing_value(frame, build, term):
     options = {"context": {"above": lambda values: values > np.median(values)}}
     expected = build(f"y ~ {term}", frame[1:], **options).values
     assert_array_equal(build(f"y ~ {term}", frame, **options).values, expected)
+
+
+def test_functions_that_number_the_rows_or_learn(frame, build):
+    @stateful_transform
+    def demeaned(values, _state):
+        return values - _state.setdefault("mean", values.mean())
+
+    context = {"demeaned": demeaned, "plus_one": lambda v: v + pd.Series(np.ones(len(v)))}
+    data = frame.assign(y=frame.y[1:]).set_axis(frame.index + 5)
+    panel = build("y ~ 0 + demeaned(x) + plus_one(x)", data, context=context)
+    x = data.x[1:]
+    assert_allclose(panel.values[:2], [x - x.mean(), x + 1])
+    assert_allclose(panel.new_rows(data[-2:], need_labels=False).regressors, panel.values[:2, -2:])
 
 
 def test_a_term_that_reads_other_rows_in_new_rows(frame, build):
