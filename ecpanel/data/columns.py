@@ -145,7 +145,8 @@ def category_doubts(levels: pd.Index, name: str, count: int) -> list[str]:
     return [
         f"{name!r} is read as a category, with a dummy for each of {len(levels):,} levels, {sign}. "
         "For one slope, convert it with pandas.to_numeric, or read a Stata file with "
-        f"convert_categoricals=False. If dummies are meant, write C({_quoted(name)})."
+        f"convert_categoricals=False. If dummies are meant, write C({_quoted(name)}), or pass "
+        "them as columns."
     ]
 
 

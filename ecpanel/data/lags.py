@@ -21,7 +21,7 @@ from ecpanel.data.labels import Coded, combine
 from ecpanel.data.parts import GROUPED_SHIFT, Part, Sheet, settle
 from ecpanel.data.table import Table
 from ecpanel.data.variables import MEANS, SHIFTS, STANDARD_NAMES, Category, objects_for
-from ecpanel.messages import EcpanelError, listing
+from ecpanel.messages import EcpanelError, listing, warn
 
 
 @dataclass
@@ -244,16 +244,15 @@ class Preparation:
         self._rewrite(MEANS, mean, rows)
 
     def notes(self, outcome: Sequence[str], variables: Sequence[str]) -> list[str]:
-        """Word the warnings, given the user's columns on the left and on the right."""
-        notes = [] if self.calendar is None else self.calendar.gap_notes()
-        if outcome and outcome[0] in self.shifted and outcome[0] in variables:
-            notes.append(
-                f"The dependent variable's {outcome[0]!r} from another period is among the "
-                "regressors. It is correlated with the entity effect, so random-effects estimates "
-                "are inconsistent unless the periods are many. Use an estimator for dynamic "
-                "panels, such as Arellano and Bond's."
-            )
-        return notes
+        """Warn of a lagged dependent variable, given the user's columns on each side."""
+        if not (outcome and outcome[0] in self.shifted and outcome[0] in variables):
+            return []
+        return [
+            f"The regressors use {outcome[0]!r}, of the dependent variable, from another period. "
+            "That is correlated with the entity effect, so random-effects estimates are "
+            "inconsistent unless the periods are many. Use an estimator for dynamic panels, such "
+            "as Arellano and Bond's."
+        ]
 
     def _rewrite(self, functions: Sequence[str], make: Callable, keep: np.ndarray | None) -> None:
         """Replace the calls of these functions, innermost first, and the other parts."""
@@ -298,6 +297,10 @@ class Preparation:
                 f"{call} needs the {role} of each row. Name its column with {role}=."
             )
         coded = _joint(key.parts)
+        if not len(coded.labels):
+            raise EcpanelError(
+                f"{call} needs rows that have their {role}. Check the data and {role}=."
+            )
         return _Labels(key.source, coded.labels, role), coded
 
     def _shift(self, name: str, call: Expression, argument: Expression, node: ast.Call) -> Shift:
@@ -305,6 +308,8 @@ class Preparation:
         (entities, entity), (periods, period) = (self._key(side, call.text) for side in (0, 1))
         if self.calendar is None:
             self.calendar = make_calendar(period.labels, period.order)
+            for note in self.calendar.gap_notes():  # at once, since the gaps may leave no row
+                warn(note)
         cells = _Cells.of(entity.codes, period.codes, self.calendar.positions(period.labels))
         shift = Shift(
             call.text, argument, steps, name == "diff", (entities, periods), self.calendar
@@ -314,10 +319,11 @@ class Preparation:
     def _distance(self, name: str, call: Expression, node: ast.Call) -> int:
         given = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
         steps = self.sheet.evaluate(call.part(given[0]), None, {}) if given else 1
-        whole = isinstance(steps, int | float | np.number) and abs(steps) < 2**53 and not steps % 1
+        number = float(steps) if isinstance(steps, int | float | np.number) else np.nan
+        whole = abs(number) < 2**53 and number.is_integer()
         if not whole or len(given) > 1 or any(keyword.arg != "k" for keyword in node.keywords):
             raise EcpanelError(
                 f"{call.text} must have the form {name}(x) or {name}(x, k), with one whole number "
                 f"of periods. For several, add terms: {name}(x, 1) + {name}(x, 2)."
             )
-        return int(steps)
+        return int(number)

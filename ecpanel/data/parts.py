@@ -163,7 +163,10 @@ def _make(part: Expression, sheet: Sheet, steps: list[Any], keep: np.ndarray | N
         except EcpanelError:
             return False
     marked = isinstance(values, FactorValues | Category)  # a column would lose the encoding
-    if keep is None and (state or marked or np.all(pd.isna(values))):
+    void = (not marked and np.all(pd.isna(values))) or (
+        isinstance(values, float) and np.isinf(values)
+    )
+    if keep is None and (state or marked or void):
         return False
     column = _as_column(values, rows, sheet)
     if column is None:

@@ -85,6 +85,15 @@ def test_a_gap_in_the_whole_panel_warns_and_is_not_crossed(frame, build, periods
     assert_array_equal(build("y ~ lag(x)", declared).values, build("y ~ lag(x)", frame).values)
 
 
+def test_gaps_that_leave_no_row_are_named(frame, build):
+    data = frame.assign(year=np.tile([1990, 1992, 1995, 1999], 3))
+    with (
+        pytest.warns(EcpanelWarning, match="3 such gaps"),
+        pytest.raises(EcpanelError, match="Every row"),
+    ):
+        build("y ~ lag(x)", data)
+
+
 def test_an_unused_category_is_a_gap(frame, build):
     periods = pd.Series(pd.Categorical(frame.year, [1990, 1991, 0, 1992, 1993], ordered=True))
     with pytest.warns(EcpanelWarning, match="remove_unused_categories"):
@@ -214,5 +223,8 @@ def test_refusals_and_their_remedies(frame, build, term, message, remedy):
 def test_a_lag_needs_one_row_in_each_known_cell(frame, build):
     with pytest.raises(EcpanelError, match="Name its column with time="):
         build("y ~ lag(x)", frame, time=None, effects="entity")
+    for empty in (frame[:0], frame.assign(year=np.nan)):
+        with pytest.raises(EcpanelError, match="needs rows"):
+            build("y ~ lag(x)", empty)
     with pytest.raises(EcpanelError, match="ambiguous"):
         build("y ~ lag(x)", pd.concat([frame, frame[:1]]), allow_repeats=True)

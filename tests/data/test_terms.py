@@ -122,6 +122,12 @@ def test_code_that_cannot_bear_a_missing_value(frame, build, term):
     assert_array_equal(build(f"y ~ {term}", frame, **options).values, expected)
 
 
+def test_an_infinity_in_a_dropped_row_spoils_no_summary(frame, build):
+    frame.loc[0, ["y", "x"]] = np.nan, 0.0
+    logs = np.log(frame.x[1:])
+    assert_allclose(build("y ~ I(log(x) - log(x).mean())", frame).values[1], logs - logs.mean())
+
+
 def test_functions_that_number_the_rows_or_learn(frame, build):
     @stateful_transform
     def demeaned(values, _state):
