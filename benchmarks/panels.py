@@ -23,13 +23,27 @@ def synthetic(entities, periods, present, regressors=3):
     return pd.DataFrame({"entity": entity, "time": period, "y": y, **columns})
 
 
+def grouped(entities, periods, present, groups):
+    """Return that panel, with effects for groups (variance 0.3) and each group's periods (0.2)."""
+    frame, rng = synthetic(entities, periods, present), np.random.default_rng(1)
+    frame["group"] = rng.integers(groups, size=entities)[frame.entity]
+    frame["y"] += rng.normal(0, 0.3**0.5, groups)[frame.group]
+    frame["y"] += rng.normal(0, 0.2**0.5, (groups, periods))[frame.group, frame.time]
+    return frame
+
+
+def other_effects_of(frame):
+    return ["group", "group:time"] if "group" in frame else []
+
+
 def formula_of(frame):
     return " + ".join(["y ~ 1", *(name for name in frame if name.startswith("x"))])
 
 
 def fit_frame(frame, formula=None):
     formula = formula or formula_of(frame)
-    return ErrorComponents.from_formula(formula, frame, entity="entity", time="time").fit()
+    keys = {"entity": "entity", "time": "time", "other_effects": other_effects_of(frame)}
+    return ErrorComponents.from_formula(formula, frame, **keys).fit()
 
 
 def timed(work, budget=3.0, most=51):
@@ -48,16 +62,16 @@ def resident(field):
     return 1024 * int(status.split(f"{field}:")[1].split()[0])
 
 
-def _measure_memory(shape, beyond_data):
+def _measure_memory(make, shape, beyond_data):
     fit_frame(synthetic(100, 40, 0.3)).conf_int()
-    frame = synthetic(*shape)
+    frame = make(*shape)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak of making the data
     before = resident("VmRSS")
     fit_frame(frame).conf_int(parameters="x1")
     return resident("VmHWM") - before * beyond_data
 
 
-def peak_memory(*shape, beyond_data=False):
+def peak_memory(*shape, make=synthetic, beyond_data=False):
     """Return the peak bytes of a fresh process that fits a synthetic panel (Linux only)."""
     with get_context("spawn").Pool(1) as pool:
-        return pool.apply(_measure_memory, (shape, beyond_data))
+        return pool.apply(_measure_memory, (make, shape, beyond_data))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import mixedlm
 import numpy as np
 import pandas as pd
-from panels import fit_frame, formula_of, peak_memory, synthetic, timed
+from panels import fit_frame, formula_of, grouped, other_effects_of, peak_memory, synthetic, timed
 
 from ecpanel.datasets import load_rice_farms
 
@@ -28,6 +28,10 @@ def rice():
     return logs.set_axis(["y", "x1", "x2", "x3"], axis=1).assign(entity=farms.id, time=farms.season)
 
 
+def villages():
+    return rice().assign(group=pd.factorize(load_rice_farms().region)[0])
+
+
 def insteval():
     data = mixedlm.load_insteval()
     columns = {"y": data.y, "x1": data.service, "entity": data.s, "time": data.d}
@@ -36,17 +40,23 @@ def insteval():
 
 class Case(NamedTuple):
     data: object
-    ours: str  # what is timed against the peers: "fit" or "intervals", which includes the fit
-    theirs: str
-    target: float | None
+    theirs: str  # what the peers do: "fit", or "intervals", which includes the fit
+    targets: dict  # by what we do, how many times as fast as mixedlm that should be
 
 
 CASES = {
-    "rice": Case(rice, "intervals", "intervals", 50),
-    "6250x20": Case(lambda: synthetic(6250, 20, 0.8), "intervals", "intervals", 500),
-    "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "intervals", "fit", 25),
-    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", "fit", 3),
-    "insteval": Case(insteval, "fit", "fit", None),
+    "rice": Case(rice, "intervals", {"intervals": 50}),
+    "6250x20": Case(lambda: synthetic(6250, 20, 0.8), "intervals", {"intervals": 500}),
+    "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "fit", {"intervals": 25}),
+    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", {"fit": 3}),
+    "insteval": Case(insteval, "fit", {"fit": None}),
+    "villages": Case(villages, "fit", {"intervals": 1}),
+    "50groups": Case(lambda: grouped(6250, 20, 0.8, 50), "fit", {"fit": 10, "intervals": 1}),
+    "300groups": Case(lambda: grouped(62500, 20, 0.8, 300), "fit", {"fit": 20, "intervals": 4}),
+}
+MEMORY = {
+    "5000x2000": lambda: peak_memory(5000, 2000, 0.02),
+    "300groups": lambda: peak_memory(62500, 20, 0.8, 300, make=grouped),
 }
 
 LME4 = """
@@ -63,7 +73,8 @@ cat(seconds, sprintf("%.6f", logLik(fit)))
 
 
 def mixed_formula(frame):
-    return f"{formula_of(frame)} + (1 | entity) + (1 | time)"
+    factors = ["entity", "time", *other_effects_of(frame)]
+    return " + ".join([formula_of(frame), *(f"(1 | {factor})" for factor in factors)])
 
 
 def run_mixedlm(frame, work):
@@ -88,14 +99,14 @@ def has_lme4():
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
-def report(peer, work, seconds, gap, ours, target=None):
+def report(peer, work, seconds, gap, ours, target=None, what="we are"):
     line = f"  {peer} {work}: {seconds:.3g} s, log-likelihood {gap:+.1e} from ours; "
     if abs(gap) > AGREEMENT:
         print(line + "they disagree, so no ratio")
         return
     ratio = seconds / ours
     verdict = f" (target {target}x: {'met' if ratio >= target else 'MISSED'})" if target else ""
-    print(f"{line}we are {ratio:.1f}x as fast{verdict}", flush=True)
+    print(f"{line}{what} {ratio:.1f}x as fast{verdict}", flush=True)
 
 
 def fit_with_intervals(frame):
@@ -122,15 +133,16 @@ def compare(name, with_lme4):
         print(
             f"  numpy lstsq: {floor:.3g} s; we take {seconds['intervals'] / floor:.1f} times that"
         )
-    if name == "5000x2000":
-        print(f"  peak memory of a whole process: {peak_memory(5000, 2000, 0.02) / 1e6:.0f} MB")
+    if name in MEMORY:
+        print(f"  peak memory of a whole process: {MEMORY[name]() / 1e6:.0f} MB")
 
     taken, peer = timed(lambda: run_mixedlm(frame, case.theirs), budget=20, most=5)
     gap = peer.logLik().value - fit.loglik
-    report("mixedlm", case.theirs, taken, gap, seconds[case.ours], case.target)
+    for ours, target in case.targets.items():
+        report("mixedlm", case.theirs, taken, gap, seconds[ours], target, f"our {ours}:")
     if with_lme4:
         taken, loglik = time_lme4(frame, case.theirs)
-        report("lme4", case.theirs, taken, loglik - fit.loglik, seconds[case.ours])
+        report("lme4", case.theirs, taken, loglik - fit.loglik, seconds[ours], None, f"our {ours}:")
 
 
 def compare_bootstrap():

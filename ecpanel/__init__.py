@@ -1,8 +1,7 @@
-"""Two-way error-components panel regression, with intervals that hold at a zero variance."""
+"""Error-components panel regression, with intervals that hold at a zero variance."""
 
-from ecpanel.interop import from_linearmodels
 from ecpanel.messages import EcpanelError, EcpanelWarning
-from ecpanel.model import ErrorComponents
+from ecpanel.model import ErrorComponents, from_linearmodels
 from ecpanel.results import ErrorComponentsResults
 
 __all__ = [

@@ -8,19 +8,29 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecpanel.compiled import Floats
-from ecpanel.data import Panel, caller_context, is_dask, panel_from_arrays, panel_from_formula
-from ecpanel.estimability import build_likelihood, check_levels
-from ecpanel.layout import Layout, layout_of, rows_of
-from ecpanel.likelihood.objective import PanelObjective, coordinates_of
-from ecpanel.likelihood.prepare import Fold
+from ecpanel.data import (
+    Layout,
+    Panel,
+    Specification,
+    caller_context,
+    is_dask,
+    layout_of,
+    panel_from_arrays,
+    panel_from_formula,
+)
+from ecpanel.interop.conversion import read_source
+from ecpanel.likelihood.estimability import build_likelihood, check_levels
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.likelihood.parameters import Parameters
+from ecpanel.likelihood.prepare import Fold, rows_of
+from ecpanel.likelihood.selection import Selection, select_regressors
 from ecpanel.lrc.objective import Point
-from ecpanel.lrc.statistics import covariance
 from ecpanel.lrc.supplied import read_point
-from ecpanel.messages import EcpanelError, check_choice, listing, warn
+from ecpanel.messages import EcpanelError, check_choice, warn
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.sandwich import check_groups
+from ecpanel.postfit.view import RowView
 from ecpanel.results import ErrorComponentsResults
-from ecpanel.rowwise import RowView
-from ecpanel.selection import Selection, select_regressors
 
 
 class ErrorComponents:
@@ -35,7 +45,11 @@ class ErrorComponents:
         The keys, as names of columns or index levels, or as arrays. By default they are the two
         levels of the index, entity first.
     effects
-        "twoway" (the default), "entity" or "time".
+        "twoway" (the default), "entity" or "time". With `other_effects` and only one of the two
+        keys, the default is that key's.
+    other_effects
+        More random effects: a column, "a:b" for the cells of several, a list of those, or a dict
+        from a name to one of those or to a vector of labels. Nesting is found from the data.
     weights
         Positive w_it, with Var(v_it) = sigma2_resid / w_it.
     allow_repeats
@@ -57,15 +71,15 @@ class ErrorComponents:
         entity: Any = None,
         time: Any = None,
         effects: str | None = None,
+        other_effects: Any = None,
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
     ) -> None:
-        panel = panel_from_arrays(
-            dependent, exog, entity=entity, time=time,
-            effects=effects, weights=weights, allow_repeats=allow_repeats,
-        )  # fmt: skip
-        self._adopt(panel, weights, allow_repeats, drop_collinear)
+        specification = Specification(entity, time, effects, other_effects, weights, allow_repeats)
+        self._adopt(
+            panel_from_arrays(dependent, exog, specification), specification, drop_collinear
+        )
 
     @classmethod
     def from_formula(
@@ -76,6 +90,7 @@ class ErrorComponents:
         entity: Any = None,
         time: Any = None,
         effects: str | None = None,
+        other_effects: Any = None,
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
@@ -87,23 +102,18 @@ class ErrorComponents:
         arguments are those of the constructor. A Dask frame is read now, and only its sums kept.
         """
         model, context = cls.__new__(cls), caller_context(1)
+        specification = Specification(entity, time, effects, other_effects, weights, allow_repeats)
         if is_dask(data):
-            from ecpanel.partitioned import read_partitions
+            from ecpanel.distributed.passes import read_partitions
 
-            layout, fold = read_partitions(
-                formula, data, entity, time, effects, weights, allow_repeats, context
-            )
-            model._reduce(layout, fold, drop_collinear)
-            return model
-        panel = panel_from_formula(
-            formula, data, entity=entity, time=time, effects=effects,
-            weights=weights, allow_repeats=allow_repeats, context=context,
-        )  # fmt: skip
-        model._adopt(panel, weights, allow_repeats, drop_collinear)
+            model._reduce(*read_partitions(formula, data, specification, context), drop_collinear)
+        else:
+            panel = panel_from_formula(formula, data, specification, context)
+            model._adopt(panel, specification, drop_collinear)
         return model
 
-    def _adopt(self, panel: Panel, weights: Any, allow_repeats: bool, drop_collinear: bool) -> None:
-        layout = layout_of(panel, allow_repeats)
+    def _adopt(self, panel: Panel, specification: Specification, drop_collinear: bool) -> None:
+        layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
         rows = rows_of(panel, layout)
         self._reduce(layout, lambda summarise: summarise(rows), drop_collinear)
         self._panel = panel if self._selection is None else self._selection.narrow_panel(panel)
@@ -121,13 +131,13 @@ class ErrorComponents:
         self._panel = None
         self._weights_name = None
         self._prepared = build_likelihood(layout, fold)
-        coordinates = coordinates_of(self._prepared.basis, layout.variance_order)
-        self._objective = PanelObjective(self._prepared.likelihood, self.param_names, coordinates)
+        parameters = Parameters(layout, self._prepared.basis)
+        self._objective = PanelObjective(self._prepared.likelihood, parameters)
 
     @property
     def param_names(self) -> tuple[str, ...]:
         """The order of `theta`: the coefficients, then the variances."""
-        return self._layout.names + self._layout.variance_names
+        return self._objective.names
 
     @property
     def effects(self) -> str:
@@ -166,7 +176,7 @@ class ErrorComponents:
         """Return minus the expectation of the Hessian."""
         return self._to_user(self._point(theta).expected)
 
-    def fit(self, method: str = "ml", cov_type: str = "unadjusted") -> ErrorComponentsResults:
+    def fit(self, method: str = "ml", cov_type: str = "unadjusted") -> ErrorComponentsResults[Self]:
         """Maximise the likelihood ("ml") or REML criterion ("reml") under nonnegative variances.
 
         `cov_type="robust"` drops normality and homoskedasticity from the standard errors, tests
@@ -178,17 +188,16 @@ class ErrorComponents:
         objective = replace(self._objective, likelihood=likelihood)
         maxima = likelihood.find_maxima()
         view = RowView(
-            self._panel, self._layout, self._prepared.basis, maxima[0],
-            self._weights_name, self._selection,
-        )  # fmt: skip
+            self._panel, objective.parameters, maxima[0], self._weights_name, self._selection
+        )
         if cov_type != "unadjusted":
             objective = replace(objective, score_variance=view.score_variance(cov_type))
         constant = self._prepared.constant(likelihood.reml)
         results = ErrorComponentsResults(
-            self, method, cov_type, self._layout, objective, tuple(maxima), constant, view
+            self, method, cov_type, objective, tuple(maxima), constant, view
         )
         if cov_type != "unadjusted":
-            _check_groups(objective, maxima[0])
+            check_groups(objective, maxima[0])
         if not results.convergence.converged:
             warn(
                 "The optimiser stopped short of convergence, so the estimates may be inexact. See "
@@ -197,16 +206,27 @@ class ErrorComponents:
         return results
 
 
-def _check_groups(objective: PanelObjective, estimate: Point) -> None:
-    """Warn of parameters on which the groups' scores cancel, leaving no variance to estimate."""
-    rows = objective.coordinates.matrix
-    plain, robust = (
-        np.sum(rows @ covariance(estimate.expected, variance) * rows, axis=1)
-        for variance in (None, objective.with_variance(estimate).variance)
-    )
-    lost = [objective.names[index] for index in np.flatnonzero(robust < 1e-10 * plain)]
-    if lost:
-        warn(
-            f"There are too few groups for this cov_type: it gives {listing(lost)} a variance of "
-            "zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
-        )
+def from_linearmodels(
+    model_or_result: Any,
+    *,
+    effects: str = "twoway",
+    other_effects: Any = None,
+    allow_repeats: bool = False,
+    drop_collinear: bool = False,
+) -> ErrorComponents:
+    """Build the model on the data of a RandomEffects, PanelOLS or PooledOLS model or result.
+
+    Its rows, names, labels, weights and `other_effects` are kept; linearmodels has scaled the
+    weights to a mean of one. Its entity and time effects and its covariance options are not:
+    `effects` and `fit` choose those. The keyword arguments are those of `ErrorComponents`, and
+    `other_effects` replaces the model's own.
+    """
+    source = read_source(model_or_result, other_effects)
+    model = ErrorComponents(
+        source.dependent, source.exog, effects=effects, weights=source.weights,
+        other_effects=source.other_effects, allow_repeats=allow_repeats,
+        drop_collinear=drop_collinear,
+    )  # fmt: skip
+    for note in source.notes:
+        warn(note)
+    return model

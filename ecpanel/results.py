@@ -6,37 +6,39 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecpanel.compiled import Floats
-from ecpanel.layout import Layout
+from ecpanel.data.layout import Layout
+from ecpanel.interop.conversion import to_linearmodels
+from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.lrc.hypotheses import Hypothesis, read_quantity
+from ecpanel.lrc.hypotheses.nulls import Hypothesis, read_quantity
 from ecpanel.lrc.inference import TestResult, find_intervals, run_test
 from ecpanel.lrc.objective import Convergence, Point, record
 from ecpanel.lrc.options import Keywords, check_level
 from ecpanel.lrc.statistics import covariance
-from ecpanel.rowwise import RowView
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.view import RowView
+from ecpanel.report import plots
+from ecpanel.report.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ecpanel.model import ErrorComponents
-    from ecpanel.report.summary import Summary
+Model = TypeVar("Model")  # `ErrorComponents`, which imports this module
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ErrorComponentsResults:
+class ErrorComponentsResults(Generic[Model]):
     """An immutable fit, made by `ErrorComponents.fit`. Each table that it returns is a new one."""
 
-    model: ErrorComponents
+    model: Model
     method: str
     cov_type: str
-    _layout: Layout
     _objective: PanelObjective
     _maxima: tuple[Point, ...]
     _constant: float
@@ -47,6 +49,10 @@ class ErrorComponentsResults:
             f"<ErrorComponentsResults: {self._layout.dependent}, {self._layout.effects} effects, "
             f"{self.method.upper()}, {self.nobs} rows; see .summary>"
         )
+
+    @property
+    def _layout(self) -> Layout:
+        return self._objective.parameters.layout
 
     # Estimates
 
@@ -61,8 +67,8 @@ class ErrorComponentsResults:
         return covariance(point.expected, point.variance)
 
     @property
-    def _count(self) -> int:
-        return len(self._layout.names)
+    def _coefficients(self) -> slice:
+        return self._objective.parameters.coefficients
 
     def _by_name(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, list(self._layout.names), float, name, copy=True)
@@ -70,12 +76,15 @@ class ErrorComponentsResults:
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
-        return self._by_name(self._theta[: self._count], "parameter")
+        return self._by_name(self._theta[self._coefficients], "parameter")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The coefficients' covariance: (X'V⁻¹X)⁻¹, or the sandwich of the `cov_type`."""
-        rows, names = self._objective.coordinates.matrix[: self._count], list(self._layout.names)
+        rows, names = (
+            self._objective.coordinates.matrix[self._coefficients],
+            list(self._layout.names),
+        )
         return pd.DataFrame(rows @ self._covariance @ rows.T, names, names)
 
     @property
@@ -97,12 +106,15 @@ class ErrorComponentsResults:
     def variance_components(self) -> pd.Series:
         """The variances. One that is estimated on the boundary is exactly 0.0."""
         names = list(self._layout.variance_names)
-        return pd.Series(self._theta[self._count :], names, name="variance", copy=True)
+        return pd.Series(
+            self._theta[self._objective.parameters.variances], names, name="variance", copy=True
+        )
 
     @property
     def variance_decomposition(self) -> pd.Series:
         """The effects' and the residual variance, and the effects' share, as in linearmodels."""
-        effects, resid = self._theta[self._count : -1].sum(), self._theta[-1]
+        parameters = self._objective.parameters
+        effects, resid = self._theta[parameters.effects].sum(), self._theta[parameters.resid]
         labels = ["Effects", "Residual", "Percent due to Effects"]
         values = [effects, resid, effects / (effects + resid)]
         return pd.Series(values, labels, name="Variance Decomposition")
@@ -190,8 +202,6 @@ class ErrorComponentsResults:
         self, restriction: Any = None, value: Any = None, *, formula: str | list[str] | None = None
     ) -> TestResult:
         """Test `restriction @ params = value`, or a formula, with `cov`, as linearmodels does."""
-        from ecpanel.interop import wald_hypothesis
-
         hypothesis = wald_hypothesis(self._layout.names, restriction, value, formula)
         return self.test(hypothesis, method="wald", information="expected")
 
@@ -213,7 +223,7 @@ class ErrorComponentsResults:
     @property
     def fitted_values(self) -> pd.DataFrame:
         """Xβ, without the effects."""
-        fitted = self._theta[: self._count] @ self._view.panel.values[:-1]
+        fitted = self._theta[self._coefficients] @ self._view.panel.values[:-1]
         return self._by_row(fitted, "fitted_values")
 
     @property
@@ -232,10 +242,10 @@ class ErrorComponentsResults:
         return self._by_row(self._view.resids() - self._view.row_effects(), "idiosyncratic")
 
     def predicted_effects(self, factor: str | None = None) -> pd.DataFrame:
-        """Return the `effect` of each "entity" or "time" level, with its conditional `std_dev`.
+        """Return the `effect` of each level of a factor, with its conditional `std_dev`.
 
-        Both are given the data and the estimates, as in lme4's `ranef`. The default factor is the
-        model's first.
+        Both are given the data and the estimates, as in lme4's `ranef`. `factor` is "entity",
+        "time" or the name of one of the `other_effects`; the default is the model's first.
         """
         return self._view.level_effects(self._layout.factors[0] if factor is None else factor)
 
@@ -247,7 +257,7 @@ class ErrorComponentsResults:
         level: float | None = None,
         weights: Any = None,
     ) -> pd.DataFrame:
-        """Predict y for new rows, or for the fit's own; an unseen entity or period has effect 0.
+        """Predict y for new rows, or for the fit's own; a level that was not seen has effect 0.
 
         With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The
         interval is for a new observation: it allows for the errors in the coefficients and the
@@ -255,11 +265,15 @@ class ErrorComponentsResults:
         """
         quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
         rows = self._view.new_rows(data, effects, weights, interval=level is not None)
-        mean = self._theta[: self._count] @ rows.regressors + self._view.predicted_effects(rows)
+        mean = self._theta[self._coefficients] @ rows.regressors + self._view.predicted_effects(
+            rows
+        )
         table = pd.DataFrame({"predictions": mean}, rows.index.copy())
         if quantile is None:
             return table
-        error = self._view.prediction_error(rows, self._covariance[: self._count, : self._count])
+        error = self._view.prediction_error(
+            rows, self._covariance[self._coefficients, self._coefficients]
+        )
         return table.assign(
             std_error=error, lower=mean - quantile * error, upper=mean + quantile * error
         )
@@ -269,20 +283,19 @@ class ErrorComponentsResults:
     @property
     def summary(self) -> Summary:
         """The estimates with 95% LRC_α intervals, as text, HTML and LaTeX."""
-        from ecpanel.report.summary import summarise
-
         # With cached_property, an interval's warning would point at functools and not the caller.
         if "_summary" not in vars(self):
-            vars(self)["_summary"] = summarise(self, self._layout)
+            robust = self.cov_type != "unadjusted"
+            groups = self._view.groupings(self.cov_type) if robust else {}
+            sizes = {key: found.size for key, found in groups.items()}
+            vars(self)["_summary"] = summarise(self, self._layout, sizes)
         return vars(self)["_summary"]
 
     def plot_statistic(
         self, parameter: str, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Draw LRC_α against a parameter, with the critical line, the interval and Wald's curve."""
-        from ecpanel.report.plots import plot_statistic
-
-        return plot_statistic(self, parameter, level, ax)
+        return plots.plot_statistic(self, parameter, level, ax)
 
     def plot_intervals(
         self,
@@ -293,20 +306,16 @@ class ErrorComponentsResults:
         ax: Axes | None = None,
     ) -> Axes:
         """Draw a forest plot that compares the intervals of several methods."""
-        from ecpanel.report.plots import plot_intervals
-
-        return plot_intervals(self, parameters, methods, level, ax)
+        return plots.plot_intervals(self, parameters, methods, level, ax)
 
     def plot_effects(
         self, factor: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Draw the ordered predicted effects, with their intervals, against normal quantiles."""
-        from ecpanel.report.plots import plot_effects
-
-        return plot_effects(self, self._layout.factors[0] if factor is None else factor, level, ax)
+        return plots.plot_effects(
+            self, self._layout.factors[0] if factor is None else factor, level, ax
+        )
 
     def to_linearmodels(self) -> Any:
         """Return a result that `linearmodels.panel.compare` accepts."""
-        from ecpanel.interop import to_linearmodels
-
         return to_linearmodels(self, self._view.panel)

@@ -39,6 +39,10 @@ With six periods the asymptotic interval for sigma2_time is too short; the
 bootstrap (1,999 draws) corrects that. The residuals have heavy tails; the
 robust intervals allow for those and for heteroskedasticity."""
 
+VILLAGES = """\
+The farms lie in six villages (`region`). This model adds an effect for each
+village, and one for each village in each season."""
+
 
 def inward(lower, upper, decimals):
     """The outermost points of the grid that lie in the interval."""
@@ -71,6 +75,24 @@ def replicate(fit, level, decimals, published):
     return pd.DataFrame(columns, index=list(published))
 
 
+def add_villages(two_way):
+    """Fit the village model, and say what it changes."""
+    model = ErrorComponents.from_formula(
+        FORMULA, load_rice_farms(), entity="id", time="season",
+        other_effects=["region", "region:season"],
+    )  # fmt: skip
+    fit = model.fit()
+    test = fit.test("sigma2_region = sigma2_region:season = 0")
+    print("\n\nTHE VILLAGE MODEL\n", VILLAGES, "", fit.summary, "", sep="\n")
+    print(
+        f"The log-likelihood rises by {fit.loglik - two_way.loglik:.1f}, and the test of the "
+        f"two-way model has p = {test.pval:.1g}.\nThe seed elasticity goes from "
+        f"{two_way.params['log(seed)']:.3f} to {fit.params['log(seed)']:.3f}, and the variance of "
+        f"the villages' own\neffects is estimated at {fit.variance_components['sigma2_region']:g}: "
+        "villages differ by season, not lastingly."
+    )
+
+
 def main():
     model = ErrorComponents.from_formula(FORMULA, load_rice_farms(), entity="id", time="season")
     fit = model.fit()
@@ -90,6 +112,7 @@ def main():
     }
     columns = {name: table.apply(show, axis=1, decimals=4) for name, table in intervals.items()}
     print(pd.DataFrame(columns).to_string())
+    add_villages(fit)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,23 @@
 """Small things that several test files need."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from oracle import Dense
 
 from ecpanel import ErrorComponents
+from ecpanel.data import Specification, panel_from_arrays, panel_from_formula
+from ecpanel.lrc.objective import Constraint
+
+
+def read_formula(formula, data, context=None, **options):
+    """The panel that a model with these arguments would read."""
+    return panel_from_formula(formula, data, Specification(**options), context or {})
+
+
+def read_arrays(dependent, exog, **options):
+    return panel_from_arrays(dependent, exog, Specification(**options))
 
 
 def _regressors_and_weights(frame):
@@ -32,3 +45,41 @@ def model_and_oracle(frame, effects="twoway", reml=False, allow_repeats=False):
 def estimates(fit):
     """All parameters, in the order of theta."""
     return pd.concat([fit.params, fit.variance_components])
+
+
+def assert_close(found, wanted, information, tolerance=1e-7):
+    """Compare in standard units, in which an entry that should be zero has a size."""
+    units = 1 / np.sqrt(np.diag(information))
+    units = units if np.ndim(wanted) == 1 else np.outer(units, units)
+    np.testing.assert_allclose(found * units, wanted * units, rtol=tolerance, atol=tolerance * 1e-2)
+
+
+def assert_derivatives(model, oracle, theta):
+    """The value and derivatives of the oracle's criterion, ML or REML."""
+    likelihood = replace(model._prepared.likelihood, reml=oracle.reml)
+    coordinates, information = model._objective.coordinates, oracle.information(theta)
+    point = likelihood.evaluate(coordinates.to_working(theta))
+    value = point.value + model._prepared.constant(oracle.reml)
+    np.testing.assert_allclose(value, oracle.loglike(theta), rtol=1e-10)
+    assert_close(point.score @ coordinates.inverse, oracle.score(theta), information)
+    assert_close(-model._to_user(point.observed), oracle.hessian(theta), information)
+    assert_close(model._to_user(point.expected), information, information)
+
+
+def assert_draws_match_the_information(objective, draws=40_000):
+    """The scores of simulated statistics have mean zero, and the information as their variance."""
+    theta = np.linspace(0.9, 0.2, len(objective.names))
+    truth = objective.evaluate(theta)
+    free = Constraint.none(len(theta))
+    scores = objective.replicate(free, truth, truth, np.random.default_rng(0), draws)[0].score
+    standard = np.linalg.solve(np.linalg.cholesky(truth.expected), scores.T)
+    assert np.abs(standard.mean(axis=1)).max() < 4 / np.sqrt(draws)
+    products = standard[:, None] * standard
+    error = products.mean(axis=2) - np.eye(len(theta))
+    assert (np.abs(error) < 4 * products.std(axis=2) / np.sqrt(draws)).all()
+
+
+def user_score_variance(fit, theta):
+    objective = fit._objective
+    point = objective.with_variance(objective.evaluate(objective.coordinates.to_working(theta)))
+    return fit.model._to_user(point.variance)

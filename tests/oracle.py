@@ -1,6 +1,7 @@
 """The model written out with n×n matrices, to test against. It shares no code with ecpanel.
 
-`theta` is the coefficients, then the variances that the model has: entity, time, residual.
+`theta` is the coefficients, then the variances that the model has: entity, time, others,
+residual.
 """
 
 import mpmath
@@ -58,12 +59,12 @@ def dummies(labels):
 class Dense:
     """y ~ N(X beta, V), V = sum of variance_a * parts[a]. X holds its own intercept."""
 
-    def __init__(self, y, X, entity, time, effects="twoway", weights=None, reml=False):
+    def __init__(self, y, X, entity, time, effects="twoway", weights=None, reml=False, others=()):
         self.y, self.X, self.reml = np.asarray(y, float), np.asarray(X, float), reml
         self.n, self.k = self.X.shape
         self.w = np.ones(self.n) if weights is None else np.asarray(weights, float)
         factors = {"twoway": [entity, time], "entity": [entity], "time": [time]}[effects]
-        self.Z = [dummies(labels) for labels in factors]
+        self.Z = [dummies(labels) for labels in [*factors, *others]]
         self.parts = np.array([Z @ Z.T for Z in self.Z] + [np.diag(1 / self.w)])
         self.size = self.k + len(self.parts)
         self.dof = self.n - self.k if reml else self.n
@@ -135,7 +136,8 @@ class Dense:
             ends = np.array([[RATIOS[-1]] * last + [1], [0] * last + [1]])
             within, pooled = self._whiten(ends, fixed)[1] / self.dof
             scales = np.geomspace(within / 2, 2 * pooled, 14)
-        axes = [[0.0] if a in held else RATIOS for a in range(last)]
+        ratios = RATIOS if last < 3 else RATIOS[[0, 4, 9]]  # the grid grows as a power
+        axes = [[0.0] if a in held else ratios for a in range(last)]
         mesh = np.stack(np.meshgrid(*axes, scales, indexing="ij"), axis=-1)
         grid = mesh.reshape(-1, last + 1).astype(float)
         grid[:, :last] *= grid[:, last:]
@@ -149,6 +151,9 @@ class Dense:
         cross = ndimage.generate_binary_structure(last + 1, 1)
         floor = ndimage.minimum_filter(deviance.reshape(mesh.shape[:-1]), footprint=cross)
         order = np.argsort(deviance)
+        if last >= 3:  # a coarse grid shows few peaks, so its best points and some others go too
+            peaks = order[deviance[order] <= floor.ravel()[order]]
+            return grid[np.unique(np.r_[peaks[:STARTS], order[:2], order[:: len(order) // 3]])]
         return grid[order[deviance[order] <= floor.ravel()[order]][:STARTS]]
 
     def _climb(self, start, fixed):
@@ -212,11 +217,47 @@ class Dense:
         return 2 * (upper - (restricted + S @ W @ S / 2))
 
     def effects(self, theta):
-        """Mean and covariance of the effects given y and theta: entities, then periods, sorted."""
+        """Mean and covariance of the effects given y and theta: by factor, each sorted."""
         inverse, u, _ = self._pieces(theta)
         G = np.repeat(theta[self.k : -1], [Z.shape[1] for Z in self.Z])
         ZG = np.hstack(self.Z) * G
         return ZG.T @ u, np.diag(G) - ZG.T @ inverse @ ZG
+
+
+def score_variance(oracle, theta, groups):
+    """I_n as docs/method.md defines it, for the dummies `groups`, and the crossing tails."""
+    k, variances, last = oracle.k, theta[oracle.k :], len(oracle.Z)
+    nested = [a for a, Z in enumerate(oracle.Z) if ((Z.T @ groups > 0).sum(axis=1) == 1).all()]
+    crossing = [a for a in range(last) if a not in nested]
+    full = oracle.covariance(variances)
+    solved = np.linalg.solve(full, oracle.y - oracle.X @ theta[:k])
+    exposure = np.linalg.solve(full, oracle.X)
+
+    def only(factors):
+        return sum(variances[a] * oracle.parts[a] for a in [*factors, last])
+
+    def deviations(part, members, covariance):
+        """Each member's share of u'V⁻¹ part V⁻¹u, scaled, less its expectation."""
+        squares = members.T @ (solved * (part @ solved))
+        means = members.T @ np.diag(np.linalg.solve(covariance, part))
+        return squares * means.sum() / squares.sum() - means, means
+
+    scores = np.zeros((groups.shape[1], len(theta)))
+    scores[:, :k] = groups.T @ (exposure * (only(nested) @ solved)[:, None])
+    for a in [*nested, last]:
+        score = deviations(oracle.parts[a], groups, only(nested))[0] / 2
+        scores[:, k + a] = score * np.sqrt(1 + (score**4).sum() / (score @ score) ** 2)
+    count = len(scores)
+    variance = count / (count - 1) * (oracle.n - 1) / (oracle.n - k) * scores.T @ scores
+    tails = []
+    for a in crossing:
+        variance[:k, :k] += variances[a] * exposure.T @ oracle.parts[a] @ exposure
+        found, means = deviations(oracle.parts[a], oracle.Z[a], only([a]))
+        tails.append(found @ found / (2 * means @ means))
+    rows = oracle.information(theta)[[k + a for a in crossing]]
+    own, raised = rows[:, [k + a for a in crossing]], np.diag(np.sqrt(np.maximum(tails, 1)))
+    inverse = np.linalg.inv(own)
+    return variance + rows.T @ inverse @ raised @ own @ raised @ inverse @ rows, tails
 
 
 _exact = np.vectorize(mpmath.mpf, otypes=[object])

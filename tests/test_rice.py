@@ -80,4 +80,5 @@ def test_example_prints_the_replication_then_the_rest(capsys):
     replication, rest = printed.split("NOT IN THE PAPER")
     assert "20 of 20 intervals agree" in replication
     assert "bootstrap" in rest and "robust" in rest and "nan" not in rest
+    assert "rises by 74.3" in rest and "from 0.197 to 0.154" in rest
     assert printed.isascii()

@@ -19,8 +19,8 @@ from tqdm import tqdm
 
 from ecpanel import ErrorComponents
 from ecpanel.datasets import load_rice_farms
-from ecpanel.lrc.expressions import FUNCTIONS
-from ecpanel.lrc.parsing import parse_equations
+from ecpanel.lrc.hypotheses.expressions import FUNCTIONS
+from ecpanel.lrc.hypotheses.parsing import parse_equations
 from ecpanel.messages import EcpanelError, EcpanelWarning
 
 FORMULA = "log(goutput) ~ log(seed) + log(totlabor) * log(size) + I(log(seed) ** 2) + C(varieties)"

@@ -19,12 +19,13 @@ from ecpanel.data.columns import (
 )
 from ecpanel.data.design import Design, build_values
 from ecpanel.data.expressions import Expression, bare_column
-from ecpanel.data.formula import Term, choose_effects, parse_formula
-from ecpanel.data.keys import Key, check_repeats, encode_keys, find_keys, is_name, key_names
+from ecpanel.data.formula import Term, parse_formula
+from ecpanel.data.keys import Key, check_repeats, encode_keys, with_both_roles
 from ecpanel.data.labels import check_labels
 from ecpanel.data.lags import Preparation
 from ecpanel.data.panel import Panel, weight_column
 from ecpanel.data.parts import Sheet
+from ecpanel.data.specification import Specification
 from ecpanel.data.table import (
     Table,
     align,
@@ -40,39 +41,21 @@ from ecpanel.messages import EcpanelError, warn
 
 
 def panel_from_formula(
-    formula: str,
-    data: Any,
-    *,
-    entity: Any = None,
-    time: Any = None,
-    effects: str | None = None,
-    weights: Any = None,
-    allow_repeats: bool = False,
-    context: Mapping[str, Any] | None = None,
+    formula: str, data: Any, specification: Specification, context: Mapping[str, Any]
 ) -> Panel:
     """Build a panel from a formula, whose names are columns or else come from `context`."""
     table = as_table(data)
-    columns, dependent, design, effects = read_formula(
-        formula, table, entity, time, effects, weights, {} if context is None else context
-    )
-    keys = find_keys(table, entity, time, effects)
     return _assemble(
-        table, columns, dependent, design, keys, weights, effects, allow_repeats, formula
+        table, *read_formula(formula, table, specification, context), specification, formula
     )
 
 
 def read_formula(
-    formula: str,
-    table: Table,
-    entity: Any,
-    time: Any,
-    effects: str | None,
-    weights: Any,
-    context: Mapping[str, Any],
+    formula: str, table: Table, specification: Specification, context: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], Expression, Design, str]:
     """Give a formula's columns, dependent variable, design and effects, without reading a row."""
-    parsed = parse_formula(formula, map(str, _free_columns(table, entity, time, weights)))
-    effects = choose_effects(effects, parsed.effects)
+    parsed = parse_formula(formula, map(str, specification.free_columns(table)))
+    effects = specification.choose_effects(table, parsed.effects)
     factors = [factor for term in parsed.terms for factor in term.factors]
     columns, captured = choose_columns([parsed.dependent, *factors], table, context)
     used = {name for factor in factors for name in factor.names}
@@ -81,30 +64,23 @@ def read_formula(
     return columns, parsed.dependent, design, effects
 
 
-def panel_from_arrays(
-    dependent: Any,
-    exog: Any,
-    *,
-    entity: Any = None,
-    time: Any = None,
-    effects: str | None = None,
-    weights: Any = None,
-    allow_repeats: bool = False,
-) -> Panel:
+def panel_from_arrays(dependent: Any, exog: Any, specification: Specification) -> Panel:
     """Build a panel from the dependent variable and the regressors. No intercept is added."""
-    effects = choose_effects(effects, None)
-    outcome, table = _join(unwrap(dependent), unwrap(exog), (entity, time, weights))
-    regressors = _free_columns(table, entity, time, weights)
+    vectors = specification.entity, specification.time, specification.weights
+    outcome, table = _join(
+        unwrap(dependent), unwrap(exog), (*vectors, *specification.others.values())
+    )
+    effects, regressors = (
+        specification.choose_effects(table, None),
+        specification.free_columns(table),
+    )
     columns = {str(name): table.column(name) for name in regressors}
     terms = tuple(Term((bare_column(str(name)),)) for name in regressors)
     design = Design(terms, tuple(columns))
     text = "y" if outcome.name is None else str(outcome.name)
     name = f"{text} (dependent)" if text in columns else text  # a lag keeps its column's name
     columns = {name: outcome, **columns}
-    keys = find_keys(table, entity, time, effects)
-    return _assemble(
-        table, columns, bare_column(name, text), design, keys, weights, effects, allow_repeats, None
-    )
+    return _assemble(table, columns, bare_column(name, text), design, effects, specification, None)
 
 
 def _join(dependent: Any, exog: Any, others: Sequence[Any]) -> tuple[pd.Series, Table]:
@@ -120,25 +96,16 @@ def _join(dependent: Any, exog: Any, others: Sequence[Any]) -> tuple[pd.Series, 
     return outcome, Table(frame, frame.columns.tolist(), index)
 
 
-def _free_columns(table: Table, entity: Any, time: Any, weights: Any) -> list[Hashable]:
-    """List the columns that serve neither as a key nor as the weights."""
-    taken = key_names(table, entity) + key_names(table, time)
-    taken += [weights] if is_name(weights) else []
-    return [name for name in table.columns if name not in taken]
-
-
 def _assemble(
     table: Table,
     columns: Mapping[str, pd.Series],
     dependent: Expression,
     design: Design,
-    keys: list[Key | None],
-    weights: Any,
     effects: str,
-    allow_repeats: bool,
+    specification: Specification,
     formula: str | None,
 ) -> Panel:
-    check_allow_repeats(allow_repeats)
+    keys, weights = specification.keys(table, effects), specification.weights
     weight = None if weights is None else weight_column(table, weights)
     outcome = [name for name in dependent.names if name in columns]
     sheet = Sheet(dict(columns), table.index, design.captured)
@@ -150,15 +117,14 @@ def _assemble(
     notes = report_missing(missing, count, len(table.index))
     notes += check_labels(
         part.select(keep).labels
-        for key in keys
-        if key
+        for key in keys.values()
         for part in key.parts
         if part.labels.dtype.kind not in "iu"  # integers raise no doubt, so spare their selection
     )
-    entity, time = encode_keys(keys, keep)
-    sources = tuple(None if key is None else key.source for key in keys)
-    if not allow_repeats:
-        check_repeats(entity, time)
+    coded = with_both_roles(encode_keys(keys, keep))
+    sources = {name: key.source for name, key in keys.items()}
+    if not specification.allow_repeats:
+        check_repeats(coded["entity"], coded["time"])
     weights = None if weight is None else read_weights(weight, keep)
     work.after_dropping(keep, weights)
     keys.clear()  # frees the codes of all the rows before the largest array is made
@@ -168,10 +134,7 @@ def _assemble(
     values, design = build_values(design, sheet.columns, keep, work.dependent, count)
     panel = Panel(
         values=values,
-        entity=entity.codes,
-        time=time.codes,
-        entity_labels=entity.labels,
-        time_labels=time.labels,
+        keys=coded,
         weights=weights,
         names=design.names or (),
         dependent=dependent.text,
@@ -183,24 +146,18 @@ def _assemble(
         key_sources=sources,
         calendar=work.calendar,
     )
-    for note in notes + work.notes(outcome, design.variables) + design.notes(count):
+    for note in dict.fromkeys(notes + work.notes(outcome, design.variables) + design.notes(count)):
         warn(note)
     return panel
 
 
-def check_allow_repeats(allow_repeats: object) -> None:
-    """Raise unless the option is a boolean."""
-    if not isinstance(allow_repeats, bool | np.bool_):
-        raise EcpanelError(f"allow_repeats must be True or False, not {allow_repeats!r}.")
-
-
 def find_complete(
-    columns: Mapping[str, pd.Series], keys: Sequence[Key | None], weight: pd.Series | None
+    columns: Mapping[str, pd.Series], keys: Mapping[str, Key], weight: pd.Series | None
 ) -> tuple[np.ndarray | None, dict[Hashable, int]]:
     """Choose the complete rows (None for all), and count each column's missing values."""
     marks: list[tuple[Hashable, np.ndarray | None]]
     marks = [(name, missing_rows(column)) for name, column in columns.items()]
-    marks += [(part.labels.name, part.missing()) for key in keys if key for part in key.parts]
+    marks += [(part.labels.name, part.missing()) for key in keys.values() for part in key.parts]
     marks += [] if weight is None else [(weight.name, missing_rows(weight))]
     keep, counts = complete_rows(marks)
     return keep, {name: counts.get(name, 0) for name, _ in marks}

@@ -56,10 +56,10 @@ def parse_formula(formula: str, other_columns: Iterable[str] = ()) -> ParsedForm
     return _parse(formula, tuple(other_columns) if _LONE_DOT.search(formula) else ())
 
 
-def choose_effects(requested: str | None, in_formula: str | None) -> str:
+def choose_effects(requested: str | None, in_formula: str | None, default: str) -> str:
     """Reconcile `effects=` with the effects that the formula names."""
     if requested is None:
-        return in_formula or "twoway"
+        return in_formula or default
     check_choice("effects", requested, ("twoway", "entity", "time"))
     if in_formula not in (None, requested):
         raise EcpanelError(
@@ -188,16 +188,24 @@ def _bar_message(formula: str) -> str:
         )
     fixed = re.sub(r"~\s*\+", "~", group.sub("", formula)).strip()
     fixed += " 1" if fixed.endswith("~") else ""
-    # Both a/b and a:b have an effect for each pair of levels, which a key of two columns gives.
-    cells = dict.fromkeys(tuple(n.strip(" `") for n in re.split("[/:]", g)) for _, g in groups)
-    keys = [names[0] if len(names) == 1 else list(names) for names in cells]
-    second = f"time={keys[1]!r}" if len(keys) > 1 else "effects='entity'"
-    lost = len(keys) > 2 or any(slope.strip() != "1" or "/" in name for slope, name in groups)
+    effects = []
+    for _, text in groups:  # a/b has effects for a and for the cells of a and b
+        nested = [[name.strip(" `") for name in part.split(":")] for part in text.split("/")]
+        effects += [tuple(names) for names in itertools.accumulate(nested)][::-1]
+    first, *others = dict.fromkeys(effects)
+    call, names = (
+        f"entity={first[0] if len(first) == 1 else list(first)!r}",
+        [*map(":".join, others)],
+    )
+    if len(groups) == 2 and list(map(len, others)) == [1]:
+        call += f", time={names[0]!r}, allow_repeats=True"
+    else:
+        call += ", effects='entity'" + (f", other_effects={names}" if names else "")
     return (
         "Random effects are not written with | here. "
-        + ("The model has at most two random intercepts, and no slopes or nesting. " * lost)
-        + f"Use ErrorComponents.from_formula({fixed!r}, data, entity={keys[0]!r}, {second})."
-        + (" Add allow_repeats=True if a pair of their levels has several rows." * (len(keys) > 1))
+        + "The model has random intercepts, and no slopes. "
+        * any(s.strip() != "1" for s, _ in groups)
+        + f"Use ErrorComponents.from_formula({fixed!r}, data, {call})."
     )
 
 

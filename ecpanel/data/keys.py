@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +51,14 @@ def key_names(table: Table, argument: Any) -> list[Hashable]:
     return list(argument) if all(item in names for item in argument) else []
 
 
-def find_keys(table: Table, entity: Any, time: Any, effects: str) -> list[Key | None]:
+def default_effects(table: Table, entity: Any, time: Any, has_others: bool) -> str:
+    """Return "twoway", unless other effects stand beside the only key that there is."""
+    if has_others and table.index.nlevels != 2 and (entity is None) != (time is None):
+        return "entity" if time is None else "time"
+    return "twoway"
+
+
+def find_keys(table: Table, entity: Any, time: Any, effects: str) -> dict[str, Key]:
     """Read both keys. The one that a one-way model does not use may be absent."""
     keys = [
         None if argument is None else _given_key(table, argument, level)
@@ -72,13 +79,18 @@ def find_keys(table: Table, entity: Any, time: Any, effects: str) -> list[Key | 
         raise EcpanelError(
             f"entity= and time= are both {first.source.names[0]!r}. Name two different columns."
         )
-    return keys
+    return {role: key for role, key in zip(ROLES, keys, strict=True) if key}
+
+
+def named_key(table: Table, names: Sequence[Hashable]) -> Key:
+    """Read the key whose levels are the cells of these columns."""
+    return Key(tuple(_read(table, name) for name in names), KeySource(tuple(names)))
 
 
 def _given_key(table: Table, argument: Any, level: int) -> Key:
     names = key_names(table, argument)
     if names:
-        return Key(tuple(_read(table, name) for name in names), KeySource(tuple(names)))
+        return named_key(table, names)
     role = ROLES[level]
     columns = [table.vector(vector, role) for vector in _vectors(argument)]
     columns = [column.rename(role) if column.name is None else column for column in columns]
@@ -171,12 +183,12 @@ def _match_part(part: Coded, known: pd.Index) -> np.ndarray:
     return codes
 
 
-def encode_keys(keys: Sequence[Key | None], keep: np.ndarray | None) -> tuple[Coded, Coded]:
-    """Code the kept rows' entities and periods from 0."""
-    entity, time = (
-        None if key is None else combine([part.select(keep) for part in key.parts]) for key in keys
-    )
-    if entity is None:
-        assert time is not None  # find_keys demands one of the two
-        return position_within(time, "entity"), time
-    return entity, time or position_within(entity, "time")
+def encode_keys(keys: Mapping[str, Key], keep: np.ndarray | None) -> dict[str, Coded]:
+    """Code each key in the kept rows, from 0."""
+    return {name: combine([part.select(keep) for part in key.parts]) for name, key in keys.items()}
+
+
+def with_both_roles(keys: Mapping[str, Coded]) -> dict[str, Coded]:
+    """Stand in for the entity or the time key, if it is absent, with positions within the other."""
+    roles = zip(ROLES, reversed(ROLES), strict=True)
+    return {r: keys.get(r) or position_within(keys[other], r) for r, other in roles} | dict(keys)

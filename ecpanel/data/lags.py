@@ -7,7 +7,7 @@ keeps what new rows need to get the same values: the past of a lagged variable, 
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -213,7 +213,7 @@ class Preparation:
     """Makes the columns that the fit's terms need from other rows, and records how."""
 
     sheet: Sheet
-    keys: Sequence[Key | None]
+    keys: Mapping[str, Key]
     regressors: list[Expression]
     dependent: Expression
     steps: list[Part | Shift | Mean] = field(default_factory=list)
@@ -234,7 +234,7 @@ class Preparation:
         def mean(name: str, call: Expression, argument: Expression, options: ast.Call) -> Mean:
             if len(options.args) > 1 or options.keywords:
                 raise EcpanelError(f"{name} takes one argument. Write {name}({argument.text}).")
-            labels, coded = self._key(ROLES.index(name.removesuffix("_mean")), call.text)
+            labels, coded = self._key(name.removesuffix("_mean"), call.text)
             step = Mean(call.text, argument, labels, needs, weights is not None)
             step = replace(step, means=step.over(self.sheet, coded, rows, weights))
             column = np.append(step.means, np.nan)[coded.codes]
@@ -290,8 +290,8 @@ class Preparation:
             called = objects.get(node.func.id)  # the caller's own function of that name comes first
             yield from ((name, node) for name in functions if called is STANDARD_NAMES[name])
 
-    def _key(self, side: int, call: str) -> tuple[_Labels, Coded]:
-        key, role = self.keys[side], ROLES[side]
+    def _key(self, role: str, call: str) -> tuple[_Labels, Coded]:
+        key = self.keys.get(role)
         if key is None:
             raise EcpanelError(
                 f"{call} needs the {role} of each row. Name its column with {role}=."
@@ -305,7 +305,7 @@ class Preparation:
 
     def _shift(self, name: str, call: Expression, argument: Expression, node: ast.Call) -> Shift:
         steps = self._distance(name, call, node) * (-1 if name == "lead" else 1)
-        (entities, entity), (periods, period) = (self._key(side, call.text) for side in (0, 1))
+        (entities, entity), (periods, period) = (self._key(role, call.text) for role in ROLES)
         if self.calendar is None:
             self.calendar = make_calendar(period.labels, period.order)
             for note in self.calendar.gap_notes():  # at once, since the gaps may leave no row

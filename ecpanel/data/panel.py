@@ -12,6 +12,7 @@ from ecpanel.data.calendar import Calendar
 from ecpanel.data.columns import missing_rows, read_weights
 from ecpanel.data.design import Design, build_values
 from ecpanel.data.keys import ROLES, KeySource, is_name, match_parts, read_parts
+from ecpanel.data.labels import Coded
 from ecpanel.data.lags import NewSheet
 from ecpanel.data.table import Table, as_frame, as_table
 from ecpanel.data.variables import spelled_names
@@ -24,9 +25,8 @@ class NewRows:
 
     regressors: np.ndarray
     """Shape (k, m); NaN throughout for a row with a missing regressor."""
-    entity: np.ndarray
-    time: np.ndarray
-    """The fit's codes, with -1 for a label that is unseen, missing or not needed."""
+    codes: dict[str, np.ndarray]
+    """By key, the fit's codes, with -1 for a label that is unseen, missing or not needed."""
     weights: np.ndarray | None
     """NaN where a weight is missing."""
     index: pd.Index
@@ -38,12 +38,9 @@ class Panel:
 
     values: np.ndarray
     """Shape (k + 1, n), C-contiguous: a row for each regressor, then the dependent variable."""
-    entity: np.ndarray
-    time: np.ndarray
-    """int32 positions in the sorted labels. A one-way model that is given only its own key
-    has, as the other, each row's position within its group."""
-    entity_labels: pd.Index
-    time_labels: pd.Index
+    keys: dict[str, Coded]
+    """The entity, the time and the others, as int32 positions in the sorted labels. A model that
+    is given only one of the first two has, as the other, each row's position within its group."""
     weights: np.ndarray | None
     names: tuple[str, ...]
     dependent: str
@@ -52,24 +49,21 @@ class Panel:
     formula: str | None
     dropped: int
     design: Design = field(repr=False)
-    key_sources: tuple[KeySource | None, ...] = field(repr=False)
+    key_sources: dict[str, KeySource] = field(repr=False)
+    """Of the keys that were given."""
     calendar: Calendar | None = field(default=None, repr=False)
     """The grid of periods, if the formula has used it."""
 
     def new_rows(self, data: Any, *, need_labels: bool, weights: Any = None) -> NewRows:
         """Build the regressors of `data` with the fit's own centring and category levels."""
         table = as_table(data if self.formula is not None else as_frame(data, "The new data"))
-        codes = [np.full(len(table.index), -1, dtype=np.int32) for _ in ROLES]
-        for side, labels in enumerate((self.entity_labels, self.time_labels)):
-            source = self.key_sources[side]
-            if need_labels and source is not None and self.effects in ("twoway", ROLES[side]):
-                parts = read_parts(table, source, ROLES[side], "or predict without effects")
-                codes[side] = match_parts(parts, labels)
+        codes = {name: np.full(len(table.index), -1, dtype=np.int32) for name in self.keys}
+        for name, source in self.key_sources.items():
+            if need_labels and (name not in ROLES or self.effects in ("twoway", name)):
+                parts = read_parts(table, source, name, "or predict without effects")
+                codes[name] = match_parts(parts, self.keys[name].labels)
         weights = None if weights is None else _new_weights(weight_column(table, weights))
-        entity, time = codes
-        return NewRows(
-            self._regressors(table, weights), entity, time, weights, table.kept_index(None)
-        )
+        return NewRows(self._regressors(table, weights), codes, weights, table.kept_index(None))
 
     def _regressors(self, table: Table, weights: np.ndarray | None) -> np.ndarray:
         names, design = spelled_names(table), self.design

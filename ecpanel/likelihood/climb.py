@@ -7,14 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats, kernel
-from ecpanel.likelihood.derivatives import differentiate
-from ecpanel.likelihood.expansion import Expansion, expand
-from ecpanel.likelihood.strata import Strata
-from ecpanel.lrc.quadratic import MAX_ITERATIONS, QUIET, STALLED, ascend, eliminate
+from ecpanel.likelihood.derivatives import differentiate, ratios_of
+from ecpanel.likelihood.expansion import Expansion
+from ecpanel.likelihood.structure import Statistics, expand
+from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
+from ecpanel.numerics.elimination import eliminate
+from ecpanel.numerics.matrices import leading
+from ecpanel.numerics.quadratic import Region, ascend
+from ecpanel.numerics.tolerances import (
+    EPSILON,
+    FLAT,
+    MAX_EVALUATIONS,
+    SHORTENING,
+    STALLED,
+    VALUE_NOISE,
+)
 
-_ROUNDING = 1e-15
-_PATIENCE = 25  # shortenings of one step
+_MOST_SHORTENINGS = 25  # of one step
+_SHRINK = 0.1  # a step leaves at least this share of the residual variance, if the equations allow
+_SMALLEST_SHRINK = 1e-12
+_RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
 
 
 class Equations(NamedTuple):
@@ -26,9 +38,22 @@ class Equations(NamedTuple):
     variance_values: Floats
 
 
+class Climb(NamedTuple):
+    """Where a climb ended, laid out as a `Point`. The value is −∞ if no point meets the null."""
+
+    theta: Floats
+    value: float
+    score: Floats
+    observed: Floats
+    expected: Floats
+    decrement: float
+    evaluations: int
+    expansion: Expansion
+
+
 @kernel
 def climb(
-    strata: Strata,
+    statistics: Statistics,
     reml: bool,
     dof: float,
     equations: Equations,
@@ -36,107 +61,153 @@ def climb(
     expansion: Expansion,
     hold_zeros: bool,
     tolerance: float,
-) -> tuple[Floats, float, Floats, Floats, Floats, Expansion, int, float]:
+) -> Climb:
     """Climb from the variances `start` to a local maximum, with the coefficients profiled out.
 
     `start` need not meet the equations. `expansion` is reused if it is at the same ratios. With
     `hold_zeros`, variances that start at zero stay there until the others have settled, so that a
     maximum on that face is not stepped over.
-
-    Returns theta, the four results of `differentiate`, the expansion, the number of evaluations and
-    the last decrement. The value is minus infinity if the equations cannot be met.
     """
-    regressors, count = strata.shift.shape[0] - 1, len(start)
-    last = count - 1
-    theta = np.zeros(regressors + count)
-    variances = theta[regressors:]
-    base, lower, upper = np.empty(count), np.zeros(count), np.empty(count)
-    gram, curvature = np.empty((regressors, regressors)), np.empty((count, count))
-    information, gap = np.empty((count, count)), np.empty(len(equations.variance_values))
-    holding = False
+    regressors, count = equations.coefficient_rows.shape[1], len(start)
+    theta, base = np.zeros(regressors + count), start  # `base` is where the last step began
+    variances, gap = theta[regressors:], np.empty(len(equations.variance_values))
+    region = Region(equations.variance_rows, gap, np.zeros(count), np.empty(count))
     for u in range(count):
-        base[u] = variances[u] = start[u]
-        upper[u] = 0.0 if hold_zeros and start[u] == 0.0 else math.inf
-        holding |= upper[u] == 0.0
-    feasible = False
-    reached, decrement, evaluations, failures = -math.inf, math.inf, 0, 0
+        variances[u] = start[u]
+        region.upper[u] = 0.0 if hold_zeros and start[u] == 0.0 else math.inf
+    feasible, reached, decrement, evaluations, shortenings = False, -math.inf, math.inf, 0, 0
 
     while True:
-        major = variances[0] / variances[last]
-        minor = variances[1] / variances[last] if count == 3 else 0.0
-        if not (
-            abs(major - expansion.major) <= _ROUNDING * major
-            and abs(minor - expansion.minor) <= _ROUNDING * minor
-        ):
-            expansion = expand(strata, reml, major, minor)
-        evaluations += 1
-
-        for i in range(regressors):
-            for j in range(regressors):
-                gram[i, j] = expansion.forms[0, i, j]
-        gls, _ = eliminate(gram, equations.coefficient_rows)
-        for i in range(regressors):
-            theta[i] = 0.0
-            for j in range(regressors):
-                theta[i] += gls[i, j] * expansion.forms[0, j, regressors]
-            for r in range(len(equations.coefficient_values)):
-                theta[i] += gls[i, regressors + r] * equations.coefficient_values[r]
+        ratios = ratios_of(variances)
+        if not _same(ratios, expansion.ratios):
+            expansion = expand(statistics, reml, ratios)
+        gls = _fit_coefficients(
+            expansion.forms.value, equations.coefficient_rows, equations.coefficient_values, theta
+        )
         value, score, observed, expected = differentiate(expansion, dof, theta)
-        if failures > _PATIENCE:
+        evaluations += 1
+        if shortenings > _MOST_SHORTENINGS:
             break
-        # A gain can be lost in the rounding of the value while the step is still right.
-        noise = 1e-5 if decrement < QUIET else 0.0
-        for i in range(regressors):
-            noise += 1e-14 * theta[i] ** 2 * gram[i, i] / variances[last]
+        noise = _noise(expected, theta, regressors, decrement)
         if not value >= reached - noise or math.isinf(value):
-            failures += 1
+            shortenings += 1
+            share = SHORTENING if shortenings <= _MOST_SHORTENINGS else 0.0
             for u in range(count):
-                variances[u] = base[u] + 0.4 * (failures <= _PATIENCE) * (variances[u] - base[u])
+                variances[u] = base[u] + share * (variances[u] - base[u])
             continue
 
-        for u in range(count):
-            for v in range(count):
-                information[u, v] = expected[regressors + u, regressors + v]
-                curvature[u, v] = observed[regressors + u, regressors + v]
-            for i in range(regressors):
-                response = 0.0
-                for j in range(regressors):
-                    response += gls[i, j] * observed[regressors + u, j] * variances[last]
-                for v in range(count):
-                    curvature[u, v] -= response * observed[regressors + v, i]
-        met = True
-        for r in range(len(gap)):
-            gap[r] = equations.variance_values[r]
-            for u in range(count):
-                gap[r] -= equations.variance_rows[r, u] * variances[u]
-            met &= abs(gap[r]) <= _ROUNDING * abs(equations.variance_values[r])
-        feasible |= met
-
+        feasible |= _measure_gap(equations, variances, gap)
         previous = decrement
-        lower[last] = 0.1 * variances[last]
-        while True:
-            target, decrement = ascend(
-                variances, score[regressors:], curvature, information,
-                equations.variance_rows, gap, lower, upper, tolerance,
-            )  # fmt: skip
-            if decrement == math.inf and lower[last] > 1e-12 * variances[last]:
-                lower[last] *= 0.1  # the equations may call for a far smaller residual variance
-            elif holding and (decrement < 1e-2 or decrement == math.inf):
-                holding, lower[last] = False, 0.1 * variances[last]
-                for u in range(count):
-                    upper[u] = math.inf
-            else:
-                break
+        curvature, information = _profile(observed, expected, gls, variances[-1])
+        target, decrement = _propose(
+            variances, score[regressors:], curvature, information, region, tolerance
+        )
         if decrement == math.inf:
             value = value if feasible else -math.inf
             break
         settled = decrement < tolerance or STALLED + noise**2 > decrement > 0.5 * previous
-        for u in range(count):
-            settled &= target[u] > 0.0 or variances[u] == 0.0
-        if feasible and (settled or evaluations >= MAX_ITERATIONS):
+        for u in range(count):  # a variance that is bound for zero must get there exactly
+            settled &= target[u] != 0.0 or variances[u] == 0.0
+        if feasible and (settled or evaluations >= MAX_EVALUATIONS):
             break
         reached = value if feasible else -math.inf
-        feasible, failures = True, 0
+        feasible, shortenings, base = True, 0, target
         for u in range(count):
             base[u], variances[u] = variances[u], target[u]
-    return theta, value, score, observed, expected, expansion, evaluations, decrement
+    return Climb(theta, value, score, observed, expected, decrement, evaluations, expansion)
+
+
+@internal
+def _same(ratios: Floats, known: Floats) -> bool:
+    same = len(ratios) == len(known)
+    for a in range(len(known)):
+        same &= abs(ratios[a] - known[a]) <= EPSILON * abs(ratios[a])
+    return same
+
+
+@inlined
+def _fit_coefficients(form: Floats, rows: Floats, values: Floats, theta: Floats) -> Floats:
+    """Put the restricted GLS coefficients in `theta`, and return `eliminate`'s solution."""
+    regressors = len(form) - 1
+    gls, _ = eliminate(leading(form, regressors, regressors), rows)
+    for i in range(regressors):
+        theta[i] = 0.0
+        for j in range(regressors):
+            theta[i] += gls[i, j] * form[j, regressors]
+        for r in range(len(values)):
+            theta[i] += gls[i, regressors + r] * values[r]
+    return gls
+
+
+@internal
+def _noise(expected: Floats, theta: Floats, regressors: int, decrement: float) -> float:
+    """Return how much the value may seem to fall, by rounding, on a step that is still right."""
+    noise = VALUE_NOISE if decrement < FLAT else 0.0
+    for i in range(regressors):
+        noise += 10 * EPSILON * theta[i] ** 2 * expected[i, i]
+    return noise
+
+
+@internal
+def _measure_gap(equations: Equations, variances: Floats, gap: Floats) -> bool:
+    """Put in `gap` by how much the variances miss their equations; tell whether they meet them."""
+    met = True
+    for r in range(len(gap)):
+        value = gap[r] = equations.variance_values[r]
+        for u in range(len(variances)):
+            gap[r] -= equations.variance_rows[r, u] * variances[u]
+        met &= abs(gap[r]) <= EPSILON * abs(value)
+    return met
+
+
+@internal
+def _profile(
+    observed: Floats, expected: Floats, gls: Floats, resid: float
+) -> tuple[Floats, Floats]:
+    """Return the variances' observed and expected information, as the coefficients follow them."""
+    regressors = len(gls)
+    count = len(observed) - regressors
+    curvature, information = np.empty((count, count)), np.empty((count, count))
+    for u in range(count):
+        for v in range(count):
+            information[u, v] = expected[regressors + u, regressors + v]
+            curvature[u, v] = observed[regressors + u, regressors + v]
+        for i in range(regressors):
+            response = 0.0
+            for j in range(regressors):
+                response += gls[i, j] * observed[regressors + u, j] * resid
+            for v in range(count):
+                curvature[u, v] -= response * observed[regressors + v, i]
+    return curvature, information
+
+
+@inlined
+def _propose(
+    variances: Floats,
+    score: Floats,
+    observed: Floats,
+    expected: Floats,
+    region: Region,
+    tolerance: float,
+) -> tuple[Floats, float]:
+    """Return the next variances and the decrement, widening the region only as far as needed."""
+    resid, shrink = variances[-1], _SHRINK
+    while True:
+        region.lower[-1] = shrink * resid
+        target, decrement = ascend(variances, score, observed, expected, region, tolerance)
+        if decrement == math.inf and shrink > _SMALLEST_SHRINK:
+            shrink *= _SHRINK  # the equations may call for a far smaller residual variance
+        elif (decrement < _RELEASE or decrement == math.inf) and _release_zeros(region.upper):
+            shrink = _SHRINK
+        else:
+            return target, decrement
+
+
+@inlined
+def _release_zeros(upper: Floats) -> bool:
+    """Let the variances that are held at zero move; tell whether there were any."""
+    held = False
+    for u in range(len(upper)):
+        if upper[u] == 0.0:
+            held, upper[u] = True, math.inf
+    return held

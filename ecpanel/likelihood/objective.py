@@ -2,61 +2,34 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from ecpanel.compiled import Floats
 from ecpanel.likelihood.climb import Equations
-from ecpanel.likelihood.robust import ScoreVariance
-from ecpanel.likelihood.search import NOT_EXPANDED, Likelihood, no_equations
-from ecpanel.likelihood.simulate import (
-    Fits,
-    Sampler,
-    blank_copy,
-    make_sampler,
-    random_numbers,
-    redraw,
-    refit_draws,
-)
+from ecpanel.likelihood.expansion import NOT_EXPANDED
+from ecpanel.likelihood.parameters import Parameters
+from ecpanel.likelihood.refits import Draws, Fits, evaluate_draws, refit_draws
+from ecpanel.likelihood.search import Likelihood
+from ecpanel.likelihood.simulate import Sampler, blank_copy
+from ecpanel.likelihood.structure import redraw
 from ecpanel.lrc.maximize import ascend_from
-from ecpanel.lrc.objective import (
-    Constraint,
-    Coordinates,
-    InfeasibleError,
-    Objective,
-    Point,
-    distinct,
-    outside,
-)
+from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct, outside
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.tolerances import EPSILON
 
 _UNBOUNDED = 3  # a status of linprog
-
-
-def coordinates_of(basis: Floats, order: Sequence[int]) -> Coordinates:
-    """Map from the parameters of [X y] @ basis; the user's variance i is the working order[i]."""
-    regressors, scale = len(basis) - 1, basis[-1, -1]
-    size = regressors + len(order)
-    offset, matrix, inverse = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
-    head = slice(regressors)
-    offset[head] = -basis[head, -1] / scale
-    matrix[head, head] = basis[head, head] / scale
-    inverse[head, head] = solve_triangular(basis / scale, np.eye(len(basis)))[head, head]
-    for user, working in enumerate(order, regressors):
-        matrix[user, regressors + working] = scale**-2
-        inverse[regressors + working, user] = scale**2
-    return Coordinates(offset, matrix, inverse)
+_BATCH_WORK, _LARGEST_BATCH = 2e7, 250  # so that a batch ends soon after Ctrl-C
 
 
 def _check_positive_residual(rows: Floats, values: Floats) -> None:
     """Raise unless equations in the variances leave room for a positive residual variance."""
     if len(rows) == 1:
-        room = values[0] / rows[0, -1] > 0.0 or min(rows[0] / rows[0, -1]) < 0.0
+        *others, own = rows[0].tolist()
+        room = values[0] / own > 0.0 or any(other / own < 0.0 for other in others)
     else:
         from scipy.optimize import linprog
 
@@ -66,7 +39,7 @@ def _check_positive_residual(rows: Floats, values: Floats) -> None:
         best = linprog(
             -np.eye(rows.shape[1])[-1], A_eq=rows / lengths[:, None], b_eq=targets / unit
         )
-        room = best.status == _UNBOUNDED or (best.success and -best.fun > 1e-14)
+        room = best.status == _UNBOUNDED or (best.success and -best.fun > 10 * EPSILON)
     if not room:
         raise InfeasibleError(
             "The null is infeasible: sigma2_resid must be positive, and no variance negative."
@@ -78,23 +51,20 @@ class PanelObjective(Objective):
     """Linear restrictions take the compiled path; any others use the general maximiser."""
 
     likelihood: Likelihood
-    names: tuple[str, ...]
-    coordinates: Coordinates
-    score_variance: ScoreVariance | None = None
+    parameters: Parameters
+    score_variance: Callable[[Floats], Floats] | None = None  # I_n, given the expected information
 
     def __post_init__(self) -> None:
-        size, regressors = len(self.names), self.likelihood.regressors
-        self.lower = np.where(np.arange(size) < regressors, -math.inf, 0.0)
-        self.upper = np.full(size, math.inf)
+        self.names, self.coordinates = self.parameters.names, self.parameters.coordinates
+        self.lower, self.upper = self.parameters.bounds
         self.has_expected = True
-        self._free = no_equations(regressors, size - regressors)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return make_sampler(self.likelihood.strata)
+        return Sampler.of(self.likelihood.statistics)
 
     def admits(self, theta: Floats) -> bool:
-        return bool(theta[-1] > 0.0)
+        return bool(theta[self.parameters.resid] > 0.0)
 
     def evaluate(self, theta: Floats) -> Point:
         if not self.admits(theta):
@@ -106,19 +76,25 @@ class PanelObjective(Objective):
         if constraint.curved is not None:
             return None
         regressors, (rows, values, _) = self.likelihood.regressors, constraint
-        listed = rows.tolist()
+        listed, free = rows.tolist(), self.likelihood.no_equations
         on_variances = [any(row[regressors:]) for row in listed]
         if any(on and any(row[:regressors]) for on, row in zip(on_variances, listed, strict=True)):
             return None
-        if any(row[-1] for row in listed):
-            _check_positive_residual(rows[on_variances, regressors:], values[on_variances])
-        if all(on_variances):
-            return Equations(*self._free[:2], rows[:, regressors:].copy(), values)
         if not any(on_variances):
-            return Equations(rows[:, :regressors].copy(), values, *self._free[2:])
-        mask = np.array(on_variances)
-        first, second = rows[~mask, :regressors].copy(), rows[mask, regressors:].copy()
-        return Equations(first, values[~mask], second, values[mask])
+            return self._on_coefficients(rows[:, :regressors], values)
+        first, first_values = free.coefficient_rows, free.coefficient_values
+        if not all(on_variances):
+            mask = np.array(on_variances)
+            first, first_values = rows[~mask, :regressors].copy(), values[~mask]
+            rows, values = rows[mask], values[mask]
+        second = rows[:, regressors:].copy()
+        if any(row[-1] for row in listed):
+            _check_positive_residual(second, values)
+        return Equations(first, first_values, second, values)
+
+    def _on_coefficients(self, rows: Floats, values: Floats) -> Equations:
+        free = self.likelihood.no_equations
+        return Equations(rows.copy(), values, free.variance_rows, free.variance_values)
 
     def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
         equations = self._equations(constraint)
@@ -128,37 +104,39 @@ class PanelObjective(Objective):
         if not explore:
             return found
         # Other maxima of the variances show where the coefficients are held at those just found.
-        regressors, best = self.likelihood.regressors, found[0]
-        held = Equations(np.eye(regressors), best.theta[:regressors].copy(), *self._free[2:])
-        others = self.likelihood.maximize(held, [best], True)
+        beta = found[0].theta[self.parameters.coefficients]
+        held = self._on_coefficients(np.eye(len(beta)), beta.copy())
+        others = self.likelihood.maximize(held, found[:1], True)
         return distinct(found + [ascend_from(self, constraint, start) for start in others])
 
     def with_variance(self, point: Point) -> Point:
         if self.score_variance is None:
             return point
-        return point._replace(variance=self.score_variance.at(point.expected))
+        return point._replace(variance=self.score_variance(point.expected))
 
     def check_simulation(self) -> None:
         if self.score_variance is not None:
             raise EcpanelError(
                 "calibration='bootstrap' draws Gaussian, homoskedastic errors, which would undo a "
-                "robust or clustered cov_type. Leave out calibration= with this fit, or "
-                "bootstrap a fit with cov_type='unadjusted'."
+                "robust or clustered cov_type. Leave out calibration= with this fit, or bootstrap "
+                "a fit with cov_type='unadjusted'."
             )
 
+    def _draws(self, truth: Floats, rng: np.random.Generator, count: int) -> Draws:
+        numbers = self._sampler.random_numbers(rng, count)
+        return Draws(blank_copy(self.likelihood.statistics), self._sampler, truth, numbers)
+
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
-        strata = blank_copy(self.likelihood.strata)
-        normals, spare = random_numbers(strata, self._sampler, rng, 1)
-        redraw(strata, self._sampler, theta, normals[0], spare[0])
-        sample = replace(
-            self.likelihood, strata=strata, moments=theta[self.likelihood.regressors :]
-        )
+        draws = self._draws(theta, rng, 1)
+        redraw(draws.statistics, draws.sampler, theta, draws.numbers[0])
+        moments = theta[self.likelihood.regressors :]
+        sample = replace(self.likelihood, statistics=draws.statistics, moments=moments)
         return replace(self, likelihood=sample)
 
     def batch_size(self, constraint: Constraint) -> int:
         if self._equations(constraint) is None:
             return 0
-        return int(np.clip(2e7 / self.likelihood.cost, 1, 250))
+        return int(np.clip(_BATCH_WORK / self.likelihood.cost, 1, _LARGEST_BATCH))
 
     def replicate(
         self,
@@ -170,11 +148,11 @@ class PanelObjective(Objective):
     ) -> tuple[Point, Point]:
         likelihood, equations = self.likelihood, self._equations(constraint)
         assert equations is not None
-        estimates = np.array([point.theta for point in (restricted, recycled) if point is not None])
-        fits = Fits.empty(draws, len(self.names))
-        refit_draws(
-            blank_copy(likelihood.strata), self._sampler, likelihood.reml, likelihood.dof,
-            (equations, self._free), estimates, NOT_EXPANDED,
-            *random_numbers(likelihood.strata, self._sampler, rng, draws), fits,
-        )  # fmt: skip
-        return Point(*(part[1] for part in fits)), Point(*(part[0] for part in fits))
+        samples = self._draws(restricted.theta, rng, draws), likelihood.reml, likelihood.dof
+        null, free = (Fits.empty(draws, len(self.names)) for _ in range(2))
+        if recycled is None:
+            refit_draws(*samples, (equations, likelihood.no_equations), NOT_EXPANDED, (null, free))
+        else:
+            evaluate_draws(*samples, likelihood.regressors, restricted.theta, null)
+            evaluate_draws(*samples, likelihood.regressors, recycled.theta, free)
+        return Point(*free), Point(*null)

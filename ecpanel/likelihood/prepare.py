@@ -1,39 +1,37 @@
-"""From rows to a well-conditioned likelihood, with the checks that it has a maximum."""
+"""From rows to a well-conditioned likelihood."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ecpanel.compiled import Floats
+from ecpanel.data import Layout
+from ecpanel.data.labels import Coded
+from ecpanel.likelihood.blocks import Blocks, BlockSystem, arrange
+from ecpanel.likelihood.identification import check_identified, check_residual, check_size
+from ecpanel.likelihood.independent import block_gram
 from ecpanel.likelihood.rank import check_rank
-from ecpanel.likelihood.reduction import Rows, Sums, Survey, reduce_rows, survey
+from ecpanel.likelihood.reduction import Sums, reduce_rows
+from ecpanel.likelihood.rows import Rows
 from ecpanel.likelihood.search import Likelihood
-from ecpanel.likelihood.sketch import moment_estimates, sketch_strata, within_fit
-from ecpanel.likelihood.strata import Strata
+from ecpanel.likelihood.sketch import moment_estimates, sketch_strata
+from ecpanel.likelihood.strata import Dummies, StrataWithDummies, summing_cost
+from ecpanel.likelihood.structure import Statistics
+from ecpanel.likelihood.survey import Survey, survey
+from ecpanel.numerics.compiled import Floats
 
 # Applies a function to each part of the rows, wherever they are, and adds the results.
 Fold = Callable[[Callable[[Rows], Any]], Any]
 
-
-class NoResidualError(Exception):
-    """The regressors and the effects fit y exactly, leaving `dof` degrees of freedom."""
-
-    def __init__(self, dof: int) -> None:
-        self.dof = dof
-
-
-class UnidentifiedError(Exception):
-    """The variance of this factor (0 major, 1 minor) cannot be estimated."""
-
-    def __init__(self, factor: int, absorbed: bool) -> None:
-        self.factor, self.absorbed = factor, absorbed
+# Sums cancel if the errors have less than this share of the pooled residuals' variance, or if some
+# combination of the columns has less than that share of its length under the effects' covariance.
+_SMALL_ERRORS, _SMALL_COMBINATION = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,75 +50,80 @@ class Prepared:
         return float(constant + reml * scales[:-1].sum())
 
 
+class _Keyed(Protocol):
+    @property
+    def values(self) -> Floats: ...
+    @property
+    def keys(self) -> Mapping[str, Coded]: ...
+    @property
+    def weights(self) -> Floats | None: ...
+
+
+def rows_of(panel: _Keyed, layout: Layout) -> Rows:
+    """Hand the arrays of a panel, or of a piece of one, to the likelihood without copying them."""
+    keys = [panel.keys[factor] for factor in layout.ranked]
+    codes, levels = tuple(key.codes for key in keys), tuple(len(key.labels) for key in keys)
+    return Rows(panel.values, codes, levels, panel.weights)
+
+
 def _whitener(triangle: Floats, nobs: int) -> Floats:
     """Return the triangular map that makes columns with this R orthogonal, of mean square one."""
     signs = np.diag(np.sign(np.diag(triangle)))
     return solve_triangular(triangle, signs, check_finite=False) * math.sqrt(nobs)
 
 
-def _reduce(fold: Fold, first: Survey, basis: Floats, shift: Floats, balanced: bool) -> Likelihood:
-    dummies = 0 if balanced else len(shift)
-    shift = np.ascontiguousarray(shift)
-    sums: Sums = fold(partial(reduce_rows, basis=basis, shift=shift, dummies=dummies))
-    sketch = strata = sketch_strata(sums, shift, first.nobs, first.n_major)
-    if not balanced:
-        loadings = np.zeros((len(sums.weights) + 1, 2))
-        loadings[1:, 0] = sums.weights
-        products = np.concatenate([sums.within[None], sums.products])
-        counts = np.append(first.nobs - first.n_major, sums.counts)
-        strata = Strata(products, loadings, counts, sums.loose, shift.T.copy())
-    return Likelihood(strata, sketch, moment_estimates(sketch, first.nobs), first.nobs)
+def _reduce(fold: Fold, first: Survey, blocks: Blocks, basis: Floats, shift: Floats) -> Likelihood:
+    shift, levels = np.ascontiguousarray(shift), first.nesting.levels
+    sums: Sums = fold(partial(reduce_rows, basis=basis, shift=shift, blocks=blocks))
+    sketch = sketch_strata(sums, shift, blocks, first.nesting, first.nobs)
+    strata = sums.strata() if blocks.count or len(levels) == 1 else sketch
+    statistics: Statistics = strata
+    if blocks.count:
+        factor = np.repeat(np.arange(1, len(levels)), levels[1:])
+        dummies = Dummies(blocks.nested, blocks.border, factor, shift.T.copy())
+        statistics = StrataWithDummies(strata, dummies)
+    cost = summing_cost(strata) + blocks.cost(len(basis))
+    return Likelihood(statistics, sketch, moment_estimates(sketch, first.nobs), first.nobs, cost)
 
 
-def _check_identified(likelihood: Likelihood, n_major: int, n_minor: int) -> None:
-    """Raise if the REML information of the effects is singular, as it then is everywhere."""
-    count = len(likelihood.moments)
-    if min(n_major, n_minor or n_major) > likelihood.regressors:
-        # The regressors cannot span a factor's dummies, so only two factors can be too alike:
-        # outright, which leaves the dummies no within variation, or in a small panel through X.
-        within = np.diag(likelihood.strata.products[0])[: likelihood.strata.shift.shape[1]]
-        nested = len(within) and within.max() < 1e-9 * likelihood.sketch.loadings[1, 0]
-        if n_major > n_minor + likelihood.regressors or not (nested or likelihood.cost < 1e7):
-            return
-    theta = np.zeros(likelihood.regressors + count)
-    theta[-1] = 1.0
-    full = np.diag(likelihood.evaluate(theta).expected)[-count:-1]
-    left = replace(likelihood, reml=True).evaluate(theta).expected[-count:-1, -count:-1]
-    for factor in reversed(range(count - 1)):
-        if left[factor, factor] < 1e-10 * full[factor]:
-            raise UnidentifiedError(factor, absorbed=True)
-    if count == 3 and left[0, 1] ** 2 > (1 - 1e-10) * left[0, 0] * left[1, 1]:
-        raise UnidentifiedError(1, absorbed=False)
+def _cancels(likelihood: Likelihood) -> bool:
+    """Tell whether the effects so dwarf the errors that the pooled fit is no guide to precision."""
+    sketch, (*effects, resid) = likelihood.sketch, likelihood.moments
+    rough = np.tensordot(1.0 / (resid + sketch.loadings @ effects), sketch.products, 1)
+    scale = np.sqrt(np.diag(rough))
+    least = np.linalg.eigvalsh(rough / np.outer(scale, scale))[0]
+    return likelihood.moments[-1] < _SMALL_ERRORS or least < _SMALL_COMBINATION
 
 
-def _check_residual(likelihood: Likelihood, n_major: int, n_minor: int) -> None:
-    combination, squares, rank = within_fit(likelihood.sketch, likelihood.nobs)
-    # The working columns have mean square one, which sets the rounding error of the sum.
-    if squares < likelihood.nobs * (1e-14 + 1e-15 * combination @ combination):
-        raise NoResidualError(likelihood.nobs - n_major - max(n_minor - 1, 0) - rank)
+def _predict_dummies(statistics: StrataWithDummies, blocks: Blocks, ratios: Floats) -> Floats:
+    """Return the dummies' predicted effects for each column of M, with the shift put back."""
+    strata, dummies = statistics
+    size, shift = blocks.size, dummies.shift.T
+    grams = np.array([block_gram(strata, block, ratios) for block in range(len(blocks.nested))])
+    cross = grams[:, :size, :size]
+    totals = blocks.scatter(grams[:, :size, size:] + cross @ blocks.gather(shift))
+    return BlockSystem(blocks, cross, ratios[dummies.factor]).effects(totals)
 
 
 def prepare(fold: Fold, balanced: bool) -> Prepared:
     """Reduce the rows. `balanced` promises two factors, no weights and equal rows in each cell."""
     first: Survey = fold(survey)
     check_rank(first.triangle)
-    # Orthonormal regressors, the pooled residual in place of y, and the minor means set aside.
+    blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
+    check_size(blocks)
+    # Orthonormal regressors, the pooled residual in place of y, and some means set aside.
     basis = _whitener(first.triangle, first.nobs)
-    means = first.minor_totals[:, :-1] / first.minor_totals[:, -1:]
-    likelihood = _reduce(fold, first, basis, means @ basis, balanced)
-    _check_identified(likelihood, first.n_major, len(means))
-    _check_residual(likelihood, first.n_major, len(means))
+    shift = first.rough_effects() @ basis
+    likelihood = _reduce(fold, first, blocks, basis, shift)
+    check_identified(likelihood, first.nesting)
+    check_residual(likelihood, first.nesting)
 
-    # Where the effects dwarf the errors, the pooled fit is no guide to what cancels. Read the rows
-    # once more, in coordinates that are orthonormal under the covariance of a first fit.
-    rough = replace(likelihood, strata=likelihood.sketch).expansion(likelihood.moments).forms[0]
-    scale = np.sqrt(np.diag(rough))
-    least = np.linalg.eigvalsh(rough / np.outer(scale, scale))[0]
-    if likelihood.moments[-1] < 1e-3 or least < 1e-6:
+    if _cancels(likelihood):
+        # Read the rows once more, less the effects of a first fit and orthonormal under its V.
         expansion = likelihood.find_maxima()[0].state
-        change = _whitener(np.linalg.cholesky(expansion.forms[0]).T, first.nobs)
-        basis, shift = basis @ change, means @ basis
-        if not balanced:
-            shift -= expansion.remainder[:, : len(shift)].T
-        likelihood = _reduce(fold, first, basis, shift @ change, balanced)
+        change = _whitener(np.linalg.cholesky(expansion.forms.value).T, first.nobs)
+        if isinstance(likelihood.statistics, StrataWithDummies):
+            shift = _predict_dummies(likelihood.statistics, blocks, expansion.ratios)
+        basis = basis @ change
+        likelihood = _reduce(fold, first, blocks, basis, shift @ change)
     return Prepared(likelihood, basis, first.log_weight)

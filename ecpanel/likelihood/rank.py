@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ecpanel.compiled import Floats, Integers
+from ecpanel.numerics.compiled import Floats, Integers
 
 _COLLINEAR = 1e-13  # the largest singular value that is negligible
 # The search is a little stricter than the check, so that rounding cannot make them disagree: it

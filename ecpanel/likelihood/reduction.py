@@ -1,50 +1,25 @@
-"""From rows to sums. Both summaries here add over parts that share no major level."""
+"""From rows to the cross-products of [dummies, M], within and between the major levels."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from ecpanel.compiled import Floats, Integers, kernel
-from ecpanel.likelihood.strata import Levels, add_level, mirror, no_levels
-
-_CHUNK_CELLS = 2**15  # values handled at a time, so that each pass works in the cache
-_UNWEIGHTED = np.empty(0)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of a panel, with all the rows of each major level among them."""
-
-    values: Floats  # (k, n): the regressors, then y
-    major: Integers  # int32 codes, every one below n_major in use
-    n_major: int
-    minor: Integers | None  # int32 codes that all parts share; None in a one-way model
-    n_minor: int
-    weights: Floats | None
-
-    def chunks(self) -> Iterator[tuple[slice, Floats]]:
-        """Yield consecutive stretches of rows, with their weights (empty if there are none)."""
-        columns, count = self.values.shape
-        length = max(_CHUNK_CELLS // columns, 16 * columns)
-        for start in range(0, count, length):
-            part = slice(start, start + length)
-            yield part, _UNWEIGHTED if self.weights is None else self.weights[part]
-
-
-@kernel
-def _add_by_level(block: Floats, codes: Integers, weights: Floats, totals: Floats) -> None:
-    """Add each weighted row of `block` to its level's totals, and its weight to the last column."""
-    columns = block.shape[1]
-    for row in range(len(codes)):
-        level, weight = codes[row], weights[row] if len(weights) else 1.0
-        for j in range(columns):
-            totals[level, j] += weight * block[row, j]
-        totals[level, columns] += weight
+from ecpanel.likelihood.blocks import Blocks
+from ecpanel.likelihood.rows import Rows, add_by_level
+from ecpanel.likelihood.strata import (
+    Levels,
+    Strata,
+    add_level,
+    select_levels,
+    without_dummies,
+)
+from ecpanel.numerics.compiled import Floats, Integers, kernel
+from ecpanel.numerics.matrices import mirror
 
 
 @kernel
@@ -55,149 +30,187 @@ def _subtract_by_level(block: Floats, codes: Integers, table: Floats) -> None:
 
 
 @kernel
+def _add_products_by_level(left: Floats, right: Floats, codes: Integers, totals: Floats) -> None:
+    for row in range(len(codes)):
+        for i in range(left.shape[1]):
+            for j in range(right.shape[1]):
+                totals[codes[row], i, j] += left[row, i] * right[row, j]
+
+
+@kernel
 def _add_levels(products: Floats, index: Integers, levels: Levels) -> None:
     for level in range(len(index)):
-        add_level(products, index[level], levels, level, 1.0)
+        add_level(products[index[level]], levels, level, 1.0)
     for product in range(len(products)):
         mirror(products[product])
 
 
-def _triangle(matrix: Floats) -> Floats:
-    """Return R of the QR decomposition, square even if there are too few rows."""
-    columns = matrix.shape[1]
-    factor = lapack.dgeqrf(matrix, overwrite_a=True)[0][:columns]
-    triangle = np.zeros((columns, columns))
-    triangle[: len(factor)] = np.triu(factor)
-    return triangle
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What a first pass learns: enough to choose coordinates in which sums do not cancel."""
-
-    nobs: int
-    n_major: int
-    log_weight: float
-    triangle: Floats  # (k, k): R of the weighted [X y]
-    minor_totals: Floats  # (T, k + 1): weighted totals, then the total weight
-
-    def __add__(self, other: Survey) -> Survey:
-        return Survey(
-            self.nobs + other.nobs,
-            self.n_major + other.n_major,
-            self.log_weight + other.log_weight,
-            _triangle(np.vstack([self.triangle, other.triangle])),
-            self.minor_totals + other.minor_totals,
-        )
-
-
-def survey(rows: Rows) -> Survey:
-    """Make the first pass."""
-    columns, count = rows.values.shape
-    totals = np.zeros((rows.n_minor, columns + 1))
-    origin = rows.values[:, 0] if count else np.zeros(columns)
-    triangles, log_weight = [np.zeros((columns, columns))], 0.0
-    for part, weights in rows.chunks():
-        values = rows.values[:, part]
-        if rows.minor is not None:
-            block = np.subtract(values.T, origin, order="C")
-            _add_by_level(block, rows.minor[part], weights, totals)
-        log_weight += np.log(weights).sum()
-        triangles.append(_triangle((values * (np.sqrt(weights) if len(weights) else 1.0)).T))
-    totals[:, :-1] += totals[:, -1:] * origin
-    triangle = triangles[1] if len(triangles) == 2 else _triangle(np.vstack(triangles))
-    return Survey(count, rows.n_major, log_weight, triangle, totals)
+def _group(block: Integers, weight: Floats) -> tuple[Integers, Floats, Integers]:
+    """Return the distinct pairs in order, as their blocks and weights, and which each given is."""
+    weights, which = np.unique(weight, return_inverse=True)
+    if not block.any():
+        return np.zeros(len(weights), np.int64), weights, which
+    pairs, which = np.unique(block.astype(np.int64) * len(weights) + which, return_inverse=True)
+    return pairs // len(weights), weights[pairs % len(weights)], which
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Cross-products of [dummies, M] within and between the major levels."""
+    """The cross-products by block. They add over parts of a panel that share no major level."""
 
-    within: Floats  # (T + k, T + k)
-    between: Floats  # (T + k, T + k), over all levels
-    weights: Floats  # (G,) distinct total weights that many levels share
-    counts: Floats  # (G,) how many do
-    products: Floats  # (G, T + k, T + k): the between cross-product of each such group
+    within: Floats  # (blocks, size + k, size + k)
+    within_counts: Floats  # (blocks,) rows less major levels
+    between: Floats  # like `within`, over all the major levels
+    # The major levels of a block that share a total weight form a group, if that saves work.
+    block: Integers  # (G,)
+    weights: Floats  # (G,)
+    counts: Floats  # (G,)
+    products: Floats  # (G, size + k, size + k): their between cross-product
     loose: Levels  # the other levels
+    loose_block: Integers
 
     def __add__(self, other: Sums) -> Sums:
-        weights, group = np.unique(np.append(self.weights, other.weights), return_inverse=True)
-        products = np.zeros((len(weights), *self.within.shape))
+        block, weights, group = _group(
+            np.append(self.block, other.block), np.append(self.weights, other.weights)
+        )
+        products = np.zeros((len(weights), *self.within.shape[1:]))
         products[group[: len(self.weights)]] += self.products
         products[group[len(self.weights) :]] += other.products
-        counts = np.bincount(group, np.append(self.counts, other.counts)).astype(float)
         continued = other.loose._replace(start=other.loose.start[1:] + self.loose.start[-1])
-        loose = Levels._make(map(np.concatenate, zip(self.loose, continued, strict=True)))
-        within, between = self.within + other.within, self.between + other.between
-        return Sums(within, between, weights, counts, products, loose)
+        return Sums(
+            self.within + other.within,
+            self.within_counts + other.within_counts,
+            self.between + other.between,
+            block,
+            weights,
+            np.bincount(group, np.append(self.counts, other.counts)).astype(float),
+            products,
+            Levels._make(map(np.concatenate, zip(self.loose, continued, strict=True))),
+            np.append(self.loose_block, other.loose_block),
+        )
+
+    @property
+    def total_weight(self) -> float:
+        """The weight of all rows."""
+        return float(self.weights @ self.counts + self.loose.weight.sum())
+
+    def strata(self) -> Strata:
+        """Order the sums by block, each with its within stratum first."""
+        blocks = np.arange(len(self.within) + 1)
+        before = np.searchsorted(self.block, blocks)
+        loose_order = np.argsort(self.loose_block, kind="stable")
+        return Strata(
+            np.insert(self.products, before[:-1], self.within, axis=0),
+            np.insert(self.weights, before[:-1], 0.0)[:, None].copy(),
+            np.insert(self.counts, before[:-1], self.within_counts),
+            before + blocks,
+            select_levels(self.loose, loose_order) if len(self.within) > 1 else self.loose,
+            np.searchsorted(self.loose_block[loose_order], blocks),
+        )
 
 
-def incidence(rows: Rows) -> sparse.csr_array:
-    """Return the total weight in each cell, with a row for each major level."""
-    shape = (rows.n_major, rows.n_minor)
-    if rows.minor is None:
-        return sparse.csr_array(shape)
-    weights = np.ones(len(rows.major)) if rows.weights is None else rows.weights
-    cells = sparse.csr_array((weights, (rows.major, rows.minor)), shape=shape)
-    cells.sum_duplicates()
-    return cells
+class _Reader:
+    """One part's rows of M = [X y] @ basis, less the dummies' effects `shift`."""
+
+    def __init__(self, rows: Rows, basis: Floats, shift: Floats, blocks: Blocks) -> None:
+        self.rows, self.basis, self.shift, self.blocks = rows, basis, shift, blocks
+        self.dummies = rows.dummies()
+        kept = self.dummies if blocks.count else []
+        self.places = [blocks.place[d] for d in kept] if blocks.width else kept
+        self.row_block = blocks.block[kept[0]] if len(blocks.nested) > 1 else None
+
+    def chunks(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield consecutive stretches of rows, with their weights and their rows of M."""
+        for part, weights in self.rows.chunks():
+            values = self.rows.values[:, part].T @ self.basis
+            for dummy in self.dummies:
+                _subtract_by_level(values, dummy[part], self.shift)
+            yield part, weights, values
+
+    def cells(self, place: Integers, part: slice = slice(None)) -> Integers:
+        """Number the rows' dummies of one factor by block and place."""
+        if self.row_block is None:
+            return place[part]
+        return self.row_block[part] * np.int32(self.blocks.size) + place[part]
+
+    def major_levels(self) -> Levels:
+        """Return each major level's totals."""
+        rows, major = self.rows, self.rows.codes[0]
+        totals = np.zeros((rows.levels[0], len(self.basis) + 1))
+        for part, weights, values in self.chunks():
+            add_by_level(values, major[part], weights, totals)
+        levels = without_dummies(totals[:, -1].copy(), totals[:, :-1].copy())
+        if not self.places:
+            return levels
+        row_weights = np.ones(len(major)) if rows.weights is None else rows.weights
+        shape = rows.levels[0], self.blocks.size
+        first, *more = (sparse.csr_array((row_weights, (major, p)), shape) for p in self.places)
+        cells = sum(more, first)
+        cells.sum_duplicates()
+        start, place = cells.indptr.astype(np.int64), cells.indices.astype(np.int32, copy=False)
+        return levels._replace(start=start, place=place, cell_weight=cells.data)
+
+    def within(self, levels: Levels, between: Floats) -> Floats:
+        """Return the within cross-products. Those of M come from its deviations, for accuracy."""
+        count, size, columns = len(between), self.blocks.size, len(self.basis)
+        means = levels.totals / levels.weight[:, None]
+        squares, totals = np.zeros((count, columns, columns)), np.zeros((count * size, columns + 1))
+        for part, weights, values in self.chunks():
+            _subtract_by_level(values, self.rows.codes[0][part], means)
+            weighted = values * weights[:, None] if len(weights) else values
+            if self.row_block is None:
+                squares[0] += weighted.T @ values
+            else:
+                _add_products_by_level(weighted, values, self.row_block[part], squares)
+            for place in self.places:
+                add_by_level(values, self.cells(place, part), weights, totals)
+
+        within, diagonal = np.negative(between), np.arange(size)
+        by_block = totals.reshape(count, size, columns + 1)
+        within[:, size:, size:] = squares
+        within[:, :size, size:] = by_block[..., :-1]
+        within[:, size:, :size] = by_block[..., :-1].transpose(0, 2, 1)
+        within[:, diagonal, diagonal] += by_block[..., -1]
+        for first, second in combinations(self.places, 2):
+            pairs = self.cells(first).astype(np.int64) * size + second
+            shared = np.bincount(pairs, self.rows.weights, count * size**2).reshape(-1, size, size)
+            within[:, :size, :size] += shared + shared.transpose(0, 2, 1)
+        return within
 
 
-def _levels(cells: sparse.csr_array | None, totals: Floats) -> Levels:
-    weight, sums = totals[:, -1].copy(), totals[:, :-1].copy()
-    if cells is None:
-        start = np.zeros(len(weight) + 1, np.int64)
-        return no_levels(0)._replace(weight=weight, start=start, totals=sums)
-    minor = cells.indices.astype(np.int32, copy=False)
-    return Levels(weight, cells.indptr.astype(np.int64), minor, cells.data, sums)
+def reduce_rows(rows: Rows, basis: Floats, shift: Floats, blocks: Blocks) -> Sums:
+    """Sum the rows of M = [X y] @ basis, less the (q, k) effects `shift` of the dummies.
 
-
-def reduce_rows(rows: Rows, basis: Floats, shift: Floats, dummies: int) -> Sums:
-    """Sum the rows of M = [X y] @ basis, less the (T, k) minor effects `shift`.
-
-    `dummies` is the number of minor levels, or 0 where the strata need no dummies.
+    `blocks` has no dummies where the strata need none.
     """
-    columns = len(basis)
+    reader, count = _Reader(rows, basis, shift, blocks), len(blocks.nested)
+    levels, order = reader.major_levels(), blocks.size + len(basis)
+    level_block: Integers = np.zeros(rows.levels[0], np.int32)
+    block_rows = np.array([len(rows.codes[0])])
+    if reader.row_block is not None:
+        level_block = rows.by_major(reader.row_block)
+        block_rows = np.bincount(reader.row_block, minlength=count)
 
-    def working(part: slice) -> Floats:
-        block = rows.values[:, part].T @ basis
-        if rows.minor is not None:
-            _subtract_by_level(block, rows.minor[part], shift)
-        return block
+    block, weights, group = _group(level_block, levels.weight)
+    loose_cost = np.bincount(group, np.square(np.diff(levels.start) + float(len(basis))))
+    shared = loose_cost > order**2
+    # A block's loose levels go to one more product, which serves only the sum over all levels.
+    groups = int(shared.sum())
+    products = np.zeros((groups + count, order, order))
+    _add_levels(products, np.where(shared, np.cumsum(shared) - 1, groups + block)[group], levels)
+    between = products[groups:]
+    for product, owner in zip(products, block[shared], strict=False):
+        between[owner] += product
 
-    totals = np.zeros((rows.n_major, columns + 1))
-    for part, weights in rows.chunks():
-        _add_by_level(working(part), rows.major[part], weights, totals)
-    means = totals[:, :-1] / totals[:, -1:]
-
-    within = np.zeros((dummies + columns, dummies + columns))
-    minor_totals = np.zeros((dummies, columns + 1))
-    for part, weights in rows.chunks():
-        block = working(part)
-        _subtract_by_level(block, rows.major[part], means)
-        within[dummies:, dummies:] += (block.T * weights if len(weights) else block.T) @ block
-        if dummies and rows.minor is not None:
-            _add_by_level(block, rows.minor[part], weights, minor_totals)
-    del means
-
-    cells = incidence(rows) if dummies else None
-    levels = _levels(cells, totals)
-    distinct, group = np.unique(levels.weight, return_inverse=True)
-    loose_cost = np.bincount(group, np.square(np.diff(levels.start) + float(columns)))
-    shared = loose_cost > within.size
-    # Loose levels go to one more product, which serves only the sum over all levels.
-    index = np.where(shared, np.cumsum(shared) - 1, shared.sum())[group]
-    products = np.zeros((shared.sum() + 1, *within.shape))
-    _add_levels(products, index, levels)
-    between = products.sum(axis=0)
-
-    if dummies:
-        within[:dummies, :dummies] = np.diag(minor_totals[:, -1]) - between[:dummies, :dummies]
-        within[:dummies, dummies:] = minor_totals[:, :-1]
-        within[dummies:, :dummies] = minor_totals[:, :-1].T
     apart = np.flatnonzero(~shared[group])
-    loose = no_levels(columns)
-    if len(apart):
-        loose = _levels(None if cells is None else cells[apart], totals[apart])
-    counts = np.bincount(group)[shared].astype(float)
-    return Sums(within, between, distinct[shared], counts, products[:-1], loose)
+    return Sums(
+        reader.within(levels, between),
+        block_rows - np.bincount(level_block, minlength=count).astype(float),
+        between,
+        block[shared],
+        weights[shared],
+        np.bincount(group)[shared].astype(float),
+        products[:groups],
+        select_levels(levels, apart),
+        level_block[apart],
+    )

@@ -3,89 +3,129 @@
 Treating the estimated effects as if each rested on the average number of rows (the method of
 unweighted means) gives a likelihood with the same maxima, roughly, at the cost of a balanced one.
 It supplies starting values, and shows where a costly likelihood needs to be searched.
+
+Its strata are the within one, one for each factor, and the grand mean.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from ecpanel.compiled import Floats
+from ecpanel.likelihood.blocks import Blocks, BlockSystem
+from ecpanel.likelihood.nesting import Nesting
 from ecpanel.likelihood.reduction import Sums
-from ecpanel.likelihood.strata import Strata, no_levels
+from ecpanel.likelihood.rows import dummy_spans, totals_by
+from ecpanel.likelihood.strata import Strata, closed_form
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.tolerances import ROUNDING, UNSHRUNK
 
 
-def closed_form(
-    products: list[Floats], loadings: list[tuple[float, float]], counts: list[int]
-) -> Strata:
-    """Return strata that account for the whole covariance."""
-    columns = len(products[0])
-    no_dummies = np.empty((columns, 0))
-    return Strata(
-        np.array(products),
-        np.array(loadings),
-        np.array(counts, float),
-        no_levels(columns),
-        no_dummies,
-    )
+class _FixedEffects(NamedTuple):
+    """The fixed-effects fit of every column of M."""
+
+    within: Floats  # (k, k) the residuals' cross-product
+    major: Floats  # (k, k) that of the major effects, less their means in coarser factors
+    effects: Floats  # (q, k) the dummies'
+    level: Floats  # (k,) the mean of the major effects
 
 
-def sketch_strata(sums: Sums, shift: Floats, nobs: int, n_major: int) -> Strata:
-    """Return the strata of the stand-in; they are exact if the panel is balanced.
+def _fit_dummies(sums: Sums, blocks: Blocks, nesting: Nesting) -> _FixedEffects:
+    size, columns = blocks.size, sums.within.shape[1] - blocks.size
+    diagonal = (sums.within.diagonal(0, 1, 2) + sums.between.diagonal(0, 1, 2))[:, :size]
+    weights, spans = blocks.scatter(diagonal[..., None]), dummy_spans(nesting.levels)
+    ratios = np.concatenate([np.full(s.stop - s.start, UNSHRUNK / weights[s].max()) for s in spans])
+    system = BlockSystem(blocks, sums.within[:, :size, :size], ratios)
+    effects = system.effects(blocks.scatter(sums.within[:, :size, size:]))
 
-    `shift` holds the (T, k) minor effects that `sums` lacks. If `sums` has no dummies, they must
-    be the minor means of a balanced panel.
+    def unexplained(products: Floats) -> tuple[Floats, Floats]:
+        """Return the cross-product of M less the effects, and its totals by dummy."""
+        local = blocks.gather(effects)
+        crossed = products[:, :, size:] - products[:, :, :size] @ local
+        squares = crossed[:, size:] - local.transpose(0, 2, 1) @ crossed[:, :size]
+        return squares.sum(axis=0), blocks.scatter(crossed[:, :size])
+
+    within = unexplained(sums.within)[0]
+    major, totals = unexplained(sums.between)
+    for factor, span in enumerate(spans, 1):
+        if (0, factor) in nesting.parents:  # its means belong to it, and not to the major levels
+            effects[span] += totals[span] / weights[span]
+            major, totals = unexplained(sums.between)
+    level = totals[spans[0]].sum(axis=0).reshape(columns) / sums.total_weight
+    return _FixedEffects(within, major - sums.total_weight * np.outer(level, level), effects, level)
+
+
+def _dimensions(nesting: Nesting, nobs: int) -> Floats:
+    """Return the strata's dimensions, if no factors overlap but by nesting and the grand mean."""
+    own = np.array(nesting.levels) - 1.0
+    for fine, coarse in sorted(nesting.parents, reverse=True):
+        own[fine] -= own[coarse]
+    return np.array([nobs - 1 - own.sum(), *own, 1])
+
+
+def sketch_strata(sums: Sums, shift: Floats, blocks: Blocks, nesting: Nesting, nobs: int) -> Strata:
+    """Return the strata of the stand-in; they are exact for a balanced two-way panel.
+
+    `shift` holds the (q, k) effects that `sums` lacks. If `blocks` has no dummies, they must be
+    the second factor's means in a balanced panel.
     """
-    n_minor, columns = shift.shape
-    dummies = len(sums.within) - columns
-    weight = sums.weights @ sums.counts + sums.loose.weight.sum()
-    if not n_minor:
-        loadings = [(0.0, 0.0), (weight / n_major, 0.0)]
-        return closed_form([sums.within, sums.between], loadings, [nobs - n_major, n_major])
+    weight, count = sums.total_weight, len(nesting.levels)
+    average = weight / np.array(nesting.levels)
+    if count == 1:
+        counts = np.array([nobs - nesting.levels[0], nesting.levels[0]], float)
+        return closed_form(np.vstack([sums.within, sums.between]), np.array([[0], average]), counts)
 
-    within, major, effects = sums.within, sums.between, shift
-    if dummies:
-        # The ridge picks one solution where the levels of connected blocks are arbitrary.
-        gram = sums.within[:dummies, :dummies].copy()
-        gram.flat[:: dummies + 1] += 1e-11 * weight / dummies
-        factor = cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
-        extra = cho_solve(factor, sums.within[:dummies, dummies:], check_finite=False)
-        extra -= extra.mean(axis=0)
-        residual = np.vstack([-extra, np.eye(columns)])
-        within, between = residual.T @ sums.within @ residual, sums.between @ residual
-        level = between[:dummies].sum(axis=0) / weight
-        major = residual.T @ between - weight * np.outer(level, level)
-        effects = shift + extra + level
-    grand = effects.mean(axis=0)
-    minor = weight / n_minor * (effects - grand).T @ (effects - grand)
-    first, second = weight / n_major, weight / n_minor
-    return closed_form(
-        [within, major, minor, weight * np.outer(grand, grand)],
-        [(0.0, 0.0), (first, 0.0), (0.0, second), (first, second)],
-        [max(nobs - n_major - n_minor + 1, 1), n_major - 1, n_minor - 1, 1],
-    )
+    fit = _FixedEffects(sums.within[0], sums.between[0], 0 * shift, np.zeros(shift.shape[1]))
+    if blocks.count:
+        fit = _fit_dummies(sums, blocks, nesting)
+    products, grand, total = [fit.within, fit.major], fit.level, fit.effects + shift
+    effects = dict(enumerate((total[span] for span in dummy_spans(nesting.levels)), 1))
+    for factor, own in effects.items():
+        for (fine, coarse), parents in nesting.parents.items():
+            if fine == factor:
+                means = (totals_by(parents, nesting.levels[coarse], own.T) / np.bincount(parents)).T
+                own -= means[parents]
+                effects[coarse] += means
+        mean = own.mean(axis=0)
+        grand = grand + mean
+        products.append(average[factor] * (own - mean).T @ (own - mean))
+    products.append(weight * np.outer(grand, grand))
+
+    loadings = np.vstack([np.zeros(count), np.diag(average), average])
+    for fine, coarse in nesting.parents:
+        loadings[1 + coarse, fine] = average[fine]
+    return closed_form(np.array(products), loadings, np.maximum(_dimensions(nesting, nobs), 1.0))
 
 
-def within_fit(sketch: Strata, nobs: int) -> tuple[Floats, float, int]:
-    """Return (−β, 1) of the fixed-effects fit, its residual sum of squares, and the rank of X.
+class WithinFit(NamedTuple):
+    """The fixed-effects regression."""
 
-    Regressors that the effects absorb keep their pooled coefficients, which are zero here.
-    """
+    combination: Floats  # (−β, 1); regressors that the effects absorb have coefficients of zero
+    squares: float  # of the residuals
+    rank: int  # of the regressors that are left
+
+    def dof(self, nesting: Nesting, nobs: int) -> int:
+        """Return the residuals' degrees of freedom."""
+        return int(_dimensions(nesting, nobs)[0]) - self.rank
+
+
+def within_fit(sketch: Strata, nobs: int) -> WithinFit:
+    """Regress within the levels of all factors."""
     within = sketch.products[0]
     values, vectors = np.linalg.eigh(within[:-1, :-1])
-    varies = values > 1e-13 * max(nobs, values.max(initial=0.0))
+    varies = values > ROUNDING * max(nobs, values.max(initial=0.0))
     slopes = vectors[:, varies] @ (within[-1, :-1] @ vectors[:, varies] / values[varies])
     combination = np.append(-slopes, 1.0)
-    return combination, float(combination @ within @ combination), int(varies.sum())
+    return WithinFit(combination, float(combination @ within @ combination), int(varies.sum()))
 
 
 def moment_estimates(sketch: Strata, nobs: int) -> Floats:
     """Return the variances that the fixed-effects residuals suggest."""
-    combination, squares, _ = within_fit(sketch, nobs)
-    resid = squares / sketch.counts[0]
-    effects = [
-        max(combination @ sketch.products[g] @ combination / sketch.counts[g] - resid, 0.0)
-        / sketch.loadings[g, g - 1]
-        for g in range(1, min(len(sketch.counts), 3))
-    ]
-    return np.array([*effects, resid])
+    combination, count = within_fit(sketch, nobs).combination, sketch.loadings.shape[1]
+    resid, *mean_squares = sketch.products @ combination @ combination / sketch.counts
+    variances = np.zeros(count)
+    for factor, loadings in enumerate(sketch.loadings[1 : count + 1]):
+        excess = mean_squares[factor] - resid - loadings @ variances
+        variances[factor] = max(excess, 0.0) / loadings[factor]
+    return np.append(variances, resid)

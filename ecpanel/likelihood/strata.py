@@ -1,12 +1,12 @@
-"""The sufficient statistics of the model.
+"""The sufficient statistics of a model with independent errors.
 
-Of the two factors, the *major* one has more levels and is eliminated in closed form; the *minor*
-one has T levels. M = [X y] has k columns. A ratio is an effect's variance over the residual one.
+M = [X y] has k columns. A *ratio* is an effect's variance over the residual one.
 
 The rows split into orthogonal strata, on each of which the covariance is the residual variance
-times 1 + loadings · ratios. For a balanced or one-way model that is the whole covariance, and a
-stratum is summarised by its cross-product of M. Otherwise the strata account for the major factor
-alone: each cross-product is of [minor dummies, M], and the dummies are eliminated at evaluation.
+times 1 + loadings · ratios. For a balanced two-way or a one-way model that is the whole covariance,
+and a stratum is summarised by its cross-product of M. Otherwise the strata account for the major
+factor alone: each lies in one block and has the cross-product of [that block's dummies, M], and the
+dummies are eliminated at evaluation.
 """
 
 from __future__ import annotations
@@ -15,67 +15,97 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats, Integers, kernel
+from ecpanel.numerics.compiled import Floats, Integers, internal
+
+UNUSED = -1  # a place in a block that holds no dummy
 
 
 class Levels(NamedTuple):
-    """Totals of [minor dummies, M] for L major levels, with the dummies in sparse row form."""
+    """Totals of [dummies, M] for L major levels, with the dummies in sparse row form."""
 
     weight: Floats  # (L,) total weight; the count of rows if there are no weights
     start: Integers  # (L + 1,) where each level's cells begin
-    minor: Integers  # (cells,)
+    place: Integers  # (cells,) of each cell's dummy in its block, increasing within a level
     cell_weight: Floats  # (cells,)
     totals: Floats  # (L, k)
 
 
 class Strata(NamedTuple):
-    """Everything that the likelihood needs of the data; the first stratum is the within one."""
+    """The strata, in the order of the blocks. Without dummies there is one block."""
 
-    products: Floats  # (G, T + k, T + k), with T = 0 if no dummies are left
-    loadings: Floats  # (G, 2)
+    products: Floats  # (G, size + k, size + k)
+    loadings: Floats  # (G, factors that the strata account for)
     counts: Floats  # (G,) dimensions
+    first: Integers  # (blocks + 1,) where each block's strata begin
     loose: Levels  # strata of dimension one, cheaper kept apart than as dense cross-products
-    shift: Floats  # (k, T) minor effects that were taken out of M so that sums do not cancel
+    first_loose: Integers  # (blocks + 1,)
 
 
-def no_levels(columns: int) -> Levels:
-    """Return an empty set of levels."""
-    empty = np.empty(0)
-    start, minor = np.zeros(1, np.int64), np.empty(0, np.int32)
-    return Levels(empty, start, minor, empty, np.empty((0, columns)))
+class Dummies(NamedTuple):
+    """Where the dummies are in the cross-products."""
+
+    nested: Integers  # (blocks, width), as in `Blocks`
+    border: int
+    factor: Integers  # (q,) whose dummy each is
+    shift: Floats  # (k, q) effects that were taken out of M so that sums do not cancel
 
 
-@kernel
-def add_level(products: Floats, index: int, levels: Levels, level: int, scale: float) -> None:
-    """Add `scale` times one level's between cross-product to the upper triangle of a product."""
+class StrataWithDummies(NamedTuple):
+    """Strata, and the q dummies that they leave to eliminate."""
+
+    strata: Strata
+    dummies: Dummies
+
+
+def without_dummies(weight: Floats, totals: Floats) -> Levels:
+    """Return levels that have no cells."""
+    start = np.zeros(len(weight) + 1, np.int64)
+    return Levels(weight, start, np.empty(0, np.int32), np.empty(0), totals)
+
+
+def select_levels(levels: Levels, chosen: Integers) -> Levels:
+    """Return some of the levels, in the given order."""
+    lengths = np.diff(levels.start)[chosen]
+    start = np.append(0, np.cumsum(lengths))
+    cells = np.repeat(levels.start[chosen] - start[:-1], lengths) + np.arange(start[-1])
+    place, cell_weight = levels.place[cells], levels.cell_weight[cells]
+    return Levels(levels.weight[chosen], start, place, cell_weight, levels.totals[chosen])
+
+
+def closed_form(products: Floats, loadings: Floats, counts: Floats) -> Strata:
+    """Return strata that account for the whole covariance."""
+    columns = products.shape[1]
+    loose = without_dummies(np.empty(0), np.empty((0, columns)))
+    first = np.array([0, len(counts)])
+    return Strata(products, loadings, counts, first, loose, np.zeros(2, np.int64))
+
+
+def with_no_dummies(strata: Strata) -> StrataWithDummies:
+    """Wrap strata so that kernels which were compiled for dummies can take them."""
+    nested, shift = np.empty((1, 0), np.int64), np.empty((strata.products.shape[1], 0))
+    return StrataWithDummies(strata, Dummies(nested, 0, np.empty(0, np.int64), shift))
+
+
+@internal
+def add_level(product: Floats, levels: Levels, level: int, scale: float) -> None:
+    """Add `scale` times one level's between cross-product to the upper triangle of `product`."""
     columns = levels.totals.shape[1]
-    offset = products.shape[1] - columns
+    offset = len(product) - columns
     scale /= levels.weight[level]
     end = levels.start[level + 1]
     for cell in range(levels.start[level], end):
-        row, factor = levels.minor[cell], scale * levels.cell_weight[cell]
+        row, factor = levels.place[cell], scale * levels.cell_weight[cell]
         for other in range(cell, end):
-            products[index, row, levels.minor[other]] += factor * levels.cell_weight[other]
+            product[row, levels.place[other]] += factor * levels.cell_weight[other]
         for j in range(columns):
-            products[index, row, offset + j] += factor * levels.totals[level, j]
+            product[row, offset + j] += factor * levels.totals[level, j]
     for i in range(columns):
         factor = scale * levels.totals[level, i]
         for j in range(i, columns):
-            products[index, offset + i, offset + j] += factor * levels.totals[level, j]
+            product[offset + i, offset + j] += factor * levels.totals[level, j]
 
 
-@kernel
-def mirror(matrix: Floats) -> None:
-    """Copy the upper triangle to the lower one, in tiles that fit the cache."""
-    size = matrix.shape[0]
-    for tile in range(0, size, 16):
-        for j in range(tile, size):
-            for i in range(tile, min(tile + 16, j)):
-                matrix[j, i] = matrix[i, j]
-
-
-def evaluation_cost(strata: Strata) -> float:
-    """Return roughly how many multiplications one evaluation of the likelihood takes."""
-    columns, dummies = strata.shift.shape
-    loose = np.square(np.diff(strata.loose.start) + float(columns)).sum()
-    return float(3 * strata.products.size + 3 * loose + (dummies + columns) ** 3)
+def summing_cost(strata: Strata) -> float:
+    """Return roughly the multiplications that it takes to add up the strata, with derivatives."""
+    loose = np.square(np.diff(strata.loose.start) + float(strata.loose.totals.shape[1])).sum()
+    return float(3 * strata.products.size + 3 * loose)

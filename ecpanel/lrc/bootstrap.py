@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from ecpanel.compiled import Floats
-from ecpanel.lrc.objective import USABLE, Constraint, Objective, Point
+from ecpanel.lrc.objective import Constraint, Objective, Point
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.tolerances import USABLE
 
 
 def generator(entropy: int, stream: int) -> np.random.Generator:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ecpanel.compiled import Floats
-from ecpanel.lrc.quadratic import eliminate
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.elimination import eliminate
 
 TIE = 1e-6  # statistics closer than this differ only by the maximiser's tolerance
 

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from ecpanel.compiled import Floats, kernel
 from ecpanel.lrc.objective import InfeasibleError, Objective
-from ecpanel.lrc.quadratic import DEFINITE, eliminate, project
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats, kernel
+from ecpanel.numerics.elimination import DEFINITE, eliminate
+from ecpanel.numerics.quadratic import project
 
 
 @kernel

@@ -11,11 +11,10 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.consistency import check_derivatives, check_scales
-from ecpanel.lrc.hypotheses import Hypothesis
+from ecpanel.lrc.hypotheses.nulls import Hypothesis
 from ecpanel.lrc.inference import TestResult, find_intervals, run_test
-from ecpanel.lrc.inversion import Interval
+from ecpanel.lrc.intervals.inversion import Interval
 from ecpanel.lrc.maximize import ascend_from
 from ecpanel.lrc.objective import (
     Constraint,
@@ -30,6 +29,7 @@ from ecpanel.lrc.objective import (
 from ecpanel.lrc.options import Estimate, Keywords
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, unknown, warn
+from ecpanel.numerics.compiled import Floats
 
 Function = Callable[[Floats], ArrayLike]
 

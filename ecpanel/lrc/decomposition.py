@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats, kernel
-from ecpanel.lrc.quadratic import SINGULAR, eliminate
+from ecpanel.numerics.compiled import Floats, internal, kernel
+from ecpanel.numerics.elimination import SINGULAR, eliminate
 
 
 class ScoreParts(NamedTuple):
@@ -21,7 +21,7 @@ class ScoreParts(NamedTuple):
     efficient: Any  # the efficient score of the first restriction
 
 
-@kernel
+@internal
 def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
     """Return vector' (basis' matrix basis)⁻¹ vector."""
     size, count = basis.shape
@@ -56,6 +56,9 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
         for r in range(count):
             efficient[r] += score[i] * basis[i, r]
 
+    if not count:
+        return ScoreParts(nuisance, 0.0, 0.0, 1.0, 0.0)
+
     # The factor needs only the efficient score's direction, and any serves if that score is zero.
     length, direction = 0.0, np.empty(count)
     for r in range(count):
@@ -63,9 +66,8 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
     for r in range(count):
         direction[r] = efficient[r] / length if length else 1.0
     plain = _inverse_form(direction, basis, curvature)
-    robust = _inverse_form(direction, basis, variance)
-    first = efficient[0] if count else 0.0
-    return ScoreParts(nuisance, plain * length**2, robust * length**2, robust / plain, first)
+    robust = plain if variance is curvature else _inverse_form(direction, basis, variance)
+    return ScoreParts(nuisance, plain * length**2, robust * length**2, robust / plain, efficient[0])
 
 
 @kernel

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.calibration import rejection_rank
-from ecpanel.lrc.hypotheses import Hypothesis, Null, read_hypothesis, read_quantity
-from ecpanel.lrc.inversion import Interval, Inversion
+from ecpanel.lrc.hypotheses.nulls import Hypothesis, Null, read_hypothesis, read_quantity
+from ecpanel.lrc.intervals.inversion import Interval, Inversion
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
 
 METHOD_NAMES = {  # in ASCII, which any console can print
     "lrc": "LRC_alpha",
@@ -27,7 +27,7 @@ METHOD_NAMES = {  # in ASCII, which any console can print
     "wald": "Wald",
     "clr": "Conditional LR",
 }
-_PATIENCE = 2.0  # seconds before a progress bar appears
+_BAR_DELAY = 2.0  # seconds before a progress bar appears
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +77,7 @@ def _progress(options: Options, total: int, unit: str) -> Iterator[Any]:
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=unit, desc="Bootstrap", delay=_PATIENCE, miniters=0) as bar:
+    with tqdm(total=total, unit=unit, desc="Bootstrap", delay=_BAR_DELAY, miniters=0) as bar:
         yield bar
 
 

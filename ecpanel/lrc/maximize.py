@@ -7,19 +7,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.objective import Constraint, Objective, Point
-from ecpanel.lrc.quadratic import (
-    DEFINITE,
-    DEPENDENT,
-    MAX_ITERATIONS,
-    QUIET,
-    STALLED,
-    TOLERANCE,
-    ascend,
-    eliminate,
-)
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.elimination import DEFINITE, DEPENDENT, eliminate
+from ecpanel.numerics.quadratic import Region, ascend
+from ecpanel.numerics.tolerances import (
+    FLAT,
+    MAX_EVALUATIONS,
+    SETTLED,
+    SHORTENING,
+    STALLED,
+    VALUE_NOISE,
+)
+
+# In standard errors: where a projection stops, and what passes if rounding stops it sooner.
+_ON_CONSTRAINT, _NEAR_CONSTRAINT = 1e-11, 1e-6
+_DIFFERENCE = 1e-3  # the step of a numerical derivative, in the same units
+_LEAST_EIGENVALUE = 1e-6  # of a curvature with a unit diagonal, once it has been made definite
 
 RANK_DEFICIENT = (
     "The Jacobian of the hypothesis is rank deficient, so the test has no chi-square limit. Drop "
@@ -34,7 +39,11 @@ def definite(curvature: Floats) -> Floats:
     scale = np.sqrt(np.abs(np.diag(curvature)))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T * np.outer(scale, scale)
+    return (
+        (vectors * np.maximum(np.abs(values), _LEAST_EIGENVALUE))
+        @ vectors.T
+        * np.outer(scale, scale)
+    )
 
 
 def differences(
@@ -61,29 +70,26 @@ def natural_units(curvature: Floats) -> Floats:
 
 
 def _restore(
-    objective: Objective, constraint: Constraint, theta: Floats, metric: Floats, patience: int
+    objective: Objective, constraint: Constraint, theta: Floats, metric: Floats, attempts: int
 ) -> Point | None:
     """Reach the constraint from `theta` by damped Newton projections, and evaluate there."""
     excess, jacobian = constraint.linearize(theta)
-    for _ in range(patience if len(excess) else 0):
+    for _ in range(attempts if len(excess) else 0):
         units = np.linalg.norm(jacobian * natural_units(metric), axis=1)
         if not (np.isfinite(excess).all() and np.isfinite(units).all() and units.all()):
             return None
         error = np.linalg.norm(excess / units)
-        if error < 1e-11:
+        if error < _ON_CONSTRAINT:
             break
         for halvings in range(30):
-            gap = -excess * 0.5**halvings
-            bounds = objective.lower, objective.upper
-            target, length = ascend(
-                theta, 0 * theta, metric, metric, jacobian, gap, *bounds, math.inf
-            )
+            region = Region(jacobian, -excess * 0.5**halvings, objective.lower, objective.upper)
+            target, length = ascend(theta, 0 * theta, metric, metric, region, math.inf)
             if length < math.inf and objective.admits(target):
                 left, slope = constraint.linearize(target)
                 if np.linalg.norm(left / units) < error and np.isfinite(slope).all():
                     break
         else:
-            if error < 1e-6:  # as close as rounding allows
+            if error < _NEAR_CONSTRAINT:
                 break
             return None
         theta, excess, jacobian = target, left, slope
@@ -106,7 +112,7 @@ def _lagrangian(
     bend = differences(
         lambda theta: multipliers @ constraint.linearize(theta)[1],
         point.theta,
-        1e-3 * natural_units(metric),
+        _DIFFERENCE * natural_units(metric),
         objective,
     )
     return point.observed + (bend + bend.T) / 2 if np.isfinite(bend).all() else point.observed
@@ -124,7 +130,7 @@ def _first_point(objective: Objective, constraint: Constraint, start: Point) -> 
         jacobian = constraint.linearize(theta)[1]
     if np.isfinite(jacobian).all() and eliminate(metric, jacobian)[1] == DEPENDENT:
         raise EcpanelError(RANK_DEFICIENT)
-    return _restore(objective, constraint, theta, metric, patience=100)
+    return _restore(objective, constraint, theta, metric, attempts=100)
 
 
 def ascend_from(objective: Objective, constraint: Constraint, start: Point) -> Point:
@@ -139,24 +145,23 @@ def _ascend_from(objective: Objective, constraint: Constraint, start: Point) -> 
         return start._replace(value=-math.inf)
     lower, upper = objective.lower, objective.upper
     decrement, evaluations = math.inf, 1
-    while evaluations < MAX_ITERATIONS:
+    while evaluations < MAX_EVALUATIONS:
         theta, metric, previous = point.theta, definite(point.expected), decrement
         excess, jacobian = constraint.linearize(theta)
         curvature = _lagrangian(objective, constraint, point, metric, jacobian)
-        target, decrement = ascend(
-            theta, point.score, curvature, metric, jacobian, 0 * excess, lower, upper, TOLERANCE
-        )
+        region = Region(jacobian, 0 * excess, lower, upper)
+        target, decrement = ascend(theta, point.score, curvature, metric, region, SETTLED)
         landing = ((target != theta) & ((target == lower) | (target == upper))).any()
-        settled = decrement < TOLERANCE or STALLED > decrement > 0.5 * previous
+        settled = decrement < SETTLED or STALLED > decrement > 0.5 * previous
         if decrement == math.inf or (settled and not landing):
             break
-        floor = point.value - (1e-5 if decrement < QUIET else 0.0)
+        floor = point.value - (VALUE_NOISE if decrement < FLAT else 0.0)
         for _ in range(50):
-            trial = _restore(objective, constraint, target, metric, patience=12)
+            trial = _restore(objective, constraint, target, metric, attempts=12)
             evaluations += 1
             if trial is not None and trial.value >= floor:
                 break
-            target = theta + 0.4 * (target - theta)
+            target = theta + SHORTENING * (target - theta)
         else:
             break
         point = trial

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.tolerances import CONVERGED
 
-CONVERGED = 1e-8  # the largest decrement that counts as convergence
-USABLE = 1e-4  # the largest for a restricted fit or a draw; it is about the error in a statistic
+# Two climbs have reached one maximum if they end this close in value and squared standard errors.
+_SAME_VALUE, _SAME_PLACE = 1e-4, 1e-3
 
 
 class InfeasibleError(EcpanelError):
@@ -80,9 +81,9 @@ def distinct(points: Sequence[Point]) -> list[Point]:
     kept: list[Point] = []
     for point in sorted((p for p in points if math.isfinite(p.value)), key=lambda p: -p.value):
         for other in kept:
-            if other.value - point.value < 1e-4:
+            if other.value - point.value < _SAME_VALUE:
                 step = point.theta - other.theta
-                if abs(step.dot(other.expected).dot(step)) < 1e-3:
+                if abs(step.dot(other.expected).dot(step)) < _SAME_PLACE:
                     break
         else:
             kept.append(point)

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.bootstrap import Bootstrap, generator
 from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
 from ecpanel.lrc.conditional import conditional_statistics
-from ecpanel.lrc.corners import spell_out
-from ecpanel.lrc.hypotheses import Null
+from ecpanel.lrc.hypotheses.corners import spell_out
+from ecpanel.lrc.hypotheses.nulls import Null
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
-from ecpanel.lrc.objective import USABLE, Objective, Point
+from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options
-from ecpanel.lrc.quadratic import DEPENDENT, eliminate
 from ecpanel.lrc.statistics import OVERSHOOT, Statistic, covariance, signed_root
 from ecpanel.lrc.supplied import read_estimate, read_restricted
 from ecpanel.messages import EcpanelError, warn
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.elimination import DEPENDENT, eliminate
+from ecpanel.numerics.tolerances import USABLE
 
 _SINGULAR = (
     "The Hessian or the information matrix is singular at the {where} estimate, so the statistic "

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.decomposition import ScoreParts, decompose
-from ecpanel.lrc.hypotheses import Null
+from ecpanel.lrc.hypotheses.nulls import Null
 from ecpanel.lrc.objective import Constraint, Point
-from ecpanel.lrc.quadratic import SINGULAR, eliminate
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.elimination import SINGULAR, eliminate
 
 OVERSHOOT = -3.84  # a statistic as far below zero as the 5% critical value is above it
 _DECISIVE = 25.0  # five standard errors, squared
@@ -47,8 +47,10 @@ def guard(statistic: Any, ratio: Any, c_alpha: Any, df: int) -> Any:
     Wherever the criterion is close to quadratic, LRC_α is close to C(α). It has broken down if it
     is well below zero, or far below both C(α) and the ratio. If it still rejects, it stands.
     """
-    broken = statistic < np.maximum(np.minimum(ratio, c_alpha) - _DECISIVE, OVERSHOOT)
     decisive = _DECISIVE + 2 * (df - 1)
+    if isinstance(ratio, float) and not ratio > decisive:
+        return statistic
+    broken = statistic < np.maximum(np.minimum(ratio, c_alpha) - _DECISIVE, OVERSHOOT)
     return np.where(broken & (statistic < decisive) & (ratio > decisive), ratio, statistic)
 
 

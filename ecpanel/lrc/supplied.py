@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.maximize import definite, natural_units
 from ecpanel.lrc.objective import Constraint, Objective, Point
 from ecpanel.messages import EcpanelError, listing, unknown
+from ecpanel.numerics.compiled import Floats
 
 
 def read_vector(given: Any, names: Sequence[str], role: str) -> Floats:

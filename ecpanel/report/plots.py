@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from ecpanel.compiled import Floats
 from ecpanel.lrc.inference import METHOD_NAMES
 from ecpanel.lrc.options import METHODS, check_level
 from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.numerics.compiled import Floats
+from ecpanel.report.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ecpanel.results import ErrorComponentsResults
 
 _NAMES = {**METHOD_NAMES, "lrc": r"LRC$_\alpha$", "c_alpha": r"C($\alpha$)"}
 _STEPS = 25  # tests between two landmarks of the statistic's curve
@@ -56,7 +56,7 @@ def _legend_above(ax: Axes, columns: int) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False)
 
 
-def _statistic(fit: ErrorComponentsResults, parameter: str, value: float) -> float:
+def _statistic(fit: Fit, parameter: str, value: float) -> float:
     try:
         return fit.test({parameter: value}).stat
     except EcpanelError:  # outside the parameter space, the curve has a gap
@@ -75,9 +75,7 @@ def _grid(estimate: float, error: float, limits: Iterable[float]) -> Floats:
     return np.unique([np.linspace(*ends, _STEPS) for ends in pairwise(sorted(marks))])
 
 
-def plot_statistic(
-    fit: ErrorComponentsResults, parameter: str, level: float, ax: Axes | None
-) -> Axes:
+def plot_statistic(fit: Fit, parameter: str, level: float, ax: Axes | None) -> Axes:
     """Draw LRC_α and Wald's parabola. An interval is where its curve is under the critical line."""
     if not isinstance(parameter, str):
         raise EcpanelError(f"plot_statistic takes one name or expression, not {parameter!r}.")
@@ -110,7 +108,7 @@ def plot_statistic(
 
 
 def plot_intervals(
-    fit: ErrorComponentsResults,
+    fit: Fit,
     parameters: str | Iterable[str] | None,
     methods: Sequence[str],
     level: float,
@@ -159,7 +157,7 @@ def plot_intervals(
     return ax
 
 
-def plot_effects(fit: ErrorComponentsResults, factor: str, level: float, ax: Axes | None) -> Axes:
+def plot_effects(fit: Fit, factor: str, level: float, ax: Axes | None) -> Axes:
     """Draw the ordered effects against normal quantiles; normal effects lie near the line."""
     reach = _normal_quantile(level)
     table = fit.predicted_effects(factor).sort_values("effect", kind="stable")
@@ -183,6 +181,7 @@ def plot_effects(fit: ErrorComponentsResults, factor: str, level: float, ax: Axe
                 str(name), point, (2, 5), textcoords="offset points",
                 size=7, rotation=90, parse_math=False,
             )  # fmt: skip
-    ax.set(xlabel="Normal quantile", ylabel=f"{factor.capitalize()} effect")
+    ax.set(xlabel="Normal quantile", ylabel=f"{factor[0].upper()}{factor[1:]} effect")
+    ax.yaxis.label.set_parse_math(False)
     ax.legend(loc="upper left")
     return ax

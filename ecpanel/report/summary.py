@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ecpanel.layout import Layout
+from ecpanel.data.layout import FACTORS, Layout, unit
 from ecpanel.messages import listing
 from ecpanel.report import render
-
-if TYPE_CHECKING:
-    from ecpanel.results import ErrorComponentsResults
+from ecpanel.report.fit import Fit
 
 _FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
 _FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
-_UNITS = {"entity": "entities", "time": "periods"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,8 +48,8 @@ class Summary:
         return self.as_latex()
 
 
-def summarise(fit: ErrorComponentsResults, layout: Layout) -> Summary:
-    """Compute the 95% LRC_α intervals and describe the fit."""
+def summarise(fit: Fit, layout: Layout, groups: Mapping[str, int]) -> Summary:
+    """Compute the 95% LRC_α intervals and describe the fit, whose sandwich has these `groups`."""
     table, count = fit.tidy(), len(layout.names)
     tables = [_coefficients(fit, table.iloc[:count])] if count else []
     tables.append(_variances(table.iloc[count:]))
@@ -63,16 +59,20 @@ def summarise(fit: ErrorComponentsResults, layout: Layout) -> Summary:
         *_optimiser_notes(fit),
         *_boundary_notes(fit.variance_components),
         *_interval_notes(table),
-        *(_level_notes(layout) if fit.cov_type == "unadjusted" else _sandwich_notes(fit, layout)),
+        *(_sandwich_notes(fit, layout, groups) if groups else _level_notes(layout)),
     )
-    title = f"{_TITLES[layout.effects]} error components: {layout.dependent}"
+    kind = "Multi-way" if layout.others else _TITLES[layout.effects]
+    title = f"{kind} error components: {layout.dependent}"
     return Summary(render.Page(title, _facts(fit, layout), tuple(tables), notes))
 
 
-def _facts(fit: ErrorComponentsResults, layout: Layout) -> tuple[tuple[str, str], ...]:
+def _facts(fit: Fit, layout: Layout) -> tuple[tuple[str, str], ...]:
     facts = {"Observations": f"{layout.nobs:,}"}
-    facts |= {_UNITS[key].capitalize(): f"{count:,}" for key, count in layout.levels.items()}
-    if len(layout.levels) == 2:
+    for key, count in layout.levels.items():
+        label, source = unit(key, True).capitalize(), layout.key_names.get(key, key)
+        label = label if key in FACTORS else f"Levels of {key}"
+        facts[label if source == key else f"{label} ({source})"] = f"{count:,}"
+    if set(FACTORS) <= set(layout.levels):
         facts["Balanced"] = "yes" if layout.balanced else "no"
     if layout.time_step is not None:
         facts["Time step"] = layout.time_step
@@ -100,7 +100,7 @@ def _figures(values: Sequence[float], error: float) -> list[str]:
     return ["0" if value == 0 else format(value, style) for value in values]
 
 
-def _coefficients(fit: ErrorComponentsResults, table: pd.DataFrame) -> render.Table:
+def _coefficients(fit: Fit, table: pd.DataFrame) -> render.Table:
     rows = [("Coefficient", "Estimate", "Std. err.", "z", "P-value", "Lower 95%", "Upper 95%")]
     for (name, row), z, p in zip(table.iterrows(), fit.tstats, fit.pvalues, strict=True):
         estimate, error, lower, upper = _figures(row.tolist(), row["std_error"])
@@ -118,7 +118,7 @@ def _variances(table: pd.DataFrame) -> render.Table:
     return tuple(rows)
 
 
-def _optimiser_notes(fit: ErrorComponentsResults) -> Iterator[str]:
+def _optimiser_notes(fit: Fit) -> Iterator[str]:
     record = fit.convergence
     if not record.converged:
         yield (
@@ -136,8 +136,9 @@ def _optimiser_notes(fit: ErrorComponentsResults) -> Iterator[str]:
 def _boundary_notes(variances: pd.Series) -> Iterator[str]:
     zero = [str(name) for name in variances.index[variances == 0]]
     for name in zero:
+        levels = unit(name.removeprefix("sigma2_"), plural=True)
         yield (
-            f"{name} is estimated at exactly 0: the {_UNITS[name.removeprefix('sigma2_')]} differ "
+            f"{name} is estimated at exactly 0: the {levels} differ "
             "no more than chance alone would make them. This is a valid estimate, not a failure, "
             "and it does not prove that the variance is 0; an upper limit says how large it may be."
         )
@@ -164,7 +165,7 @@ def _interval_notes(table: pd.DataFrame) -> Iterator[str]:
 def _level_notes(layout: Layout) -> Iterator[str]:
     few = [factor for factor in layout.factors if layout.levels[factor] < _FEW_LEVELS]
     if few:
-        counts = " and ".join(f"{layout.levels[factor]} {_UNITS[factor]}" for factor in few)
+        counts = " and ".join(f"{layout.levels[factor]} {unit(factor, True)}" for factor in few)
         yield (
             f"With only {counts}, these intervals can cover less than 95%, above all for "
             f"{', '.join(f'sigma2_{factor}' for factor in few)} and coefficients that rest on "
@@ -173,19 +174,21 @@ def _level_notes(layout: Layout) -> Iterator[str]:
         )
 
 
-def _sandwich_notes(fit: ErrorComponentsResults, layout: Layout) -> Iterator[str]:
-    levels = layout.levels
-    grouping = "entity" if fit.cov_type == "clustered" else max(levels, key=levels.__getitem__)
-    if levels[grouping] < _FEW_GROUPS:
+def _sandwich_notes(fit: Fit, layout: Layout, groups: Mapping[str, int]) -> Iterator[str]:
+    levels, (grouping, count) = layout.levels, next(iter(groups.items()))
+    named = f"{count:,} {unit(grouping, True) if grouping in levels else 'groups'}"
+    if layout.others and count >= _FEW_GROUPS:
+        yield f"The {fit.cov_type} covariance is summed over {named}."
+    if count < _FEW_GROUPS:
         yield (
-            f"The {fit.cov_type} covariance rests on only {levels[grouping]} {_UNITS[grouping]}. "
+            f"The {fit.cov_type} covariance rests on only {named}. "
             "So few cannot reveal the tails or the heteroskedasticity, and the intervals can be "
             "too short."
         )
     for factor in layout.factors:
         if factor != grouping and levels[factor] < _FEW_LEVELS:
             yield (
-                f"{levels[factor]} {_UNITS[factor]} cannot reveal the distribution of their "
+                f"{levels[factor]} {unit(factor, True)} cannot reveal the distribution of their "
                 f"effects, so the intervals for sigma2_{factor} and an intercept are neither "
                 "robust nor sure to cover 95%. For normal effects, use "
                 "conf_int(calibration='bootstrap') on an unadjusted fit."

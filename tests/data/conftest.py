@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from ecpanel.data import panel_from_formula
+from helpers import read_formula
 
 
 @pytest.fixture
@@ -24,6 +23,6 @@ def frame():
 @pytest.fixture
 def build():
     def build(formula, data, **options):
-        return panel_from_formula(formula, data, **{"entity": "id", "time": "year", **options})
+        return read_formula(formula, data, **{"entity": "id", "time": "year", **options})
 
     return build

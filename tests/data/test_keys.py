@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import read_formula
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ecpanel.data import panel_from_formula
 from ecpanel.messages import EcpanelError, EcpanelWarning
 
 ENTITY, TIME = np.repeat([0, 1, 2], 4), np.tile([0, 1, 2, 3], 3)
@@ -38,44 +38,50 @@ LABELS = {
 def test_labels_of_any_type(frame, build, kind, indexed):
     data = frame.assign(id=LABELS[kind][ENTITY]).iloc[ORDER]
     data = data.set_index(["id", "year"]) if indexed else data
-    panel = panel_from_formula("y ~ x", data) if indexed else build("y ~ x", data)
-    assert_array_equal([panel.entity, panel.time], [ENTITY[ORDER], TIME[ORDER]])
-    assert panel.entity.dtype == panel.time.dtype == np.int32
-    assert panel.entity_labels.tolist() == LABELS[kind].tolist()
-    assert (panel.entity_labels.name, panel.time_labels.name) == ("id", "year")
+    panel = read_formula("y ~ x", data) if indexed else build("y ~ x", data)
+    assert_array_equal(
+        [panel.keys["entity"].codes, panel.keys["time"].codes], [ENTITY[ORDER], TIME[ORDER]]
+    )
+    assert panel.keys["entity"].codes.dtype == panel.keys["time"].codes.dtype == np.int32
+    assert panel.keys["entity"].labels.tolist() == LABELS[kind].tolist()
+    assert (panel.keys["entity"].labels.name, panel.keys["time"].labels.name) == ("id", "year")
     assert_array_equal(panel.values[-1], frame.y[ORDER])
     assert panel.index.equals(data.index)
-    assert_array_equal(panel.new_rows(data[:5], need_labels=True).entity, ENTITY[ORDER[:5]])
+    assert_array_equal(
+        panel.new_rows(data[:5], need_labels=True).codes["entity"], ENTITY[ORDER[:5]]
+    )
 
 
 def test_composite_key(frame, build):
     data = frame.assign(a=np.array(["p", "p", "q"])[ENTITY], b=np.array([1, 2, 1])[ENTITY])
     panel = build("y ~ x", data.iloc[ORDER], entity=["a", "b"])
-    assert_array_equal(panel.entity, ENTITY[ORDER])
-    assert panel.entity_labels.tolist() == [("p", 1), ("p", 2), ("q", 1)]
-    assert panel.entity_labels.names == ["a", "b"]
+    assert_array_equal(panel.keys["entity"].codes, ENTITY[ORDER])
+    assert panel.keys["entity"].labels.tolist() == [("p", 1), ("p", 2), ("q", 1)]
+    assert panel.keys["entity"].labels.names == ["a", "b"]
     for vectors in (data[["a", "b"]], [data.a, data.b]):
-        assert_array_equal(build("y ~ x", frame[::-1], entity=vectors).entity, ENTITY[::-1])
+        assert_array_equal(
+            build("y ~ x", frame[::-1], entity=vectors).keys["entity"].codes, ENTITY[::-1]
+        )
     new = data[:4].assign(a=["q", "q", "r", "p"], b=[1, 2, 1, 2])
-    assert_array_equal(panel.new_rows(new, need_labels=True).entity, [2, -1, -1, 1])
+    assert_array_equal(panel.new_rows(new, need_labels=True).codes["entity"], [2, -1, -1, 1])
 
 
 def test_naming_one_level_leaves_the_other(frame):
-    panel = panel_from_formula("y ~ x", frame.set_index(["year", "id"]), entity="id")
-    assert_array_equal([panel.entity, panel.time], [ENTITY, TIME])
+    panel = read_formula("y ~ x", frame.set_index(["year", "id"]), entity="id")
+    assert_array_equal([panel.keys["entity"].codes, panel.keys["time"].codes], [ENTITY, TIME])
 
 
 def test_a_filtered_index_keeps_no_unused_label(frame):
-    panel = panel_from_formula("y ~ x", frame.set_index(["id", "year"])[4:])
-    assert panel.entity_labels.tolist() == [20, 30]
-    assert_array_equal(panel.entity, ENTITY[:8])
+    panel = read_formula("y ~ x", frame.set_index(["id", "year"])[4:])
+    assert panel.keys["entity"].labels.tolist() == [20, 30]
+    assert_array_equal(panel.keys["entity"].codes, ENTITY[:8])
 
 
 def test_a_one_way_model_needs_one_key(frame):
-    panel = panel_from_formula("y ~ x", frame, entity="id", effects="entity")
-    assert_array_equal([panel.entity, panel.time], [ENTITY, TIME])
-    panel = panel_from_formula("y ~ x", frame, time="year", effects="time")
-    assert_array_equal([panel.entity, panel.time], [ENTITY, TIME])
+    panel = read_formula("y ~ x", frame, entity="id", effects="entity")
+    assert_array_equal([panel.keys["entity"].codes, panel.keys["time"].codes], [ENTITY, TIME])
+    panel = read_formula("y ~ x", frame, time="year", effects="time")
+    assert_array_equal([panel.keys["entity"].codes, panel.keys["time"].codes], [ENTITY, TIME])
 
 
 @pytest.mark.parametrize(
@@ -106,7 +112,9 @@ def test_repeated_cells(build, size):
     repeated = pd.concat([data, data.loc[[2, 2]]])
     with pytest.raises(EcpanelError, match=r"entity 2 in period 2 has 3 rows.*allow_repeats=True"):
         build("y ~ 1", repeated)
-    assert_array_equal(build("y ~ 1", repeated, allow_repeats=True).entity, repeated.id)
+    assert_array_equal(
+        build("y ~ 1", repeated, allow_repeats=True).keys["entity"].codes, repeated.id
+    )
 
 
 @pytest.mark.parametrize(
@@ -121,7 +129,7 @@ def test_repeated_cells(build, size):
 def test_doubtful_labels_warn(frame, build, labels, message):
     with pytest.warns(EcpanelWarning, match=message):
         panel = build("y ~ x", frame.assign(id=np.array(labels)[ENTITY]))
-    assert len(panel.entity_labels) == 3
+    assert len(panel.keys["entity"].labels) == 3
 
 
 @pytest.mark.parametrize("backend", [None, "numpy_nullable", "pyarrow"])
@@ -143,7 +151,9 @@ def test_missing_rows_go_once_and_first(frame, build, backend):
     expected = [kept.x - kept.x.mean(), kept.g == "b", kept.g == "c", kept.y]
     assert_allclose(panel.values[1:], expected)
     assert_array_equal(panel.weights, kept.z)
-    assert_array_equal([panel.entity, panel.time], [ENTITY[6:] - 1, TIME[6:]])
+    assert_array_equal(
+        [panel.keys["entity"].codes, panel.keys["time"].codes], [ENTITY[6:] - 1, TIME[6:]]
+    )
     assert (panel.dropped, panel.index.tolist()) == (7, list(range(6, 12)))
 
 
@@ -164,7 +174,7 @@ def test_no_rows(frame, build):
 def test_the_panel_owns_its_arrays(frame, build):
     data = frame.assign(id=ENTITY.astype(np.int32))
     panel = build("y ~ 0 + x", data, weights="z")
-    for own in (panel.values, panel.weights, panel.entity):
+    for own in (panel.values, panel.weights, panel.keys["entity"].codes):
         assert not any(np.shares_memory(own, data[name].to_numpy()) for name in data)
     data.index.name = "renamed"
     assert panel.index.name is None

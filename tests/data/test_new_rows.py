@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import read_formula
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ecpanel.data import panel_from_formula
 from ecpanel.messages import EcpanelError, EcpanelWarning
 
 
@@ -21,7 +21,7 @@ def test_the_fits_centring_levels_and_codes(frame, build, new):
     rows = build("y ~ center(x) + g", frame).new_rows(new, need_labels=True, weights="x")
     mean = frame.x.mean()
     assert_allclose(rows.regressors.T, [[1, 5 - mean, 0, 1], [np.nan] * 4, [1, 7 - mean, 0, 1]])
-    assert_array_equal([rows.entity, rows.time], [[2, -1, 0], [1, 0, -1]])
+    assert_array_equal([rows.codes["entity"], rows.codes["time"]], [[2, -1, 0], [1, 0, -1]])
     assert_array_equal(rows.weights, new.x)
     assert rows.index.equals(new.index)
 
@@ -33,7 +33,7 @@ def test_one_row_repeats_the_fit(frame, build, terms):
     panel = build(f"y ~ {terms}", frame)
     rows = panel.new_rows(frame[5:6].astype({"year": float}), need_labels=False)
     assert_allclose(rows.regressors, panel.values[:-1, 5:6])
-    assert (rows.entity[0], rows.time[0], rows.weights) == (-1, -1, None)
+    assert (rows.codes["entity"][0], rows.codes["time"][0], rows.weights) == (-1, -1, None)
 
 
 def test_no_complete_row(frame, build, new):
@@ -45,17 +45,17 @@ def test_no_complete_row(frame, build, new):
 def test_only_the_models_factors_are_required(frame, build, new):
     new = new.drop(columns="year")
     rows = build("y ~ x", frame, effects="entity").new_rows(new, need_labels=True)
-    assert_array_equal(rows.entity, [2, -1, 0])
+    assert_array_equal(rows.codes["entity"], [2, -1, 0])
     with pytest.raises(EcpanelError, match="named 'year'"):
         build("y ~ x", frame).new_rows(new, need_labels=True)
 
 
 def test_keys_move_between_index_and_columns(frame, new):
-    panel = panel_from_formula("y ~ x", frame.set_index(["id", "year"]))
+    panel = read_formula("y ~ x", frame.set_index(["id", "year"]))
     unnamed = new.set_index(["id", "year"]).rename_axis([None, None])
     for data in (new, new.set_index(["year", "id"]), unnamed):
         rows = panel.new_rows(data, need_labels=True)
-        assert_array_equal([rows.entity, rows.time], [[2, -1, 0], [1, 0, -1]])
+        assert_array_equal([rows.codes["entity"], rows.codes["time"]], [[2, -1, 0], [1, 0, -1]])
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,8 @@ def test_dates_match_across_units_and_zones_but_not_kinds(frame, build):
     ]:
         panel = build("y ~ x", frame.assign(year=fitted))
         assert_array_equal(
-            panel.new_rows(frame.assign(year=same), need_labels=True).time, panel.time
+            panel.new_rows(frame.assign(year=same), need_labels=True).codes["time"],
+            panel.keys["time"].codes,
         )
         with pytest.raises(EcpanelError, match="Convert the new labels"):
             panel.new_rows(frame.assign(year=other), need_labels=True)
@@ -97,4 +98,4 @@ def test_dates_match_across_units_and_zones_but_not_kinds(frame, build):
 def test_a_nearly_known_label_warns(frame, build, new):
     panel = build("y ~ x", frame, entity="g")
     with pytest.warns(EcpanelWarning, match="'c' and 'C '"):
-        assert_array_equal(panel.new_rows(new.assign(g="C "), need_labels=True).entity, -1)
+        assert_array_equal(panel.new_rows(new.assign(g="C "), need_labels=True).codes["entity"], -1)

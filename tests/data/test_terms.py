@@ -181,7 +181,7 @@ def test_keys_match_in_another_precision(frame, build, first, second):
     for fitted, new in ((first, second), (second, first)):
         panel = build("y ~ x", frame.assign(id=fitted(frame.id)), allow_repeats=True)
         rows = panel.new_rows(frame.assign(id=new(frame.id)), need_labels=True)
-        assert_array_equal(rows.entity, panel.entity)
+        assert_array_equal(rows.codes["entity"], panel.keys["entity"].codes)
 
 
 def test_keys_too_coarse_to_match(frame, build):

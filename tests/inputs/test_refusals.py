@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ecpanel import EcpanelError, EcpanelWarning, from_linearmodels
-from ecpanel.estimability import MAX_MINOR_LEVELS
+from ecpanel.likelihood.identification import MAX_DENSE_LEVELS
 
 
 def refused(*phrases):
@@ -129,12 +129,12 @@ def test_a_mistaken_call(frame, build, call, phrases):
 
 
 def test_too_many_levels_are_refused_before_allocating(build):
-    count = MAX_MINOR_LEVELS + 1
+    count = MAX_DENSE_LEVELS + 1
     rows = np.arange(2 * count)
     data = pd.DataFrame({"entity": rows // 2, "time": (rows + 1) // 2 % count, "y": np.sin(rows)})
     tracemalloc.start()
     try:
-        with refused(f"{count:,} levels", f"{MAX_MINOR_LEVELS:,}", "GB", "effects='entity'"):
+        with refused(f"{count:,} levels", f"{MAX_DENSE_LEVELS:,}", "GB", "effects='entity'"):
             build(data, "y ~ 1")
         assert tracemalloc.get_traced_memory()[1] < count**2 / 4
     finally:

@@ -1,10 +1,8 @@
 """The likelihood and its derivatives against the dense oracle and finite differences."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from helpers import model_and_oracle
+from helpers import assert_close, assert_derivatives, model_and_oracle
 from oracle import random_panel
 
 from ecpanel import EcpanelError
@@ -34,13 +32,6 @@ def build(shape, effects, reml=False):
     frame = random_panel(rng, **SHAPES[shape], variances=(1, 1, 1), correlated=True)
     thetas = [np.append(rng.normal(1, 0.3, 3), np.take(v, KEPT[effects])) for v in VARIANCES]
     return *model_and_oracle(frame, effects, reml, shape == "repeats"), thetas
-
-
-def assert_close(found, wanted, information, tolerance=1e-7):
-    """Compare in standard units, in which an entry that should be zero has a size."""
-    units = 1 / np.sqrt(np.diag(information))
-    units = units if np.ndim(wanted) == 1 else np.outer(units, units)
-    np.testing.assert_allclose(found * units, wanted * units, rtol=tolerance, atol=tolerance * 1e-2)
 
 
 @pytest.mark.parametrize("effects", KEPT)
@@ -81,18 +72,8 @@ def test_agree_with_finite_differences(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_reml_criterion_agrees_with_the_dense_oracle(shape, effects):
     model, oracle, thetas = build(shape, effects, reml=True)
-    likelihood = replace(model._prepared.likelihood, reml=True)
-    coordinates = model._objective.coordinates
     for theta in thetas:
-        point, information = (
-            likelihood.evaluate(coordinates.to_working(theta)),
-            oracle.information(theta),
-        )
-        value = point.value + model._prepared.constant(reml=True)
-        assert value == pytest.approx(oracle.loglike(theta), rel=1e-10)
-        assert_close(point.score @ coordinates.inverse, oracle.score(theta), information)
-        assert_close(-model._to_user(point.observed), oracle.hessian(theta), information)
-        assert_close(model._to_user(point.expected), information, information)
+        assert_derivatives(model, oracle, theta)
 
 
 @pytest.mark.parametrize(

@@ -99,9 +99,9 @@ def test_searching_the_sketch_finds_the_maximum_of_a_costly_likelihood(seed):
     model, _ = model_and_oracle(frame)
     fit, likelihood = model.fit(), model._prepared.likelihood
     assert likelihood.cost > 2e4
-    free = model._objective._free
+    free = likelihood.no_equations
     climbs = [
-        likelihood._climb(likelihood.strata, free, start, None) for start in likelihood.starts
+        likelihood._climb(likelihood.statistics, free, start, None) for start in likelihood.starts
     ]
     assert fit._maxima[0].value == pytest.approx(max(point.value for point in climbs), abs=1e-8)
 

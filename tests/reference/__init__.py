@@ -23,4 +23,5 @@ def data(name):
 def arguments(case):
     """The keyword arguments of `ErrorComponents.from_formula` for a case."""
     options = {key: case[key] for key in ("formula", "entity", "time", "effects", "weights")}
+    options["other_effects"] = case.get("other_effects")
     return {**options, "data": data(case["data"])}

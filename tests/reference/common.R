@@ -10,10 +10,10 @@ case <- function(data, formula, entity, time, effects = "twoway", weights = NULL
   )
 }
 
-# The grouping columns of a case, named "entity" and "time".
+# The grouping columns of a case, named "entity" and "time", and then the other effects.
 factors <- function(spec) {
   both <- c(entity = spec$entity, time = spec$time)
-  if (spec$effects == "twoway") both else both[spec$effects]
+  c(if (spec$effects == "twoway") both else both[spec$effects], unlist(spec$other_effects))
 }
 
 fit_lmer <- function(spec, reml, start = NULL) {

@@ -6,7 +6,8 @@ export <- function(frame, name) {
 
 export(from("plm", "Grunfeld"), "grunfeld")
 export(subset(from("plm", "Grunfeld"), year >= 1940), "grunfeld_1940")
-export(from("plm", "Produc")[c("state", "year", "gsp", "pcap", "pc", "emp", "unemp")], "produc")
+export(from("plm", "Produc"), "produc")
+export(from("lme4", "Pastes"), "pastes")
 export(from("plm", "EmplUK"), "empluk")
 export(from("plm", "Gasoline"), "gasoline")
 export(from("lme4", "Penicillin"), "penicillin")

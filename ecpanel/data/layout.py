@@ -1,0 +1,93 @@
+"""The shape of a panel: what is known of it without its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ecpanel.data.keys import KeySource
+from ecpanel.data.labels import Coded
+from ecpanel.data.panel import Panel
+
+FACTORS = ("entity", "time")
+_UNITS = {"entity": ("entity", "entities"), "time": ("period", "periods")}
+
+
+def unit(factor: str, plural: bool = False) -> str:
+    """Return what a message calls one level of a factor, or several."""
+    return _UNITS.get(factor, (f"level of {factor!r}", f"levels of {factor!r}"))[plural]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known of a model without its rows."""
+
+    names: tuple[str, ...]  # of the regressors
+    dependent: str
+    formula: str | None
+    effects: str
+    nobs: int
+    dropped: int
+    levels: dict[str, int]  # of "entity" and "time", where the key was given, and of the others
+    balanced: bool  # both keys were given, and every cell has equally many rows
+    weighted: bool
+    key_names: dict[str, str]  # what the data call each key
+    time_step: str | None = None  # in words, if the model depends on the distance between periods
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The names of the `other_effects`."""
+        return tuple(factor for factor in self.levels if factor not in FACTORS)
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The factors that have effects, entity first."""
+        return (FACTORS if self.effects == "twoway" else (self.effects,)) + self.others
+
+    @property
+    def ranked(self) -> tuple[str, ...]:
+        """The same factors as the likelihood has them: those with more levels first."""
+        return tuple(sorted(self.factors, key=lambda factor: -self.levels[factor]))
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        """The names of the variances, in the user's order."""
+        return (*(f"sigma2_{factor}" for factor in self.factors), "sigma2_resid")
+
+
+def uneven_cells(first: Coded, second: Coded, each: int) -> int:
+    """Count the cells of two keys that do not have `each` rows."""
+    cell = first.codes.astype(np.int64) * len(second.labels) + second.codes
+    counts = np.bincount(cell, minlength=len(first.labels) * len(second.labels))
+    return int(np.count_nonzero(counts != each))
+
+
+def name_keys(sources: Mapping[str, KeySource]) -> dict[str, str]:
+    """Write each key as the columns that it is made of."""
+    return {key: ":".join(map(str, source.names)) for key, source in sources.items()}
+
+
+def is_balanced(
+    levels: dict[str, int], nobs: int, allow_repeats: bool, uneven: Callable[[int], int]
+) -> bool:
+    """Say whether all cells have equally many rows, counting `uneven` ones only if need be."""
+    if not set(FACTORS) <= set(levels):
+        return False
+    each, left = divmod(nobs, levels["entity"] * levels["time"])
+    return not left and not (allow_repeats and uneven(each))
+
+
+def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
+    """Describe a panel that is in memory."""
+    levels = {key: len(panel.keys[key].labels) for key in panel.key_sources}
+    nobs, uneven = len(panel.index), partial(uneven_cells, panel.keys["entity"], panel.keys["time"])
+    balanced = is_balanced(levels, nobs, allow_repeats, uneven)
+    weighted = panel.weights is not None
+    step = None if panel.calendar is None else panel.calendar.step
+    return Layout(
+        panel.names, panel.dependent, panel.formula, panel.effects,
+        nobs, panel.dropped, levels, balanced, weighted, name_keys(panel.key_sources), step,
+    )  # fmt: skip

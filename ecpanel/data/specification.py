@@ -1,0 +1,54 @@
+"""The arguments that say how a panel's rows are grouped and weighted."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecpanel.data.formula import choose_effects
+from ecpanel.data.groupings import columns_of, find_other_keys, read_other_effects
+from ecpanel.data.keys import Key, default_effects, find_keys, is_name, key_names
+from ecpanel.data.table import Table
+from ecpanel.messages import EcpanelError
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The model's arguments of these names, as they were given."""
+
+    entity: Any = None
+    time: Any = None
+    effects: str | None = None
+    other_effects: Any = None
+    weights: Any = None
+    allow_repeats: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.allow_repeats, bool | np.bool_):
+            raise EcpanelError(f"allow_repeats must be True or False, not {self.allow_repeats!r}.")
+
+    @cached_property
+    def others(self) -> dict[str, Any]:
+        """The other effects, by name."""
+        return read_other_effects(self.other_effects)
+
+    def choose_effects(self, table: Table, in_formula: str | None) -> str:
+        """Return "twoway", "entity" or "time"."""
+        default = default_effects(table, self.entity, self.time, bool(self.others))
+        return choose_effects(self.effects, in_formula, default)
+
+    def keys(self, table: Table, effects: str) -> dict[str, Key]:
+        """Read the keys that were given: the entity, the time, then the others."""
+        own = find_keys(table, self.entity, self.time, effects)
+        return own | find_other_keys(table, self.others)
+
+    def free_columns(self, table: Table) -> list[Hashable]:
+        """List the columns that serve neither as a key nor as the weights."""
+        taken = key_names(table, self.entity) + key_names(table, self.time)
+        taken += [name for item in self.others.values() for name in columns_of(table, item)]
+        taken += [self.weights] if is_name(self.weights) else []
+        return [name for name in table.columns if name not in taken]

@@ -1,0 +1,1 @@
+"""Hypotheses, from what a user writes to equations in the parameters."""

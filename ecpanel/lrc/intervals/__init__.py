@@ -1,0 +1,1 @@
+"""Confidence sets, by inverting a test."""

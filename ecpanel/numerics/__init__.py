@@ -1,0 +1,1 @@
+"""Compilation, linear algebra, quadratic programs and roots. Nothing here knows of statistics."""

@@ -1,0 +1,124 @@
+"""Dense matrix routines that compiled code can call at any size."""
+
+from __future__ import annotations
+
+import math
+
+import numba
+import numpy as np
+from scipy.linalg import lapack
+
+from ecpanel.numerics.compiled import Floats, internal, locking_kernel
+
+_LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
+_TILE = 16  # rows that stay in the cache while a matrix is read by columns
+
+
+@internal
+def multiply(left: Floats, right: Floats, product: Floats) -> None:
+    """Put left @ right in `product`. Each `np.dot` is compiled anew, so kernels share this one."""
+    np.dot(left, right, product)
+
+
+@internal
+def times(left: Floats, right: Floats) -> Floats:
+    """Return left @ right."""
+    product = np.empty((len(left), right.shape[1]))
+    multiply(left, right, product)
+    return product
+
+
+@internal
+def multiply_transposed(left: Floats, right: Floats, product: Floats) -> None:
+    """Put left @ right' in `product`."""
+    np.dot(left, right.T, product)
+
+
+@internal
+def leading(matrix: Floats, rows: int, columns: int) -> Floats:
+    """Return a contiguous copy of matrix[:rows, :columns]."""
+    corner = np.empty((rows, columns))
+    for i in range(rows):
+        for j in range(columns):
+            corner[i, j] = matrix[i, j]
+    return corner
+
+
+@internal
+def add_symmetric(target: Floats, left: Floats, right: Floats, scale: float) -> None:
+    """Add scale · (left @ right' + right @ left') to `target`."""
+    source = np.empty(target.shape)
+    multiply_transposed(left, right, source)
+    for i in range(len(target)):
+        for j in range(len(target)):
+            target[i, j] += scale * (source[i, j] + source[j, i])
+
+
+@internal
+def mirror(matrix: Floats) -> None:
+    """Copy the upper triangle to the lower one."""
+    size = len(matrix)
+    for tile in range(0, size, _TILE):
+        for j in range(tile, size):
+            for i in range(tile, min(tile + _TILE, j)):
+                matrix[j, i] = matrix[i, j]
+
+
+@internal
+def trace_product(left: Floats, right: Floats) -> float:
+    """Return the trace of `left` times the leading square of `right`."""
+    size, total = len(left), 0.0
+    for tile in range(0, size, _TILE):
+        partial = 0.0
+        for j in range(size):
+            for i in range(tile, min(tile + _TILE, size)):
+                partial += left[i, j] * right[j, i]
+        total += partial
+    return total
+
+
+@internal
+def sweep(matrix: Floats, index: int) -> None:
+    """Do one Gauss-Jordan pivot in place. Sweeping all indices inverts; sweeping twice undoes."""
+    size = len(matrix)
+    reciprocal = 1.0 / matrix[index, index]
+    matrix[index, index] = 1.0
+    for j in range(size):
+        matrix[index, j] *= reciprocal
+    for i in range(size):
+        factor = matrix[i, index]
+        if i != index and factor != 0.0:
+            matrix[i, index] = 0.0
+            for j in range(size):
+                matrix[i, j] -= factor * matrix[index, j]
+
+
+def _invert_upper(matrix: Floats) -> float:
+    """Do `invert` for the upper triangle, which is the lower one of LAPACK's column order."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        return math.nan
+    logdet = 2.0 * float(np.log(np.diag(factor)).sum())
+    matrix.T[:] = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    return logdet
+
+
+@locking_kernel
+def _invert_by_lapack(matrix: Floats) -> float:
+    with numba.objmode(logdet="float64"):
+        logdet = _invert_upper(matrix)
+    return logdet
+
+
+@internal
+def invert(matrix: Floats) -> float:
+    """Invert in place and return the log-determinant, which is NaN unless positive definite."""
+    if len(matrix) >= _LAPACK_FROM:
+        logdet = _invert_by_lapack(matrix)
+        mirror(matrix)
+        return logdet
+    logdet = 0.0
+    for j in range(len(matrix)):
+        logdet += np.log(matrix[j, j])
+        sweep(matrix, j)
+    return logdet

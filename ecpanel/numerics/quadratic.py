@@ -1,0 +1,180 @@
+"""Quadratic problems under bounds, and the step of a maximiser that rests on them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
+from ecpanel.numerics.elimination import DEFINITE, eliminate
+from ecpanel.numerics.matrices import leading, sweep
+from ecpanel.numerics.tolerances import ROUNDING
+
+_NONE = -1  # in place of a coordinate
+_EXCHANGES = 20  # for each coordinate; the method ends long before, unless rounding makes it cycle
+_NEWTON_ZONE = 1.0  # squared standard errors from the maximum; scoring is safer further out
+_TRUSTED = 9.0  # the longest Newton step, in the same units
+_DAMPING = (0.0, 0.01, 0.1, 0.4)  # shares of the expected information, tried in turn
+_STIFF = 1e4  # a multiple of the curvature that holds a parameter in place
+
+
+@kernel
+def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: Floats) -> float:
+    """Move `point` to the nearest place within the bounds and return the squared distance.
+
+    The metric is the inverse of the leading square of `spread`, which may be singular: the point
+    then moves only within its range, and the distance is infinite if no such place exists. A
+    coordinate that ends within `slack` of a bound ends exactly on it. This is the dual active-set
+    method of Goldfarb and Idnani (1983), on a sweep tableau.
+    """
+    size = len(point)
+    clear = True
+    for j in range(size):
+        clear &= lower[j] + slack[j] < point[j] < upper[j] - slack[j]
+    if clear:
+        return 0.0
+    tableau = leading(spread, size, size)
+    force = np.zeros(size)  # the bounds' multipliers
+    side = np.zeros(size)  # +1 for a coordinate that is held on its lower bound, −1 on its upper
+
+    entering, sign = _violated(point, side, lower, upper, slack)
+    for _ in range(_EXCHANGES * (size + 1)):
+        if entering == _NONE:
+            break
+        bound = lower[entering] if sign > 0.0 else upper[entering]
+        length = math.inf
+        if tableau[entering, entering] > ROUNDING * spread[entering, entering]:
+            length = abs(bound - point[entering]) / tableau[entering, entering]
+        length, changing = _first_release(tableau, force, side, entering, sign, length)
+        if length == math.inf:
+            return math.inf
+        _push(point, force, side, tableau, entering, sign * length)
+        sweep(tableau, changing)
+        if changing == entering:
+            point[entering], side[entering] = bound, sign
+            entering, sign = _violated(point, side, lower, upper, slack)
+        else:
+            force[changing], side[changing] = 0.0, 0.0
+
+    distance = 0.0
+    for i in range(size):
+        if point[i] <= lower[i] + slack[i]:
+            point[i] = lower[i]
+        elif point[i] >= upper[i] - slack[i]:
+            point[i] = upper[i]
+        for j in range(size):
+            distance += force[i] * spread[i, j] * force[j]
+    return distance
+
+
+@internal
+def _violated(
+    point: Floats, side: Floats, lower: Floats, upper: Floats, slack: Floats
+) -> tuple[int, float]:
+    """Return a free coordinate that is out of bounds, and the direction in which it must move."""
+    entering, sign = _NONE, 0.0
+    for j in range(len(point)):
+        if side[j] == 0.0 and point[j] < lower[j] - slack[j]:
+            entering, sign = j, 1.0
+        elif side[j] == 0.0 and point[j] > upper[j] + slack[j]:
+            entering, sign = j, -1.0
+    return entering, sign
+
+
+@inlined
+def _first_release(
+    tableau: Floats, force: Floats, side: Floats, entering: int, sign: float, length: float
+) -> tuple[float, int]:
+    """Cut a push short where a held coordinate comes loose; return it and whose state changes."""
+    changing = entering
+    for i in range(len(force)):
+        release = side[i] * sign * tableau[i, entering]
+        if release > 0.0 and side[i] * force[i] < length * release:
+            length, changing = side[i] * force[i] / release, i
+    return length, changing
+
+
+@inlined
+def _push(
+    point: Floats, force: Floats, side: Floats, tableau: Floats, entering: int, amount: float
+) -> None:
+    """Add force on one coordinate. The free ones follow it, and the held ones push back."""
+    for i in range(len(point)):
+        if side[i] == 0.0:
+            point[i] += amount * tableau[i, entering]
+        else:
+            force[i] -= amount * tableau[i, entering]
+    force[entering] += amount
+
+
+class Region(NamedTuple):
+    """Where a step may go: within the bounds, and so that `jacobian @ step = gap`."""
+
+    jacobian: Floats
+    gap: Floats
+    lower: Floats
+    upper: Floats
+
+
+@internal
+def _step(
+    theta: Floats, score: Floats, curvature: Floats, expected: Floats, region: Region
+) -> tuple[Floats, float]:
+    """Return the maximum of a quadratic model, and the squared standard errors to it."""
+    size = len(theta)
+    target, slack = np.empty(size), np.empty(size)
+    solution, status = eliminate(curvature, region.jacobian)
+    if status != DEFINITE:
+        return target, math.inf
+    for i in range(size):
+        step = 0.0
+        for j in range(size):
+            step += solution[i, j] * score[j]
+        for r in range(len(region.gap)):
+            step += solution[i, size + r] * region.gap[r]
+        target[i] = theta[i] + step
+        slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / math.sqrt(expected[i, i]))
+    if project(target, solution, region.lower, region.upper, slack) == math.inf:
+        return target, math.inf
+    length = 0.0
+    for i in range(size):
+        for j in range(size):
+            length += (target[i] - theta[i]) * expected[i, j] * (target[j] - theta[j])
+    return target, length if length >= 0.0 else math.inf
+
+
+@kernel
+def ascend(
+    theta: Floats,
+    score: Floats,
+    observed: Floats,
+    expected: Floats,
+    region: Region,
+    tolerance: float,
+) -> tuple[Floats, float]:
+    """Return where to step, and the decrement.
+
+    The decrement is the squared length of the scoring step in standard errors. It is zero exactly
+    where the Kuhn-Tucker conditions hold, and infinite if no step meets the constraints. Near a
+    maximum the step is Newton's, damped towards scoring where `observed` is flat or indefinite.
+    A decrement below `tolerance` is not worth that work.
+    """
+    target, decrement = _step(theta, score, expected, expected, region)
+    if not tolerance < decrement < _NEWTON_ZONE:
+        return target, decrement
+    size = len(theta)
+    curvature = np.empty((size, size))
+    for damping in _DAMPING:
+        for i in range(size):
+            for j in range(size):
+                curvature[i, j] = observed[i, j] + damping * (expected[i, j] - observed[i, j])
+            # Curvature across a bound that holds is often negative, and does not affect the step.
+            on_bound = theta[i] == region.lower[i] or theta[i] == region.upper[i]
+            if on_bound and target[i] == theta[i]:
+                curvature[i, i] = _STIFF * (expected[i, i] + abs(observed[i, i]))
+        newton, length = _step(theta, score, curvature, expected, region)
+        if length < _TRUSTED:
+            return newton, decrement
+    return target, decrement

@@ -1,0 +1,135 @@
+"""Predicted effects, from Henderson's mixed-model equations on the rows.
+
+Variances here are in units of the residual one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ecpanel.likelihood.blocks import BlockSystem, arrange
+from ecpanel.likelihood.nesting import Nesting
+from ecpanel.likelihood.rows import Rows, dummy_spans, totals_by
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.tolerances import UNSHRUNK
+from ecpanel.postfit.covariances import DummyCovariance
+
+_DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
+_NO_SHRINKAGE = 1e30  # for the major factor, which needs no ridge
+
+
+class Split(NamedTuple):
+    """What the factors explain of c columns M."""
+
+    effects: list[Floats]  # by factor, (c, levels): the predicted effects
+    totals: list[Floats]  # likewise: Z'V⁻¹M, which is the effects over their ratio
+    remainder: Floats  # (c, n): the columns less their effects
+    solved: Floats  # (c, n): V⁻¹M
+
+
+def indicators(codes: Sequence[Integers], levels: Sequence[int]) -> sparse.csr_array:
+    """Return the factors' dummies side by side. A code of −1 gives a row of zeros."""
+    stacked = np.column_stack(codes)
+    columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
+    start = np.arange(0, stacked.size + 1, len(codes))
+    entries = seen.ravel().astype(float), (columns * seen).ravel(), start
+    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+
+
+class Effects:
+    """The equations at given ratios of the effects' variances to the residual one."""
+
+    def __init__(self, rows: Rows, ratios: Floats) -> None:
+        self.rows, self.ratios = rows, ratios
+        self.weights = np.ones(len(rows.codes[0])) if rows.weights is None else rows.weights
+        self.level_weight = np.bincount(rows.codes[0], self.weights, rows.levels[0])
+        self._kept = 1.0 / (1.0 + ratios[0] * self.level_weight)
+        self._spans = dummy_spans(rows.levels)
+        if self._spans:
+            self._eliminate_major()
+
+    def _eliminate_major(self) -> None:
+        rows = self.rows
+        dummies = indicators(rows.codes[1:], rows.levels[1:])
+        weighted = dummies.multiply(self.weights[:, None]).tocsr()
+        self._cells = (indicators(rows.codes[:1], rows.levels[:1]).T @ weighted).tocsr()
+        self._shares = self._cells.multiply((self.ratios[0] * self._kept)[:, None]).tocsr()
+        if self._cells.nnz > _DENSE_SHARE * np.prod(self._cells.shape):
+            explained = sparse.csr_array(self._cells.T.toarray() @ self._shares.toarray())
+        else:
+            explained = self._cells.T @ self._shares
+        self._cross = (dummies.T @ weighted - explained).tocsr()
+        blocks = arrange(Nesting.of(rows), len(rows.values))
+        ratios = np.repeat(self.ratios[1:], rows.levels[1:])
+        self._system = BlockSystem(blocks, blocks.store(self._cross), ratios)
+
+    @classmethod
+    def fixed(cls, rows: Rows) -> Effects:
+        """Return the limit in which nothing is shrunk: the fixed-effects fit."""
+        ratios = np.array([UNSHRUNK / np.bincount(c, rows.weights).max() for c in rows.codes])
+        ratios[0] *= _NO_SHRINKAGE / UNSHRUNK
+        return cls(rows, ratios)
+
+    def only(self, factors: Sequence[int]) -> Effects:
+        """Return the equations without the other factors."""
+        codes = tuple(self.rows.codes[factor] for factor in factors)
+        levels = tuple(self.rows.levels[factor] for factor in factors)
+        return Effects(replace(self.rows, codes=codes, levels=levels), self.ratios[list(factors)])
+
+    def split(self, columns: Floats) -> Split:
+        """Predict the effects of each of c columns, given as (c, n)."""
+        factors = list(zip(self.rows.codes, self.rows.levels, strict=True))
+        major, *others = (totals_by(*factor, columns * self.weights) for factor in factors)
+        effects = []
+        if others:
+            dummies = self._system.effects(np.hstack(others).T - self._shares.T @ major.T)
+            major -= (self._cells @ dummies).T
+            effects = [dummies[span].T for span in self._spans]
+        effects.insert(0, self.ratios[0] * self._kept * major)
+
+        remainder = columns.copy()
+        for table, codes in zip(effects, self.rows.codes, strict=True):
+            remainder -= table[:, codes]
+        solved = remainder * self.weights
+        totals = [
+            table / ratio if ratio else totals_by(*factor, solved)
+            for table, ratio, factor in zip(effects, self.ratios, factors, strict=True)
+        ]
+        return Split(effects, totals, remainder, solved)
+
+    @cached_property
+    def _covariance(self) -> DummyCovariance:
+        return DummyCovariance.of(self._system)
+
+    @cached_property
+    def _major_variances(self) -> Floats:
+        own = self.ratios[0] * self._kept
+        return own + self._covariance.of_rows(self._shares) if self._spans else own
+
+    def variance(self, codes: Sequence[Integers]) -> Floats:
+        """Return the variance, given y and the parameters, of each row's sum of effects.
+
+        A code of −1 leaves that effect out. A major effect moves against its shares of the others.
+        """
+        major = codes[0]
+        variances = np.where(major >= 0, self._major_variances[major], 0.0)
+        if self._spans:
+            dummies = indicators(codes[1:], self.rows.levels[1:])
+            variances += self._covariance.of_rows(dummies)
+            variances -= 2.0 * self._covariance.between(dummies, self._shares, major)
+        return variances
+
+    def precisions(self) -> list[Floats]:
+        """Return the diagonal of Z'V⁻¹Z for each factor: the variances of `Split.totals`."""
+        major = self.level_weight * self._kept
+        if not self._spans:
+            return [major]
+        major -= self._kept**2 * self._covariance.of_rows(self._cells)
+        others = self._cross.diagonal() - self._covariance.of_rows(self._cross)
+        return [major, *(others[span] for span in self._spans)]

@@ -1,0 +1,152 @@
+"""I_n, the variance of the score, without Gaussian or homoskedastic components.
+
+The rows' scores are dependent. But given the effects of the factors that *cross* some groups, those
+groups are independent. So I_n is the sum of the groups' outer products, given the predicted
+crossing effects, plus those effects' own part.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.likelihood.nesting import parents_of
+from ecpanel.likelihood.rows import Rows, totals_by
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.effects import Effects, Split
+
+
+class Groups(NamedTuple):
+    """Independent groups of rows."""
+
+    codes: Integers
+    size: int
+    nested: dict[int, Integers]  # for each factor that lies within the groups, its levels' groups
+    crossing: list[int]  # the other factors
+
+    @classmethod
+    def of(cls, codes: Integers, size: int, rows: Rows) -> Groups:
+        """Find which of the rows' factors lie within these groups."""
+        found = [parents_of(*factor, codes) for factor in zip(rows.codes, rows.levels, strict=True)]
+        nested = {factor: parents for factor, parents in enumerate(found) if parents is not None}
+        return cls(codes, size, nested, [f for f in range(len(found)) if f not in nested])
+
+
+def _inflation(groups: Groups, regressors: int) -> float:
+    """Return the usual correction of a clustered variance for the estimated coefficients."""
+    nobs = len(groups.codes)
+    return groups.size / (groups.size - 1) * (nobs - 1) / (nobs - regressors)
+
+
+def _coefficient_scores(effects: Effects, groups: Groups, split: Split) -> Floats:
+    """Return each group's X'V⁻¹ε, from the split of [X, residual]; ε has no crossing effect."""
+    errors = split.remainder[-1].copy()
+    for factor in groups.nested:
+        errors += split.effects[factor][-1, effects.rows.codes[factor]]
+    return totals_by(groups.codes, groups.size, split.solved[:-1] * errors)
+
+
+def _sandwich(
+    effects: Effects, groups: Groups, split: Split, scores: Floats, resid: float
+) -> Floats:
+    """Return the variance of sums whose groups' parts are `scores`; the first are X'V⁻¹u."""
+    regressors = len(split.remainder) - 1
+    variance = _inflation(groups, regressors) * scores @ scores.T
+    for factor in groups.crossing:
+        totals = split.totals[factor][:-1]
+        variance[:regressors, :regressors] += effects.ratios[factor] * resid * totals @ totals.T
+    return variance
+
+
+def coefficient_variance(effects: Effects, groups: Groups, columns: Floats, resid: float) -> Floats:
+    """Return the variance of X'V⁻¹u, for `columns` [X, residual] of shape (k + 1, n)."""
+    split = effects.split(columns)
+    return _sandwich(effects, groups, split, _coefficient_scores(effects, groups, split), resid)
+
+
+def _deviations(squares: Floats, expected: Floats) -> Floats:
+    """Return quadratic forms less their expectations, after scaling them to the same total.
+
+    Without the scaling, data that ask for a negative variance would also seem to have light tails.
+    """
+    total = squares.sum()
+    return squares * (expected.sum() / total) - expected if total else 0.0 * squares
+
+
+def _variance_score(squares: Floats, expected: Floats) -> Floats:
+    """Return the groups' scores for a variance, times the residual one, from quadratic forms.
+
+    The sum of their squares is a noisy fourth moment, and the statistic divides by it. So it is
+    raised by its own squared coefficient of variation, which leaves its reciprocal unbiased to
+    first order.
+    """
+    scores = _deviations(squares, expected) / 2
+    total = scores @ scores
+    return scores * np.sqrt(1.0 + np.sum(scores**4) / total**2) if total else scores
+
+
+def _variance_scores(effects: Effects, groups: Groups, split: Split) -> Floats:
+    """Return those scores for each factor, zero for a crossing one, and for the residual."""
+    scores = np.zeros((len(effects.ratios) + 1, groups.size))
+    dimensions = np.bincount(groups.codes, minlength=groups.size).astype(float)
+    precisions = effects.only(list(groups.nested)).precisions() if groups.nested else []
+    for (factor, parents), precision in zip(groups.nested.items(), precisions, strict=True):
+        by_level = np.array([np.square(split.totals[factor][-1]), precision])
+        squares, expected = totals_by(parents, groups.size, by_level)
+        scores[factor] = _variance_score(squares, expected)
+        dimensions -= effects.ratios[factor] * expected
+    squares = totals_by(groups.codes, groups.size, split.solved[-1:] * split.remainder[-1])[0]
+    scores[-1] = _variance_score(squares, dimensions)
+    return scores
+
+
+def _tails(effects: Effects, split: Split, factor: int) -> float:
+    """Return by how much a factor's effects look heavier in the tails than normal ones.
+
+    A few levels always look light-tailed, so it is never below one.
+    """
+    (shape,) = effects.only([factor]).precisions()
+    deviations = _deviations(np.square(split.totals[factor][-1]), shape)
+    return max(float(deviations @ deviations / (2 * shape @ shape)), 1.0)
+
+
+def estimate_score_variance(
+    effects: Effects, groups: Groups, columns: Floats, resid: float, information: Floats
+) -> Floats:
+    """Return I_n at the estimate, for `columns` [X, residual] and the expected information."""
+    split = effects.split(columns)
+    scores = _coefficient_scores(effects, groups, split), _variance_scores(effects, groups, split)
+    variance = _sandwich(effects, groups, split, np.vstack(scores), resid) / resid**2
+    if groups.crossing:
+        # The Gaussian part that runs through the crossing variances, raised for heavy tails.
+        places = len(columns) - 1 + np.array(groups.crossing)
+        own = information[np.ix_(places, places)]
+        raised = np.sqrt([_tails(effects, split, factor) for factor in groups.crossing])
+        loadings = raised[:, None] * np.linalg.solve(own, information[places])
+        variance += loadings.T @ own @ loadings
+    return variance
+
+
+class ScoreVariance:
+    """I_n at any parameter value, from its estimate at the maximum.
+
+    What the data say of tails and heteroskedasticity is in the ratio of I_n to the expected
+    information H, which is free of scale. That ratio is held: I(θ) = M Î M' with
+    M = (H(θ)Ĥ⁻¹)^½. So the rows are read once, and no parametrisation is favoured.
+    """
+
+    def __init__(self, variance: Floats, information: Floats) -> None:
+        self._whiten = np.linalg.inv(np.linalg.cholesky(information))
+        self._ratio = self._whiten @ variance @ self._whiten.T
+
+    def __call__(self, information: Floats) -> Floats:
+        """Return I_n where the expected information is as given."""
+        try:
+            root = np.linalg.cholesky(information)
+            # The polar form of M stays accurate when the parameters are orders of magnitude apart.
+            left, _, right = np.linalg.svd(self._whiten @ root)
+        except np.linalg.LinAlgError:  # the test then reports the singular information
+            return np.full_like(information, np.nan)
+        carry = root @ (left @ right).T
+        return carry @ self._ratio @ carry.T

@@ -1,0 +1,60 @@
+"""Which groups of rows a robust or clustered covariance takes as independent."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecpanel.data import Layout, Panel
+from ecpanel.likelihood.nesting import parents_of
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.lrc.objective import Point
+from ecpanel.lrc.statistics import covariance
+from ecpanel.messages import EcpanelError, listing, warn
+
+# Fewer groups than this estimate a variance so poorly that it is better to keep finer ones, and to
+# trust the model for the coarse factor's own effects.
+ENOUGH_GROUPS = 30
+_CANCELLED = 1e-10  # a robust variance with this share of the plain one is rounding error
+
+
+def _coarsest(key: str, panel: Panel, layout: Layout) -> str:
+    """Return the coarsest factor with enough levels that holds the key, or the key itself."""
+    fine, count = panel.keys[key].codes, len(panel.keys[key].labels)
+    for factor in reversed(layout.ranked):
+        considered = layout.others and ENOUGH_GROUPS <= layout.levels[factor] < count
+        if considered and parents_of(fine, count, panel.keys[factor].codes) is not None:
+            return factor
+    return key
+
+
+def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
+    """Return the keys to group by; the variances that several give are averaged.
+
+    "clustered" starts from the entity, and "robust" from the key with most levels.
+    """
+    if cov_type == "clustered":
+        if layout.levels.get("entity", 0) < 2:
+            raise EcpanelError(
+                "A covariance that is clustered by entity needs entity=, with at least two "
+                "entities. Give that key, or ask for cov_type='unadjusted'."
+            )
+        keys = ["entity"]
+    else:
+        counts = {key: len(coded.labels) for key, coded in panel.keys.items()}
+        keys = [key for key, count in counts.items() if count == max(counts.values())]
+    return list(dict.fromkeys(_coarsest(key, panel, layout) for key in keys))
+
+
+def check_groups(objective: PanelObjective, estimate: Point) -> None:
+    """Warn of parameters on which the groups' scores cancel, leaving no variance to estimate."""
+    rows = objective.coordinates.matrix
+    plain, robust = (
+        np.sum(rows @ covariance(estimate.expected, variance) * rows, axis=1)
+        for variance in (None, objective.with_variance(estimate).variance)
+    )
+    lost = [objective.names[index] for index in np.flatnonzero(robust < _CANCELLED * plain)]
+    if lost:
+        warn(
+            f"There are too few groups for this cov_type: it gives {listing(lost)} a variance of "
+            "zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
+        )

@@ -1,0 +1,185 @@
+"""Everything after a fit that goes back to the rows: effects, predictions, I_n, Hausman."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data import Layout, NewRows, Panel
+from ecpanel.likelihood.parameters import Parameters
+from ecpanel.likelihood.prepare import rows_of
+from ecpanel.likelihood.selection import Selection
+from ecpanel.lrc.objective import Point
+from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.effects import Effects
+from ecpanel.postfit.mundlak import mundlak_statistic
+from ecpanel.postfit.robust import Groups, ScoreVariance, estimate_score_variance
+from ecpanel.postfit.sandwich import choose_groupings
+
+
+@dataclass(frozen=True, eq=False)
+class RowView:
+    """The rows at the estimate. It computes on [X y] @ basis and answers in the user's units."""
+
+    rows: Panel | None  # None if they were never in memory
+    parameters: Parameters
+    estimate: Point
+    weights_name: str | None
+    selection: Selection | None  # None if no regressor was dropped
+
+    @property
+    def panel(self) -> Panel:
+        """The rows, which a Dask fit does not have."""
+        if self.rows is None:
+            raise EcpanelError(
+                "This needs the rows in memory, and a model on a Dask DataFrame keeps only their "
+                "sums. Residuals, effects, predictions, the Hausman test, to_linearmodels and the "
+                "robust and clustered cov_type need a model built on data.compute()."
+            )
+        return self.rows
+
+    @property
+    def layout(self) -> Layout:
+        """The model's shape."""
+        return self.parameters.layout
+
+    @property
+    def _resid(self) -> float:
+        return float(self.estimate.theta[self.parameters.resid])
+
+    @cached_property
+    def _effects(self) -> Effects:
+        ratios = self.estimate.theta[self.parameters.effects] / self._resid
+        return Effects(rows_of(self.panel, self.layout), ratios)
+
+    @property
+    def _to_residual(self) -> Floats:
+        """The map from [X y] to the working regressors and the working residual."""
+        columns = self.parameters.basis.T.copy()
+        columns[-1] -= self.estimate.theta[self.parameters.coefficients] @ columns[:-1]
+        return columns
+
+    def _columns(self) -> Floats:
+        return self._to_residual @ self.panel.values
+
+    @cached_property
+    def _predicted(self) -> list[Floats]:
+        """The effects of each working column, by factor."""
+        return self._effects.split(self._columns()).effects
+
+    def resids(self) -> Floats:
+        """Return y − Xβ."""
+        return self._to_residual[-1] @ self.panel.values / self.parameters.scale
+
+    def row_effects(self) -> Floats:
+        """Return the sum of each row's predicted effects."""
+        codes = self._effects.rows.codes
+        return self._sum_effects(codes, slice(-1, None))[0] / self.parameters.scale
+
+    def _codes(self, rows: NewRows) -> list[Integers]:
+        return [rows.codes[factor] for factor in self.layout.ranked]
+
+    def _sum_effects(self, codes: Sequence[Integers], columns: slice) -> Floats:
+        pairs = zip(codes, self._predicted, strict=True)
+        return np.sum([np.where(c >= 0, table[columns][:, c], 0.0) for c, table in pairs], axis=0)
+
+    def _variance(self, codes: list[Integers]) -> Floats:
+        """Return the working variance, given y and β, of the effects that the codes pick."""
+        return self._resid * self._effects.variance(codes)
+
+    def level_effects(self, factor: str) -> pd.DataFrame:
+        """Return one factor's predicted effects and their conditional standard deviations."""
+        check_choice("factor", factor, self.layout.factors)
+        rank, labels = self.layout.ranked.index(factor), self.panel.keys[factor].labels
+        codes = [np.full(len(labels), -1) for _ in self.layout.ranked]
+        codes[rank] = np.arange(len(labels))
+        columns = {"effect": self._predicted[rank][-1], "std_dev": np.sqrt(self._variance(codes))}
+        return pd.DataFrame(columns, labels.copy()) / self.parameters.scale + 0.0
+
+    def new_rows(self, data: Any, effects: bool, weights: Any, interval: bool) -> NewRows:
+        """Read the rows to predict; without `data` they are the fit's own."""
+        panel = self.panel
+        if not isinstance(effects, bool | np.bool_):
+            raise EcpanelError(
+                f"In predict, effects must be True or False, not {effects!r}. For one factor's "
+                "effects, see predicted_effects."
+            )
+        if data is None:
+            if weights is not None:
+                raise EcpanelError("weights= is for new data; the fit's own rows keep theirs.")
+            unseen = np.full(len(panel.index), -1)
+            codes = {name: key.codes if effects else unseen for name, key in panel.keys.items()}
+            return NewRows(panel.values[:-1], codes, panel.weights, panel.index)
+        if weights is None and interval and self.layout.weighted:
+            if self.weights_name not in getattr(data, "columns", ()):
+                raise EcpanelError(
+                    "The fit is weighted, so a prediction interval needs the new rows' weights=."
+                )
+            weights = self.weights_name
+        if self.selection is not None:
+            return self.selection.new_rows(panel, data, need_labels=effects, weights=weights)
+        return panel.new_rows(data, need_labels=effects, weights=weights)
+
+    def predicted_effects(self, rows: NewRows) -> Floats:
+        """Return the sum of the effects of new rows, with 0 for a level that was not seen."""
+        codes = self._codes(rows)
+        if all((side < 0).all() for side in codes):
+            return np.zeros(len(rows.index))
+        return self._sum_effects(codes, slice(-1, None))[0] / self.parameters.scale
+
+    def prediction_error(self, rows: NewRows, covariance: Floats) -> Floats:
+        """Return the standard deviation of y less its prediction, given the variances.
+
+        `covariance` is that of the working coefficients. Their error counts only for the part of a
+        regressor that the predicted effects do not make up for.
+        """
+        codes, basis = self._codes(rows), self.parameters.basis
+        exposure = basis[:-1, :-1].T @ rows.regressors - self._sum_effects(codes, slice(-1))
+        variance = np.einsum("ij,ij->j", covariance @ exposure, exposure) + self._variance(codes)
+        for side, prior in zip(codes, self.estimate.theta[self.parameters.effects], strict=True):
+            variance += prior * (side < 0)
+        variance += self._resid / (1.0 if rows.weights is None else rows.weights)
+        return np.sqrt(variance) / self.parameters.scale
+
+    def groupings(self, cov_type: str) -> dict[str, Groups]:
+        """Return the groups that a robust or clustered covariance takes as independent."""
+        keys = {
+            key: self.panel.keys[key] for key in choose_groupings(cov_type, self.panel, self.layout)
+        }
+        rows = self._effects.rows
+        return {name: Groups.of(key.codes, len(key.labels), rows) for name, key in keys.items()}
+
+    def score_variance(self, cov_type: str) -> ScoreVariance:
+        """Estimate I_n."""
+        information, columns = self.estimate.expected, self._columns()
+        variances = [
+            estimate_score_variance(self._effects, groups, columns, self._resid, information)
+            for groups in self.groupings(cov_type).values()
+        ]
+        return ScoreVariance(np.mean(variances, axis=0), information)
+
+    def hausman(self, cov_type: str) -> tuple[float, int]:
+        """Return the statistic and its degrees of freedom."""
+        check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
+        groups = next(iter(self.groupings(cov_type).values())) if cov_type == "clustered" else None
+        try:
+            statistic, df = mundlak_statistic(self._effects, self._columns(), groups)
+        except np.linalg.LinAlgError:
+            statistic, df = np.nan, 1
+        if not df:
+            raise EcpanelError(
+                "The Hausman test has nothing to compare: no regressor varies both within and "
+                "between the levels of the effects."
+            )
+        if not 0 <= statistic < np.inf or (groups is not None and groups.size <= df):
+            raise EcpanelError(
+                "The Hausman test's covariance is singular: there are too few rows or entities for "
+                f"the {df} coefficients that it compares. Use fewer regressors."
+            )
+        return statistic, df

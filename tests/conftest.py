@@ -1,0 +1,13 @@
+import pytest
+
+from ecpanel.likelihood import blocks, nesting
+
+
+@pytest.fixture(params=["dense", "blocks"])
+def arrangement(request, monkeypatch):
+    """Run a test as a small panel is stored, and again in as many blocks as its nesting allows."""
+    if request.param == "blocks":
+        monkeypatch.setattr(nesting, "_FEW_DUMMIES", 0)
+        monkeypatch.setattr(blocks, "_NARROWEST", 1)
+        monkeypatch.setattr(blocks.Blocks, "cost", lambda self, columns: 1e3 / len(self.nested))
+    return request.param
