@@ -1,5 +1,7 @@
 """Synthetic panels and a timer for the speed benchmarks."""
 
+import subprocess
+import tempfile
 import time
 from multiprocessing import get_context
 from pathlib import Path
@@ -54,6 +56,18 @@ def timed(work, budget=3.0, most=51):
         result = work()
         times.append(time.perf_counter() - start)
     return float(np.median(times)), result
+
+
+def run_r(script, frame, *arguments):
+    """Run an R script on a CSV file of the frame, and return the numbers that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        code, data = Path(folder, "fit.R"), Path(folder, "data.csv")
+        code.write_text(script)
+        frame.to_csv(data, index=False)
+        done = subprocess.run(
+            ["Rscript", code, data, *arguments], stdout=subprocess.PIPE, check=True
+        )
+    return tuple(map(float, done.stdout.split()))
 
 
 def resident(field):

@@ -7,15 +7,22 @@ printed unless the log-likelihoods agree. Run nothing else meanwhile.
 import argparse
 import shutil
 import subprocess
-import tempfile
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import mixedlm
 import numpy as np
 import pandas as pd
-from panels import fit_frame, formula_of, grouped, other_effects_of, peak_memory, synthetic, timed
+from panels import (
+    fit_frame,
+    formula_of,
+    grouped,
+    other_effects_of,
+    peak_memory,
+    run_r,
+    synthetic,
+    timed,
+)
 
 from ecpanel.datasets import load_rice_farms
 
@@ -84,16 +91,6 @@ def run_mixedlm(frame, work):
     return fit
 
 
-def time_lme4(frame, work):
-    with tempfile.TemporaryDirectory() as folder:
-        script, data = Path(folder, "fit.R"), Path(folder, "data.csv")
-        script.write_text(LME4)
-        frame.to_csv(data, index=False)
-        command = ["Rscript", script, data, mixed_formula(frame), work]
-        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return tuple(map(float, output.split()))
-
-
 def has_lme4():
     probe = ["Rscript", "-e", "library(lme4)"]
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
@@ -141,7 +138,7 @@ def compare(name, with_lme4):
     for ours, target in case.targets.items():
         report("mixedlm", case.theirs, taken, gap, seconds[ours], target, f"our {ours}:")
     if with_lme4:
-        taken, loglik = time_lme4(frame, case.theirs)
+        taken, loglik = run_r(LME4, frame, mixed_formula(frame), case.theirs)
         report("lme4", case.theirs, taken, loglik - fit.loglik, seconds[ours], None, f"our {ours}:")
 
 

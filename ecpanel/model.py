@@ -32,6 +32,8 @@ from ecpanel.postfit.sandwich import check_groups
 from ecpanel.postfit.view import RowView
 from ecpanel.results import ErrorComponentsResults
 
+_UNIT_ROOT = 0.999  # errors this persistent take some 700 periods to halve
+
 
 class ErrorComponents:
     """The regression y_it = x_it'β + η_i + λ_t + v_it with random entity and period effects.
@@ -50,6 +52,8 @@ class ErrorComponents:
     other_effects
         More random effects: a column, "a:b" for the cells of several, a list of those, or a dict
         from a name to one of those or to a vector of labels. Nesting is found from the data.
+    errors
+        "independent", or "ar1" for Corr(v_it, v_is) = rho_ar^|t − s| within an entity.
     weights
         Positive w_it, with Var(v_it) = sigma2_resid / w_it.
     allow_repeats
@@ -72,11 +76,14 @@ class ErrorComponents:
         time: Any = None,
         effects: str | None = None,
         other_effects: Any = None,
+        errors: str = "independent",
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
     ) -> None:
-        specification = Specification(entity, time, effects, other_effects, weights, allow_repeats)
+        specification = Specification(
+            entity, time, effects, other_effects, weights, allow_repeats, errors
+        )
         self._adopt(
             panel_from_arrays(dependent, exog, specification), specification, drop_collinear
         )
@@ -91,6 +98,7 @@ class ErrorComponents:
         time: Any = None,
         effects: str | None = None,
         other_effects: Any = None,
+        errors: str = "independent",
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
@@ -102,7 +110,9 @@ class ErrorComponents:
         arguments are those of the constructor. A Dask frame is read now, and only its sums kept.
         """
         model, context = cls.__new__(cls), caller_context(1)
-        specification = Specification(entity, time, effects, other_effects, weights, allow_repeats)
+        specification = Specification(
+            entity, time, effects, other_effects, weights, allow_repeats, errors
+        )
         if is_dask(data):
             from ecpanel.distributed.passes import read_partitions
 
@@ -136,13 +146,18 @@ class ErrorComponents:
 
     @property
     def param_names(self) -> tuple[str, ...]:
-        """The order of `theta`: the coefficients, then the variances."""
+        """The order of `theta`: the coefficients, then the variances, then any `rho_ar`."""
         return self._objective.names
 
     @property
     def effects(self) -> str:
         """Which effects the model has: "twoway", "entity" or "time"."""
         return self._layout.effects
+
+    @property
+    def errors(self) -> str:
+        """The errors' structure: "independent" or "ar1"."""
+        return "ar1" if self._layout.serial else "independent"
 
     @property
     def nobs(self) -> int:
@@ -198,6 +213,15 @@ class ErrorComponents:
         )
         if cov_type != "unadjusted":
             check_groups(objective, maxima[0])
+        if abs(results.rho_ar) > _UNIT_ROOT:
+            remedy = "Fit the differences, as in 'diff(y) ~ diff(x)'"
+            if results.rho_ar < 0:
+                remedy = "Look for a pattern that alternates between periods"
+            warn(
+                f"rho_ar has run to {results.rho_ar:.6f}, which is all but {results.rho_ar:.0f}: "
+                "the errors have a unit root, or nearly so, and the variances and the coefficients "
+                f"that rest on levels mean little. {remedy}."
+            )
         if not results.convergence.converged:
             warn(
                 "The optimiser stopped short of convergence, so the estimates may be inexact. See "
@@ -211,6 +235,7 @@ def from_linearmodels(
     *,
     effects: str = "twoway",
     other_effects: Any = None,
+    errors: str = "independent",
     allow_repeats: bool = False,
     drop_collinear: bool = False,
 ) -> ErrorComponents:
@@ -225,7 +250,7 @@ def from_linearmodels(
     model = ErrorComponents(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, allow_repeats=allow_repeats,
-        drop_collinear=drop_collinear,
+        errors=errors, drop_collinear=drop_collinear,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

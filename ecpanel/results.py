@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecpanel.data.layout import Layout
+from ecpanel.data.layout import RHO, Layout
 from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.likelihood.objective import PanelObjective
@@ -111,6 +111,11 @@ class ErrorComponentsResults(Generic[Model]):
         )
 
     @property
+    def rho_ar(self) -> float:
+        """The correlation of an entity's errors one period apart; 0.0 if they are independent."""
+        return self._objective.parameters.rho(self._theta) or 0.0
+
+    @property
     def variance_decomposition(self) -> pd.Series:
         """The effects' and the residual variance, and the effects' share, as in linearmodels."""
         parameters = self._objective.parameters
@@ -131,7 +136,7 @@ class ErrorComponentsResults(Generic[Model]):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients and the variances."""
+        """Akaike's criterion, counting the coefficients, the variances and any ρ."""
         return 2 * len(self._theta) - 2 * self.loglik
 
     @property
@@ -176,7 +181,10 @@ class ErrorComponentsResults(Generic[Model]):
         An unbounded side is infinite. An empty set has NaN limits and comes with a warning.
         """
         found = find_intervals(self._objective, self._maxima, level, parameters, options)
-        return pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
+        table = pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
+        if self._layout.serial and RHO in found:  # Wald's limits know no bounds
+            table.loc[RHO] = table.loc[RHO].clip(-1.0, 1.0)
+        return table
 
     def tidy(
         self,
@@ -261,19 +269,17 @@ class ErrorComponentsResults(Generic[Model]):
 
         With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The
         interval is for a new observation: it allows for the errors in the coefficients and the
-        effects, but takes the variances as known. `weights` are the new rows'.
+        effects, but takes the variances as known. `weights` are the new rows'. With AR(1) errors, a
+        row in a period that its entity lacks also carries over the nearest residuals.
         """
         quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
         rows = self._view.new_rows(data, effects, weights, interval=level is not None)
-        mean = self._theta[self._coefficients] @ rows.regressors + self._view.predicted_effects(
-            rows
-        )
+        spread = None if level is None else self._covariance[self._coefficients, self._coefficients]
+        mean, error = self._view.predict(rows, spread)
+        mean += self._theta[self._coefficients] @ rows.regressors
         table = pd.DataFrame({"predictions": mean}, rows.index.copy())
         if quantile is None:
             return table
-        error = self._view.prediction_error(
-            rows, self._covariance[self._coefficients, self._coefficients]
-        )
         return table.assign(
             std_error=error, lower=mean - quantile * error, upper=mean + quantile * error
         )

@@ -44,26 +44,27 @@ def model_and_oracle(frame, effects="twoway", reml=False, allow_repeats=False):
 
 def estimates(fit):
     """All parameters, in the order of theta."""
-    return pd.concat([fit.params, fit.variance_components])
+    rho = [pd.Series({"rho_ar": fit.rho_ar})] if fit.model.errors == "ar1" else []
+    return pd.concat([fit.params, fit.variance_components, *rho])
 
 
-def assert_close(found, wanted, information, tolerance=1e-7):
+def assert_close(found, wanted, information, floor=1e-9):
     """Compare in standard units, in which an entry that should be zero has a size."""
     units = 1 / np.sqrt(np.diag(information))
     units = units if np.ndim(wanted) == 1 else np.outer(units, units)
-    np.testing.assert_allclose(found * units, wanted * units, rtol=tolerance, atol=tolerance * 1e-2)
+    np.testing.assert_allclose(found * units, wanted * units, rtol=1e-7, atol=floor)
 
 
-def assert_derivatives(model, oracle, theta):
+def assert_derivatives(model, oracle, theta, floor=1e-9):
     """The value and derivatives of the oracle's criterion, ML or REML."""
     likelihood = replace(model._prepared.likelihood, reml=oracle.reml)
     coordinates, information = model._objective.coordinates, oracle.information(theta)
     point = likelihood.evaluate(coordinates.to_working(theta))
     value = point.value + model._prepared.constant(oracle.reml)
     np.testing.assert_allclose(value, oracle.loglike(theta), rtol=1e-10)
-    assert_close(point.score @ coordinates.inverse, oracle.score(theta), information)
-    assert_close(-model._to_user(point.observed), oracle.hessian(theta), information)
-    assert_close(model._to_user(point.expected), information, information)
+    assert_close(point.score @ coordinates.inverse, oracle.score(theta), information, floor)
+    assert_close(-model._to_user(point.observed), oracle.hessian(theta), information, floor)
+    assert_close(model._to_user(point.expected), information, information, floor)
 
 
 def assert_draws_match_the_information(objective, draws=40_000):

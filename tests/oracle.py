@@ -219,9 +219,90 @@ class Dense:
     def effects(self, theta):
         """Mean and covariance of the effects given y and theta: by factor, each sorted."""
         inverse, u, _ = self._pieces(theta)
-        G = np.repeat(theta[self.k : -1], [Z.shape[1] for Z in self.Z])
+        G = np.repeat(theta[self.k : self.k + len(self.Z)], [Z.shape[1] for Z in self.Z])
         ZG = np.hstack(self.Z) * G
         return ZG.T @ u, np.diag(G) - ZG.T @ inverse @ ZG
+
+    def forecast(self, theta, count, spread):
+        """Mean and error s.d. of the later rows given the first `count`; beta has this `spread`."""
+        seen, later, beta = slice(count), slice(count, None), theta[: self.k]
+        V = self.covariance(theta[self.k :])
+        gain = np.linalg.solve(V[seen, seen], V[seen, later]).T
+        exposure = self.X[later] - gain @ self.X[seen]
+        errors = V[later, later] - gain @ V[seen, later] + exposure @ spread @ exposure.T
+        return exposure @ beta + gain @ self.y[seen], np.sqrt(np.diag(errors))
+
+
+class Serial(Dense):
+    """The same with AR(1) errors within entities; `theta` ends in ρ. `time` counts steps."""
+
+    def __init__(self, y, X, entity, time, *options, **more):
+        super().__init__(y, X, entity, time, *options, **more)
+        entity, time = np.asarray(entity), np.asarray(time)
+        self.lags = np.abs(time[:, None] - time)
+        self.scales = (entity[:, None] == entity) / np.sqrt(np.outer(self.w, self.w))
+        self.effect_parts, self.size = self.parts[:-1], self.size + 1
+
+    def errors(self, rho, derivative=0):
+        """The errors' covariance over their variance, or a derivative of it in ρ."""
+        powers = np.arange(self.lags.max() + 1)
+        factors = np.prod([powers - j for j in range(derivative)], axis=0)
+        return self.scales * (factors * rho ** np.maximum(powers - derivative, 0))[self.lags]
+
+    def covariance(self, variances):
+        if np.ndim(variances) == 2:
+            return np.array([self.covariance(row) for row in variances])
+        *effects, resid, rho = variances
+        return np.tensordot(effects, self.effect_parts, 1) + resid * self.errors(rho)
+
+    def _pieces(self, theta):
+        """Also make `parts` the derivatives of V at `theta`."""
+        errors = [self.errors(theta[-1]), theta[-2] * self.errors(theta[-1], 1)]
+        self.parts = np.concatenate([self.effect_parts, errors])
+        return super()._pieces(theta)
+
+    def hessian(self, theta):
+        hessian, (_, u, P) = super().hessian(theta), self._pieces(theta)
+        slope, bend = (np.sum((np.outer(u, u) - P) * self.errors(theta[-1], d)) / 2 for d in (1, 2))
+        hessian[[-1, -2], [-2, -1]] += slope
+        hessian[-1, -1] += theta[-2] * bend
+        return hessian
+
+    def maximize(self):
+        """(theta, value) at the best end of L-BFGS-B climbs from a grid over ρ and the effects."""
+        unit, count = np.var(self.y), len(self.Z)
+
+        def point(z):
+            effects = unit * 1e-3 * np.expm1(z[:count])
+            return self.profile(np.r_[effects, unit * np.exp(z[-2]), np.tanh(z[-1])])
+
+        def objective(z):
+            theta, value = point(z)
+            chain = np.r_[unit * 1e-3 * np.exp(z[:count]), theta[-2], 1 - theta[-1] ** 2]
+            return -value, -self.score(theta)[self.k :] * chain
+
+        bounds = [(0, 14)] * count + [(-12, 6), (-5, 5)]
+        grid = [
+            np.r_[first, [rest] * (count - 1), -1, rho]
+            for first, rest in ((0, 0), (7, 7), (0, 7), (7, 0))
+            for rho in (-1, 0.2, 2)
+        ]
+        climbs = [
+            optimize.minimize(objective, z, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)
+            for z in np.unique(grid, axis=0)
+        ]
+        return point(min(climbs, key=lambda climb: climb.fun).x)
+
+
+def mundlak(oracle, theta, precision):
+    """The Wald statistic for adding the slopes' regressors, less their fixed effects, to GLS."""
+    root, levels, slopes = np.linalg.cholesky(precision).T, np.hstack(oracle.Z), oracle.X[:, 1:]
+    within = slopes - levels @ np.linalg.lstsq(root @ levels, root @ slopes, rcond=1e-10)[0]
+    columns = np.column_stack([oracle.X, within, oracle.y])
+    white = np.linalg.solve(np.linalg.cholesky(oracle.covariance(theta[oracle.k :])), columns)
+    sizes = oracle.k, 2 * oracle.k - 1
+    short, long = (np.linalg.lstsq(white[:, :k], white[:, -1], rcond=None)[1][0] for k in sizes)
+    return (short - long) / long * (oracle.n - sizes[1])
 
 
 def score_variance(oracle, theta, groups):
@@ -229,7 +310,7 @@ def score_variance(oracle, theta, groups):
     k, variances, last = oracle.k, theta[oracle.k :], len(oracle.Z)
     nested = [a for a, Z in enumerate(oracle.Z) if ((Z.T @ groups > 0).sum(axis=1) == 1).all()]
     crossing = [a for a in range(last) if a not in nested]
-    full = oracle.covariance(variances)
+    information, full = oracle.information(theta), oracle.covariance(variances)
     solved = np.linalg.solve(full, oracle.y - oracle.X @ theta[:k])
     exposure = np.linalg.solve(full, oracle.X)
 
@@ -244,17 +325,24 @@ def score_variance(oracle, theta, groups):
 
     scores = np.zeros((groups.shape[1], len(theta)))
     scores[:, :k] = groups.T @ (exposure * (only(nested) @ solved)[:, None])
-    for a in [*nested, last]:
+    for a in [*nested, *range(last, len(variances))]:
         score = deviations(oracle.parts[a], groups, only(nested))[0] / 2
+        if a > last:  # ρ is scaled as the residual variance is, and then centred
+            sizes = deviations(oracle.parts[last], groups, only(nested))[1]
+            scale = sizes.sum() / (solved @ oracle.parts[last] @ solved)
+            means = np.diag(np.linalg.solve(only(nested), oracle.parts[a]))
+            score = groups.T @ (scale * solved * (oracle.parts[a] @ solved) - means) / 2
+            score -= score.sum() * sizes / sizes.sum()
         scores[:, k + a] = score * np.sqrt(1 + (score**4).sum() / (score @ score) ** 2)
     count = len(scores)
     variance = count / (count - 1) * (oracle.n - 1) / (oracle.n - k) * scores.T @ scores
     tails = []
     for a in crossing:
         variance[:k, :k] += variances[a] * exposure.T @ oracle.parts[a] @ exposure
-        found, means = deviations(oracle.parts[a], oracle.Z[a], only([a]))
+        alone = np.diag(1 / np.diag(np.linalg.inv(only([])))) + variances[a] * oracle.parts[a]
+        found, means = deviations(oracle.parts[a], oracle.Z[a], alone)
         tails.append(found @ found / (2 * means @ means))
-    rows = oracle.information(theta)[[k + a for a in crossing]]
+    rows = information[[k + a for a in crossing]]
     own, raised = rows[:, [k + a for a in crossing]], np.diag(np.sqrt(np.maximum(tails, 1)))
     inverse = np.linalg.inv(own)
     return variance + rows.T @ inverse @ raised @ own @ raised @ inverse @ rows, tails

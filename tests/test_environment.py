@@ -103,3 +103,17 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     assert Path(origin).resolve().parent == copy.resolve()
     assert_allclose(np.array(limits, float), fit_to(draw(1)).conf_int().upper, rtol=1e-7)
     assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_wide_panel_without_the_compiler(tmp_path):
+    """With so many periods the dummies' matrix goes to LAPACK."""
+    data = random_panel(np.random.default_rng(0), 75, 70, 0.1)
+    data.to_csv(tmp_path / "panel.csv")
+    code = (
+        "import pandas, ecpanel\n"
+        "print(ecpanel.ErrorComponents.from_formula(\n"
+        "    'y ~ x1 + x2', pandas.read_csv('panel.csv'), entity='entity', time='time'\n"
+        ").fit().loglik)"
+    )
+    found = run_python(code, tmp_path, NUMBA_DISABLE_JIT="1")
+    assert float(found) == pytest.approx(fit_to(data).loglik, abs=1e-8)

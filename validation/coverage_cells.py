@@ -61,12 +61,17 @@ def autoregress(shocks, correlation):
     return series
 
 
+def regressor(rng, shape):
+    """Draw a regressor with an AR(1) part and an entity component."""
+    x = 0.7**0.5 * autoregress(rng.normal(size=shape), 0.5)
+    return x + 0.3**0.5 * rng.normal(size=(shape[0], 1))
+
+
 def sample(cell, rng):
     """Return the model of one sample, with a new regressor and a new pattern of missing cells."""
     entities, periods, present = DESIGNS[cell.design]
     shape = entities, periods
-    x = 0.7**0.5 * autoregress(rng.normal(size=shape), 0.5)
-    x += 0.3**0.5 * rng.normal(size=(entities, 1))
+    x = regressor(rng, shape)
     noise = standard(rng, cell.errors, shape)
     if cell.errors == "heteroskedastic":
         noise *= np.sqrt(0.5 + 0.5 * x**2)

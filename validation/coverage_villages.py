@@ -24,7 +24,7 @@ CELLS = [{"village_variance": variance} for variance in (0.0, 0.001, 0.02)]
 
 
 def sample(cell, rng):
-    """Return a fit, the true values to cover, and the methods to try."""
+    """Return a fit, and the true values to cover."""
     variances = VARIANCES | {"region": cell["village_variance"]}
     y = X @ BETA
     for name, codes in CODES.items():
@@ -35,8 +35,8 @@ def sample(cell, rng):
     )  # fmt: skip
     truth = {"Intercept": BETA[0], "log(seed)": BETA[1]}
     truth |= {f"sigma2_{name}": variances[name] for name in CODES if name != "resid"}
-    return model.fit(), truth, ["LR", "LRC", "bootstrap"]
+    return model.fit(), truth
 
 
 if __name__ == "__main__":
-    main(CELLS, sample, __file__, __doc__)
+    main(CELLS, sample, ["LR", "LRC"], len(CELLS), __file__, __doc__)

@@ -7,6 +7,7 @@ the cost of finding its limits.
 import argparse
 import os
 import warnings
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -26,10 +27,10 @@ METHODS = {
 
 def one_sample(task):
     """Return, by parameter and method, whether the truth is accepted. A refusal is not."""
-    sample, cell, seed = task
+    sample, cell, methods, seed = task
     rng, accepted = np.random.default_rng(seed), {}
     with warnings.catch_warnings(action="ignore", category=EcpanelWarning):
-        fit, truth, methods = sample(cell, rng)
+        fit, truth = sample(cell, rng)
         for name, value in truth.items():
             for method in methods:
                 try:
@@ -40,22 +41,33 @@ def one_sample(task):
     return accepted
 
 
-def main(cells, sample, script, description):
-    """Run `sample(cell, rng)` for each cell, and write a CSV file beside the script."""
+def measure(pool, sample, cells, number, methods, samples):
+    """Return a row for each parameter and method in one cell."""
+    tasks = [(sample, cells[number], methods, [number, index]) for index in range(samples)]
+    shares = pd.DataFrame(pool.map(one_sample, tasks, chunksize=10)).mean()
+    keys = [{"parameter": name, "method": method} for name, method in shares.index]
+    rows = pd.DataFrame([cells[number] | key for key in keys])
+    return rows.assign(samples=samples, coverage=(100 * shares).round(2).to_numpy())
+
+
+def main(cells, sample, methods, bootstrapped, script, description):
+    """Run `sample(cell, rng)` for each cell, and write a CSV file beside the script.
+
+    The bootstrap is tried on the same samples, in the `bootstrapped` cells where LRC_α is worst.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--samples", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--output", type=Path, default=Path(script).with_suffix(".csv"))
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
     # Samples, not draws, are spread over the cores.
     os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
     with get_context("spawn").Pool(options.jobs) as pool:
-        for number, cell in enumerate(cells):
-            tasks = [(sample, cell, [number, index]) for index in range(options.samples)]
-            shares = pd.DataFrame(pool.map(one_sample, tasks, chunksize=10)).mean()
-            for (name, method), share in shares.items():
-                figures = {"samples": options.samples, "coverage": round(100 * share, 2)}
-                rows.append({**cell, "parameter": name, "method": method, **figures})
-            pd.DataFrame(rows).to_csv(options.output, index=False)
-    table = pd.DataFrame(rows).set_index([*cells[0], "parameter", "method"]).coverage
-    print(table.unstack(sort=False).to_string())
+        run = partial(measure, pool, sample, cells, samples=options.samples)
+        tables = [run(number, methods) for number in range(len(cells))]
+        errors = [(table.coverage[table.method == "LRC"] - 95).abs().max() for table in tables]
+        for number in np.argsort(errors)[::-1][:bootstrapped].tolist():
+            tables[number] = pd.concat([tables[number], run(number, ["bootstrap"])])
+    table = pd.concat(tables)
+    table.to_csv(options.output, index=False)
+    print(table.set_index([*cells[0], "parameter", "method"]).coverage.unstack().to_string())

@@ -1,5 +1,8 @@
 """Fit thousands of small, awkward panels: python validation/stress.py [--panels 5000]
 
+`--model others` adds effects for groups of entities and for their periods, and `--model ar1`
+serially correlated errors.
+
 Each must end in one of ecpanel's own errors, or in a fit that meets the Kuhn-Tucker conditions and
 has intervals. Every finite, non-zero limit must have the p-value that its level implies, and a NaN
 limit must come with the warning about an empty set. The exit status is 1 if any panel fails.
@@ -14,6 +17,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from tqdm import tqdm
 
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
@@ -22,8 +26,10 @@ KNOWN_WARNINGS = (
     "is empty",
     "has a gap",
     "also accepts",
-    "restricted fit stopped short",
+    "stopped short",
     "overshoot",
+    "no row lies between",
+    "rho_ar has run",
     "too few groups",
 )
 
@@ -60,34 +66,55 @@ def awkward_model(seed):
     )
 
 
+def extend(arguments, model, seed):
+    """Give the model other effects or AR(1) errors, and in half of the panels the data too."""
+    rng, frame = np.random.default_rng([2027, seed]), arguments["data"].copy()
+    size = rng.integers(2) * 10 ** rng.uniform(-1, 2)
+    if model == "others":
+        frame["group"] = frame.entity % rng.integers(2, 7)
+        arguments["other_effects"] = [["group"], ["group:time"], ["group", "group:time"]][seed % 3]
+        shocks = rng.normal(size=(7, 1)) + rng.normal(size=(7, 31))
+        frame["y"] += size * shocks[frame.group, frame.time]
+    elif model == "ar1":
+        arguments["errors"] = "ar1"
+        shocks = lfilter([1], [1, -rng.choice([-0.9, 0.5, 0.9, 1.0])], rng.normal(size=(31, 31)))
+        frame["y"] += size * shocks[frame.entity, frame.time]
+    return arguments | {"data": frame}
+
+
 def kuhn_tucker_error(fit):
     """Return the largest standardised score that the bounds do not excuse."""
     theta = pd.concat([fit.params, fit.variance_components]).to_numpy()
+    theta = np.append(theta, fit.rho_ar)[: len(fit.model.param_names)]
     score = fit.model.score(theta) / np.sqrt(np.diag(fit.model.information(theta)))
     return np.where(theta == 0, np.maximum(score, 0), np.abs(score)).max()
 
 
-def examine(seed, caught):
+def examine(seed, model, caught):
     """Return the kinds of outcome of one panel; those that start with FAILED are faults."""
     arguments, (method, cov_type) = awkward_model(seed)
     try:
-        fit = ErrorComponents.from_formula(**arguments).fit(method, cov_type)
+        fit = ErrorComponents.from_formula(**extend(arguments, model, seed)).fit(method, cov_type)
     except EcpanelError as error:
         return ["refused: " + re.sub(r" \(\d+\)|_entity|_time", "", str(error).split(":")[0])[:60]]
     outcomes = ["fitted"]
+    if any("rho_ar has run" in str(warning.message) for warning in caught):
+        return outcomes  # the likelihood has no maximum inside the domain
     if not fit.convergence.converged or (method == "ml" and kuhn_tucker_error(fit) > 1e-4):
         outcomes.append("FAILED: Kuhn-Tucker conditions")
     if len(fit.convergence.maxima) > 1:
         outcomes.append("fitted, with several maxima")
     limits = fit.conf_int()
-    if any("too few groups" in str(warning.message) for warning in caught):
-        return outcomes  # the fit has said that its intervals mean nothing
+    if any(re.search("too few groups|stopped short", str(warning.message)) for warning in caught):
+        return outcomes  # the fit has said that its intervals mean nothing, or are inexact
     if limits.isna().any(axis=None):
         outcomes.append("NaN limit")
     if np.isinf(limits).any(axis=None):
         outcomes.append("fitted, with an unbounded interval")
     for name, pair in limits.iterrows():
-        for limit in pair[np.isfinite(pair) & (pair != 0)]:
+        for limit in pair[
+            np.isfinite(pair) & (pair != 0) & ((pair.abs() != 1) | (name != "rho_ar"))
+        ]:
             if abs(fit.test({name: limit}).pval - 0.05) < 1e-4:
                 continue
             # Where the best restricted maximum changes, the statistic jumps across the level.
@@ -99,11 +126,11 @@ def examine(seed, caught):
     return outcomes
 
 
-def judge(seed):
+def judge(seed, model):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            outcomes = set(examine(seed, caught))
+            outcomes = set(examine(seed, model, caught))
         except Exception as error:
             outcomes = {f"FAILED: {type(error).__name__}: {str(error)[:60]}"}
     for warning in caught:
@@ -122,12 +149,13 @@ def judge(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=5000)
-    count = parser.parse_args().panels
-    judge(0)  # compile
+    parser.add_argument("--model", choices=["plain", "others", "ar1"], default="plain")
+    options = parser.parse_args()
+    judge(0, options.model)  # compile
     tally, faults, slowest = Counter(), {}, 0.0
-    for seed in tqdm(range(count), disable=None):
+    for seed in tqdm(range(options.panels), disable=None):
         start = time.perf_counter()
-        outcomes = judge(seed)
+        outcomes = judge(seed, options.model)
         slowest = max(slowest, time.perf_counter() - start)
         tally.update(outcomes)
         for outcome in outcomes:

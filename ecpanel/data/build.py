@@ -25,6 +25,7 @@ from ecpanel.data.labels import check_labels
 from ecpanel.data.lags import Preparation
 from ecpanel.data.panel import Panel, weight_column
 from ecpanel.data.parts import Sheet
+from ecpanel.data.serial import OPTION, check_series
 from ecpanel.data.specification import Specification
 from ecpanel.data.table import (
     Table,
@@ -123,7 +124,11 @@ def _assemble(
     )
     coded = with_both_roles(encode_keys(keys, keep))
     sources = {name: key.source for name, key in keys.items()}
-    if not specification.allow_repeats:
+    position = None
+    if specification.errors == "ar1":
+        position = work.locate(OPTION)[2].position[slice(None) if keep is None else keep]
+        check_series(coded, position, effects)
+    elif not specification.allow_repeats:
         check_repeats(coded["entity"], coded["time"])
     weights = None if weight is None else read_weights(weight, keep)
     work.after_dropping(keep, weights)
@@ -145,6 +150,7 @@ def _assemble(
         design=design,
         key_sources=sources,
         calendar=work.calendar,
+        position=position,
     )
     for note in dict.fromkeys(notes + work.notes(outcome, design.variables) + design.notes(count)):
         warn(note)

@@ -125,7 +125,9 @@ def position_within(groups: Coded, name: str) -> Coded:
     return factorize(positions.rename(name))
 
 
-def check_repeats(entity: Coded, time: Coded) -> None:
+def check_repeats(
+    entity: Coded, time: Coded, remedy: str = "pass allow_repeats=True to fit every row"
+) -> None:
     """Raise if two rows share an entity and a period."""
     count, periods = len(entity.codes), len(time.labels)
     size = len(entity.labels) * periods
@@ -147,7 +149,7 @@ def check_repeats(entity: Coded, time: Coded) -> None:
             f"{entity.labels[[first]].tolist()[0]!r} in period "
             f"{time.labels[[second]].tolist()[0]!r} has "
             f"{rows(int(np.count_nonzero(cells == repeats[0])))}. Check entity= and time=, drop "
-            "the duplicates, or pass allow_repeats=True to fit every row."
+            f"the duplicates, or {remedy}."
         )
 
 

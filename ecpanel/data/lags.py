@@ -63,6 +63,17 @@ class _Labels:
         return Coded(codes, self.known.append(further.labels))
 
 
+def read_periods(
+    table: Table, source: KeySource, calendar: Calendar, user: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Code the periods of new rows, with -1 for none, and give each code's position."""
+    period = _Labels(source, calendar.labels, "time").read(table, user)
+    positions = calendar.positions(calendar.labels)
+    if len(unseen := period.labels[len(positions) :]):
+        positions = np.append(positions, calendar.positions(unseen))
+    return period.codes, positions
+
+
 @dataclass(frozen=True, eq=False)
 class _Cells:
     """Each row's entity, or -1 if either key is missing, and its position on the calendar."""
@@ -156,11 +167,9 @@ class Shift:
 
     def add_to(self, sheet: NewSheet) -> None:
         """Make the column for new rows, from their own values or else from the fit's."""
-        entity, period = (key.read(sheet.table, self.text) for key in self.keys)
-        positions = self.calendar.positions(self.calendar.labels)
-        if len(unseen := period.labels[len(positions) :]):
-            positions = np.append(positions, self.calendar.positions(unseen))
-        self.make(sheet, _Cells.of(entity.codes, period.codes, positions))
+        entity = self.keys[0].read(sheet.table, self.text)
+        period, positions = read_periods(sheet.table, self.keys[1].source, self.calendar, self.text)
+        self.make(sheet, _Cells.of(entity.codes, period, positions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,17 +312,20 @@ class Preparation:
             )
         return _Labels(key.source, coded.labels, role), coded
 
-    def _shift(self, name: str, call: Expression, argument: Expression, node: ast.Call) -> Shift:
-        steps = self._distance(name, call, node) * (-1 if name == "lead" else 1)
-        (entities, entity), (periods, period) = (self._key(role, call.text) for role in ROLES)
+    def locate(self, user: str) -> tuple[tuple[_Labels, _Labels], Calendar, _Cells]:
+        """Place all the rows on the calendar, which `user` needs."""
+        (entities, entity), (periods, period) = (self._key(role, user) for role in ROLES)
         if self.calendar is None:
             self.calendar = make_calendar(period.labels, period.order)
             for note in self.calendar.gap_notes():  # at once, since the gaps may leave no row
                 warn(note)
         cells = _Cells.of(entity.codes, period.codes, self.calendar.positions(period.labels))
-        shift = Shift(
-            call.text, argument, steps, name == "diff", (entities, periods), self.calendar
-        )
+        return (entities, periods), self.calendar, cells
+
+    def _shift(self, name: str, call: Expression, argument: Expression, node: ast.Call) -> Shift:
+        steps = self._distance(name, call, node) * (-1 if name == "lead" else 1)
+        keys, calendar, cells = self.locate(call.text)
+        shift = Shift(call.text, argument, steps, name == "diff", keys, calendar)
         return replace(shift, past=shift.make(self.sheet, cells))
 
     def _distance(self, name: str, call: Expression, node: ast.Call) -> int:

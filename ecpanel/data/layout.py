@@ -13,6 +13,7 @@ from ecpanel.data.labels import Coded
 from ecpanel.data.panel import Panel
 
 FACTORS = ("entity", "time")
+RHO = "rho_ar"
 _UNITS = {"entity": ("entity", "entities"), "time": ("period", "periods")}
 
 
@@ -36,6 +37,7 @@ class Layout:
     weighted: bool
     key_names: dict[str, str]  # what the data call each key
     time_step: str | None = None  # in words, if the model depends on the distance between periods
+    serial: bool = False  # the errors are AR(1)
 
     @property
     def others(self) -> tuple[str, ...]:
@@ -50,7 +52,9 @@ class Layout:
     @property
     def ranked(self) -> tuple[str, ...]:
         """The same factors as the likelihood has them: those with more levels first."""
-        return tuple(sorted(self.factors, key=lambda factor: -self.levels[factor]))
+        first = self.factors[: self.serial]  # AR(1) errors put the entity before all
+        rest = self.factors[len(first) :]
+        return (*first, *sorted(rest, key=lambda factor: -self.levels[factor]))
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -90,4 +94,5 @@ def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
     return Layout(
         panel.names, panel.dependent, panel.formula, panel.effects,
         nobs, panel.dropped, levels, balanced, weighted, name_keys(panel.key_sources), step,
+        serial=panel.position is not None,
     )  # fmt: skip

@@ -13,7 +13,8 @@ from ecpanel.data.columns import missing_rows, read_weights
 from ecpanel.data.design import Design, build_values
 from ecpanel.data.keys import ROLES, KeySource, is_name, match_parts, read_parts
 from ecpanel.data.labels import Coded
-from ecpanel.data.lags import NewSheet
+from ecpanel.data.lags import NewSheet, read_periods
+from ecpanel.data.serial import OPTION
 from ecpanel.data.table import Table, as_frame, as_table
 from ecpanel.data.variables import spelled_names
 from ecpanel.messages import EcpanelError, listing
@@ -30,6 +31,8 @@ class NewRows:
     weights: np.ndarray | None
     """NaN where a weight is missing."""
     index: pd.Index
+    position: np.ndarray | None = None
+    """On the fit's calendar, or NaN for a missing period; None unless errors are carried over."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,9 @@ class Panel:
     key_sources: dict[str, KeySource] = field(repr=False)
     """Of the keys that were given."""
     calendar: Calendar | None = field(default=None, repr=False)
-    """The grid of periods, if the formula has used it."""
+    """The grid of periods, if the formula or the errors use it."""
+    position: np.ndarray | None = field(default=None, repr=False)
+    """Each row's place on that grid, if the errors are AR(1)."""
 
     def new_rows(self, data: Any, *, need_labels: bool, weights: Any = None) -> NewRows:
         """Build the regressors of `data` with the fit's own centring and category levels."""
@@ -63,7 +68,12 @@ class Panel:
                 parts = read_parts(table, source, name, "or predict without effects")
                 codes[name] = match_parts(parts, self.keys[name].labels)
         weights = None if weights is None else _new_weights(weight_column(table, weights))
-        return NewRows(self._regressors(table, weights), codes, weights, table.kept_index(None))
+        position = None
+        if need_labels and self.position is not None and self.calendar is not None:
+            period, positions = read_periods(table, self.key_sources["time"], self.calendar, OPTION)
+            position = np.append(positions, np.nan)[period]
+        regressors = self._regressors(table, weights)
+        return NewRows(regressors, codes, weights, table.kept_index(None), position)
 
     def _regressors(self, table: Table, weights: np.ndarray | None) -> np.ndarray:
         names, design = spelled_names(table), self.design

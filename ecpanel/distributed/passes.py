@@ -46,6 +46,11 @@ def read_partitions(
         raise EcpanelError(
             f"The data must be a DataFrame, not a Dask {type(data).__name__}. Convert it first."
         )
+    if specification.errors == "ar1":
+        raise EcpanelError(
+            "errors='ar1' needs the rows in memory, so it cannot be fitted on a Dask DataFrame. "
+            "Use data.compute()."
+        )
     recipe = write_recipe(formula, make_meta(data), specification, context)
     partitions = data[[name for name in data.columns if name in recipe.needed]].to_delayed()
     counted = [_task(_count, recipe, number)(part) for number, part in enumerate(partitions)]

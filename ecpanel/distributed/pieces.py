@@ -23,6 +23,7 @@ class Piece:
     values: np.ndarray  # as in a Panel
     weights: np.ndarray | None
     keys: dict[str, Coded]
+    position: None = None  # only AR(1) errors need it
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,14 @@ which hold where a ratio is zero. The predicted effects are ΓR.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.expansion import Determinant, Forms
-from ecpanel.numerics.compiled import Floats, Integers, inlined, internal
+from ecpanel.likelihood.expansion import Determinant, Forms, zero_forms
+from ecpanel.likelihood.strata import UNUSED, Dummies
+from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal
 from ecpanel.numerics.matrices import (
     add_symmetric,
     invert,
@@ -44,8 +46,56 @@ class _Shrinkage(NamedTuple):
     logdet: float  # log|I + CΓ|
 
 
+@inlined
+def absorb_blocks(
+    add_block: Callable[[Any, int, Floats, Determinant, Forms], float],
+    source: Any,
+    earlier: int,
+    size: int,
+    dummies: Dummies,
+    ratios: Floats,
+    logdet: Determinant,
+) -> tuple[float, Forms]:
+    """Absorb each block's dummies, add up what that leaves of the border and M, and absorb that.
+
+    `add_block` adds a block's G, of this `size`, from `source`. Like `_absorb`, it returns a part
+    of log|V| and adds its derivatives to `logdet`. Returned are their sum and M'V⁻¹M.
+    """
+    inside, value = len(dummies.factor) - dummies.border, 0.0
+    offset = earlier - 1  # from a factor's rank to the position of its ratio
+    nested = dummies.factor[inside - 1] + offset + 1 if inside else earlier
+    forms = zero_forms(nested, dummies.border + len(dummies.shift))
+    for block in range(len(dummies.nested)):
+        gram = zero_forms(earlier, size) if inside else forms
+        value += add_block(source, block, ratios, logdet, gram)
+        if inside:
+            factor, shift = _describe(dummies, dummies.nested[block], offset, dummies.border)
+            value += _absorb(gram, factor, ratios, shift, logdet, forms)
+    if dummies.border:
+        gram, forms = forms, zero_forms(len(ratios), len(dummies.shift))
+        factor, shift = _describe(dummies, np.arange(inside, inside + dummies.border), offset, ZERO)
+        value += _absorb(gram, factor, ratios, shift, logdet, forms)
+    return value, forms
+
+
 @internal
-def absorb(
+def _describe(
+    dummies: Dummies, members: Integers, offset: int, before: int
+) -> tuple[Integers, Floats]:
+    """Return some dummies' ratios' positions, and their shift for `before` columns and then M."""
+    factor = np.empty(len(members), np.int64)
+    shift = np.zeros((before + len(dummies.shift), len(members)))
+    for place in range(len(members)):
+        dummy = members[place]
+        factor[place] = dummies.factor[max(dummy, 0)] + offset
+        if dummy != UNUSED:
+            for i in range(len(dummies.shift)):
+                shift[before + i, place] = dummies.shift[i, dummy]
+    return factor, shift
+
+
+@internal
+def _absorb(
     gram: Forms, factor: Integers, ratios: Floats, shift: Floats, logdet: Determinant, forms: Forms
 ) -> float:
     """Eliminate the leading q columns of `gram`, and add the resulting M'V⁻¹M to `forms`.

@@ -1,4 +1,7 @@
-"""The compiled maximiser: projected scoring and Newton steps in the variances themselves."""
+"""The compiled maximiser: projected scoring and Newton steps in the variances themselves.
+
+With AR(1) errors, "the variances" end in ρ.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.derivatives import differentiate, ratios_of
+from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.structure import Statistics, expand
 from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
@@ -17,6 +20,7 @@ from ecpanel.numerics.quadratic import Region, ascend
 from ecpanel.numerics.tolerances import (
     EPSILON,
     FLAT,
+    LARGEST_CORRELATION,
     MAX_EVALUATIONS,
     SHORTENING,
     STALLED,
@@ -24,7 +28,9 @@ from ecpanel.numerics.tolerances import (
 )
 
 _MOST_SHORTENINGS = 25  # of one step
-_SHRINK = 0.1  # a step leaves at least this share of the residual variance, if the equations allow
+# A step leaves at least this share of the residual variance, and of ρ's distance from ±1, if the
+# equations allow.
+_SHRINK = 0.1
 _SMALLEST_SHRINK = 1e-12
 _RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
 
@@ -54,8 +60,7 @@ class Climb(NamedTuple):
 @kernel
 def climb(
     statistics: Statistics,
-    reml: bool,
-    dof: float,
+    terms: Terms,
     equations: Equations,
     start: Floats,
     expansion: Expansion,
@@ -69,52 +74,71 @@ def climb(
     maximum on that face is not stepped over.
     """
     regressors, count = equations.coefficient_rows.shape[1], len(start)
-    theta, base = np.zeros(regressors + count), start  # `base` is where the last step began
+    theta, base, target = np.zeros(regressors + count), np.empty(count), start
     variances, gap = theta[regressors:], np.empty(len(equations.variance_values))
     region = Region(equations.variance_rows, gap, np.zeros(count), np.empty(count))
     for u in range(count):
-        variances[u] = start[u]
-        region.upper[u] = 0.0 if hold_zeros and start[u] == 0.0 else math.inf
+        base[u] = variances[u] = start[u]  # `base` is where the last step began
+        region.upper[u] = 0.0 if hold_zeros and u < terms.factors and start[u] == 0.0 else math.inf
     feasible, reached, decrement, evaluations, shortenings = False, -math.inf, math.inf, 0, 0
 
     while True:
-        ratios = ratios_of(variances)
+        ratios = ratios_of(variances, terms.factors)
         if not _same(ratios, expansion.ratios):
-            expansion = expand(statistics, reml, ratios)
+            expansion = expand(statistics, terms.reml, ratios)
         gls = _fit_coefficients(
             expansion.forms.value, equations.coefficient_rows, equations.coefficient_values, theta
         )
-        value, score, observed, expected = differentiate(expansion, dof, theta)
+        value, score, observed, expected = differentiate(expansion, terms, theta)
         evaluations += 1
         if shortenings > _MOST_SHORTENINGS:
             break
         noise = _noise(expected, theta, regressors, decrement)
         if not value >= reached - noise or math.isinf(value):
             shortenings += 1
-            share = SHORTENING if shortenings <= _MOST_SHORTENINGS else 0.0
-            for u in range(count):
-                variances[u] = base[u] + share * (variances[u] - base[u])
+            share = SHORTENING**shortenings if shortenings <= _MOST_SHORTENINGS else 0.0
+            _move(variances, base, target, share, terms.factors, region)
             continue
 
         feasible |= _measure_gap(equations, variances, gap)
         previous = decrement
-        curvature, information = _profile(observed, expected, gls, variances[-1])
+        curvature, information = _profile(observed, expected, gls, variances[terms.factors])
         target, decrement = _propose(
-            variances, score[regressors:], curvature, information, region, tolerance
+            variances, score[regressors:], curvature, information, terms.factors, region, tolerance
         )
         if decrement == math.inf:
             value = value if feasible else -math.inf
             break
         settled = decrement < tolerance or STALLED + noise**2 > decrement > 0.5 * previous
-        for u in range(count):  # a variance that is bound for zero must get there exactly
+        for u in range(terms.factors):  # a variance that is bound for zero must get there exactly
             settled &= target[u] != 0.0 or variances[u] == 0.0
         if feasible and (settled or evaluations >= MAX_EVALUATIONS):
             break
         reached = value if feasible else -math.inf
-        feasible, shortenings, base = True, 0, target
+        feasible, shortenings = True, 0
         for u in range(count):
-            base[u], variances[u] = variances[u], target[u]
+            base[u] = variances[u]
+        _move(variances, base, target, 1.0, terms.factors, region)
     return Climb(theta, value, score, observed, expected, decrement, evaluations, expansion)
+
+
+@internal
+def _move(
+    variances: Floats, base: Floats, target: Floats, share: float, factors: int, region: Region
+) -> None:
+    """Go a share of the way from `base` to `target`.
+
+    Unless an equation involves ρ, it is the autocovariance σ_v²ρ that moves in a straight line.
+    That follows the ridge near ρ = 1, along which σ_v²(1 − ρ) hardly changes.
+    """
+    for u in range(len(variances)):
+        variances[u] = target[u] - (1.0 - share) * (target[u] - base[u]) if share else base[u]
+    free = len(variances) > factors + 1 and share > 0.0
+    for r in range(len(region.gap)):
+        free &= region.jacobian[r, -1] == 0.0
+    if free:
+        rho = base[-1] + (variances[-1] - base[-1]) * base[factors] / variances[factors]
+        variances[-1] = min(max(rho, region.lower[-1]), region.upper[-1])
 
 
 @internal
@@ -187,27 +211,33 @@ def _propose(
     score: Floats,
     observed: Floats,
     expected: Floats,
+    factors: int,
     region: Region,
     tolerance: float,
 ) -> tuple[Floats, float]:
     """Return the next variances and the decrement, widening the region only as far as needed."""
-    resid, shrink = variances[-1], _SHRINK
+    shrink = _SHRINK
     while True:
-        region.lower[-1] = shrink * resid
+        region.lower[factors] = shrink * variances[factors]
+        if len(variances) > factors + 1:
+            region.lower[-1] = max(shrink * (1.0 + variances[-1]) - 1.0, -LARGEST_CORRELATION)
+            region.upper[-1] = min(1.0 - shrink * (1.0 - variances[-1]), LARGEST_CORRELATION)
         target, decrement = ascend(variances, score, observed, expected, region, tolerance)
         if decrement == math.inf and shrink > _SMALLEST_SHRINK:
             shrink *= _SHRINK  # the equations may call for a far smaller residual variance
-        elif (decrement < _RELEASE or decrement == math.inf) and _release_zeros(region.upper):
+        elif (decrement < _RELEASE or decrement == math.inf) and _release_zeros(
+            region.upper, factors
+        ):
             shrink = _SHRINK
         else:
             return target, decrement
 
 
 @inlined
-def _release_zeros(upper: Floats) -> bool:
+def _release_zeros(upper: Floats, factors: int) -> bool:
     """Let the variances that are held at zero move; tell whether there were any."""
     held = False
-    for u in range(len(upper)):
+    for u in range(factors):
         if upper[u] == 0.0:
             held, upper[u] = True, math.inf
     return held

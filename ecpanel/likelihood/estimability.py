@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecpanel.data.layout import FACTORS, Layout, unit
+from ecpanel.data.layout import FACTORS, RHO, Layout, unit
 from ecpanel.likelihood.identification import (
     MAX_DENSE_LEVELS,
     NoResidualError,
@@ -31,6 +31,8 @@ def _alternative(layout: Layout, factor: str) -> str:
     """Say how to do without a factor."""
     if factor not in FACTORS:
         return f"Leave {factor!r} out of other_effects."
+    if layout.serial and factor == "entity":
+        return "errors='ar1' needs that effect; without it, use errors='independent'."
     other = "time" if factor == "entity" else "entity"
     if layout.others and (other not in layout.levels or _obstacle(layout, other)):
         return f"Give {layout.others[0]!r} as {factor}=, and leave it out of other_effects."
@@ -52,6 +54,8 @@ def check_levels(layout: Layout) -> None:
     """Raise if a factor has too few levels or too few rows in them, whatever the regressors are."""
     for name in set(layout.names).intersection(layout.variance_names):
         raise EcpanelError(f"{name!r} is the name of a variance. Rename that column.")
+    if layout.serial and RHO in layout.names:
+        raise EcpanelError(f"{RHO!r} is the name of the errors' correlation. Rename that column.")
     for factor in sorted(layout.factors, key=layout.levels.__getitem__):
         if obstacle := _obstacle(layout, factor):
             raise EcpanelError(
@@ -63,6 +67,9 @@ def _too_large(layout: Layout, gigabytes: float) -> str:
     first, second, *rest = layout.ranked
     cause = f"The smaller factor, {second}, has {layout.levels[second]:,} levels"
     remedy = "use effects='entity' or effects='time'"
+    if layout.serial:
+        cause = f"With errors='ar1' the factor {second} has {layout.levels[second]:,} levels"
+        remedy = "use effects='entity'"
     if layout.others:
         counts = ", ".join(f"{name} ({layout.levels[name]:,} levels)" for name in (second, *rest))
         cause = f"Beside {first}, too many levels are crossed with one another: {counts}"
@@ -175,7 +182,7 @@ def build_likelihood(layout: Layout, fold: Fold) -> Prepared:
     _check_rows(layout)
     balanced = layout.balanced and layout.factors == FACTORS and not layout.weighted
     try:
-        return _check_range(layout, prepare(fold, balanced))
+        return _check_range(layout, prepare(fold, balanced and not layout.serial, layout.serial))
     except CollinearError as error:
         message = _collinear(layout, error.dependence)
     except NoResidualError as error:

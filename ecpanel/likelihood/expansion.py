@@ -1,6 +1,7 @@
 """The two functions on which the likelihood rests, to second order in the covariance's p ratios.
 
-With V the covariance over the residual variance and M = [X y], they are log|V| and M'V⁻¹M.
+With V the covariance over the residual variance and M = [X y], they are log|V| and M'V⁻¹M. The
+ratios are the factors' variances over the residual one; with AR(1) errors ρ follows them.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ class Determinant(NamedTuple):
     value: float
     gradient: Floats  # (p,)
     hessian: Floats  # (p, p); only entries [a, b] with a ≤ b are filled in
+    bend: float  # tr(V⁻¹V''), with V'' the second derivative in ρ; 0 if there is no ρ
 
 
 class Forms(NamedTuple):
@@ -41,7 +43,7 @@ class Expansion(NamedTuple):
 # Stands where nothing has been expanded yet: no ratios equal its own.
 NOT_EXPANDED = Expansion(
     np.empty(0),
-    Determinant(math.nan, np.empty(0), np.empty((0, 0))),
+    Determinant(math.nan, np.empty(0), np.empty((0, 0)), 0.0),
     Forms(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))),
 )
 
@@ -49,7 +51,7 @@ NOT_EXPANDED = Expansion(
 @inlined
 def zero_determinant(count: int) -> Determinant:
     """Return a determinant to add derivatives to, for `count` ratios."""
-    return Determinant(0.0, np.zeros(count), np.zeros((count, count)))
+    return Determinant(0.0, np.zeros(count), np.zeros((count, count)), 0.0)
 
 
 @internal
@@ -66,7 +68,7 @@ def finish(
     """Return the expansion whose log|V| has this `value` and the derivatives in `logdet`."""
     if reml:
         value += _add_regressor_determinant(logdet, forms)
-    return Expansion(ratios, Determinant(value, logdet.gradient, logdet.hessian), forms)
+    return Expansion(ratios, Determinant(value, logdet.gradient, logdet.hessian, 0.0), forms)
 
 
 @internal

@@ -49,7 +49,7 @@ def check_size(blocks: Blocks) -> None:
 
 def _plainly_identified(likelihood: Likelihood, nesting: Nesting) -> bool:
     """Tell from the counts alone, where that spares an evaluation."""
-    levels, regressors = nesting.levels, likelihood.regressors
+    levels, regressors = sorted(nesting.levels, reverse=True), likelihood.regressors
     if len(levels) > 2 or levels[-1] <= regressors:
         return False
     # The regressors cannot span a factor's dummies, so only two factors can be too alike:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ecpanel.likelihood.absorption import absorb
+from ecpanel.likelihood.absorption import absorb_blocks
 from ecpanel.likelihood.expansion import (
     Determinant,
     Expansion,
@@ -16,40 +15,29 @@ from ecpanel.likelihood.expansion import (
     zero_determinant,
     zero_forms,
 )
-from ecpanel.likelihood.strata import UNUSED, Dummies, Levels, Strata, StrataWithDummies, add_level
-from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel
+from ecpanel.likelihood.strata import Levels, Strata, StrataWithDummies, add_level
+from ecpanel.numerics.compiled import ZERO, Floats, internal, kernel
 from ecpanel.numerics.matrices import mirror
-
-# A literal 0 would compile a second copy of the kernel that it is passed to.
-_ZERO: Any = np.int64(0)
 
 
 @kernel
 def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for every factor."""
     logdet, forms = zero_determinant(len(ratios)), zero_forms(len(ratios), strata.products.shape[1])
-    value = _add_block(strata, _ZERO, ratios, logdet, forms)
+    value = _add_block(strata, ZERO, ratios, logdet, forms)
     return finish(ratios, value, logdet, forms, reml)
 
 
 @kernel
 def expand_with_dummies(statistics: StrataWithDummies, reml: bool, ratios: Floats) -> Expansion:
-    """Absorb each block's dummies, add up what that leaves of the border and M, and absorb that."""
+    """Expand where the strata account for the major factor alone."""
     strata, dummies = statistics
-    logdet, value = zero_determinant(len(ratios)), 0.0
-    inside, earlier = len(dummies.factor) - dummies.border, strata.loadings.shape[1]
-    nested = dummies.factor[inside - 1] + 1 if inside else earlier
-    forms = zero_forms(nested, dummies.border + len(dummies.shift))
-    for block in range(len(dummies.nested)):
-        gram = zero_forms(earlier, strata.products.shape[1]) if inside else forms
-        value += _add_block(strata, block, ratios, logdet, gram)
-        if inside:
-            factor, shift = _describe(dummies, dummies.nested[block], dummies.border)
-            value += absorb(gram, factor, ratios, shift, logdet, forms)
-    if dummies.border:
-        gram, forms = forms, zero_forms(len(ratios), len(dummies.shift))
-        factor, shift = _describe(dummies, np.arange(inside, inside + dummies.border), _ZERO)
-        value += absorb(gram, factor, ratios, shift, logdet, forms)
+    logdet, earlier, size = (
+        zero_determinant(len(ratios)),
+        strata.loadings.shape[1],
+        strata.products.shape[1],
+    )
+    value, forms = absorb_blocks(_add_block, strata, earlier, size, dummies, ratios, logdet)
     return finish(ratios, value, logdet, forms, reml)
 
 
@@ -57,25 +45,11 @@ def block_gram(strata: Strata, block: int, ratios: Floats) -> Floats:
     """Return the cross-product of [a block's dummies, M] given the major factor's effects."""
     terms = np.zeros((3, *strata.products.shape[1:]))
     gram = Forms(terms[0], terms[1:2], terms[None, 2:].copy())
-    _add_block(strata, block, ratios, Determinant(0.0, np.zeros(1), np.zeros((1, 1))), gram)
+    _add_block(strata, block, ratios, Determinant(0.0, np.zeros(1), np.zeros((1, 1)), 0.0), gram)
     return gram.value
 
 
-@internal
-def _describe(dummies: Dummies, members: Integers, before: int) -> tuple[Integers, Floats]:
-    """Return some dummies' factors and their shift, for `before` other columns and then M."""
-    factor = np.empty(len(members), np.int64)
-    shift = np.zeros((before + len(dummies.shift), len(members)))
-    for place in range(len(members)):
-        dummy = members[place]
-        factor[place] = dummies.factor[max(dummy, 0)]
-        if dummy != UNUSED:
-            for i in range(len(dummies.shift)):
-                shift[before + i, place] = dummies.shift[i, dummy]
-    return factor, shift
-
-
-@inlined
+@kernel
 def _add_block(
     strata: Strata, block: int, ratios: Floats, logdet: Determinant, forms: Forms
 ) -> float:

@@ -13,34 +13,45 @@ from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.refits import Draws, Fits, evaluate_draws, refit_draws
 from ecpanel.likelihood.search import Likelihood
-from ecpanel.likelihood.simulate import Sampler, blank_copy
-from ecpanel.likelihood.structure import redraw
+from ecpanel.likelihood.structure import Sampler, redraw, sampler_of
 from ecpanel.lrc.maximize import ascend_from
 from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct, outside
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.tolerances import EPSILON
+from ecpanel.numerics.tolerances import EPSILON, LARGEST_CORRELATION
 
 _UNBOUNDED = 3  # a status of linprog
 _BATCH_WORK, _LARGEST_BATCH = 2e7, 250  # so that a batch ends soon after Ctrl-C
 
 
-def _check_positive_residual(rows: Floats, values: Floats) -> None:
-    """Raise unless equations in the variances leave room for a positive residual variance."""
-    if len(rows) == 1:
-        *others, own = rows[0].tolist()
-        room = values[0] / own > 0.0 or any(other / own < 0.0 for other in others)
-    else:
-        from scipy.optimize import linprog
+def _has_room(rows: Floats, values: Floats, resid: int) -> bool:
+    """Tell whether equations in the variances, and any ρ, allow a positive residual variance."""
+    first = rows[0].tolist()
+    if len(rows) == 1 and not any(first[resid + 1 :]):
+        *others, own = first[: resid + 1]
+        return values[0] / own > 0.0 or any(other / own < 0.0 for other in others)
+    from scipy.optimize import linprog
 
-        lengths = np.abs(rows).max(axis=1)
-        targets = values / lengths
-        unit = np.abs(targets).max() or 1.0
-        best = linprog(
-            -np.eye(rows.shape[1])[-1], A_eq=rows / lengths[:, None], b_eq=targets / unit
-        )
-        room = best.status == _UNBOUNDED or (best.success and -best.fun > 10 * EPSILON)
-    if not room:
+    lengths = np.abs(rows).max(axis=1)
+    targets = values / lengths
+    unit = np.abs(targets).max() or 1.0
+    bounds = [(0, None) if u <= resid else (-1 / unit, 1 / unit) for u in range(rows.shape[1])]
+    goal = -np.eye(rows.shape[1])[resid]
+    best = linprog(goal, A_eq=rows / lengths[:, None], b_eq=targets / unit, bounds=bounds)
+    return best.status == _UNBOUNDED or (best.success and -best.fun > 10 * EPSILON)
+
+
+def _check_domain(rows: Floats, values: Floats, resid: int) -> None:
+    """Raise if equations in the variances leave no point at which the likelihood exists."""
+    listed = rows.tolist()
+    for row, value in zip(listed, values, strict=True):
+        on_rho_alone = not any(row[: resid + 1])
+        if on_rho_alone and abs(value / row[-1]) > LARGEST_CORRELATION:
+            raise InfeasibleError(
+                "The null is infeasible: rho_ar must lie strictly between -1 and 1. For errors "
+                "that are a random walk, fit the differences, as in 'diff(y) ~ diff(x)'."
+            )
+    if any(row[resid] for row in listed) and not _has_room(rows, values, resid):
         raise InfeasibleError(
             "The null is infeasible: sigma2_resid must be positive, and no variance negative."
         )
@@ -61,10 +72,11 @@ class PanelObjective(Objective):
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return Sampler.of(self.likelihood.statistics)
+        return sampler_of(self.likelihood.statistics)
 
     def admits(self, theta: Floats) -> bool:
-        return bool(theta[self.parameters.resid] > 0.0)
+        resid, *rho = theta[self.parameters.resid :].tolist()
+        return resid > 0.0 and all(abs(value) <= LARGEST_CORRELATION for value in rho)
 
     def evaluate(self, theta: Floats) -> Point:
         if not self.admits(theta):
@@ -88,8 +100,7 @@ class PanelObjective(Objective):
             first, first_values = rows[~mask, :regressors].copy(), values[~mask]
             rows, values = rows[mask], values[mask]
         second = rows[:, regressors:].copy()
-        if any(row[-1] for row in listed):
-            _check_positive_residual(second, values)
+        _check_domain(second, values, self.likelihood.terms.factors)
         return Equations(first, first_values, second, values)
 
     def _on_coefficients(self, rows: Floats, values: Floats) -> Equations:
@@ -124,7 +135,9 @@ class PanelObjective(Objective):
 
     def _draws(self, truth: Floats, rng: np.random.Generator, count: int) -> Draws:
         numbers = self._sampler.random_numbers(rng, count)
-        return Draws(blank_copy(self.likelihood.statistics), self._sampler, truth, numbers)
+        return Draws(
+            self._sampler.blank_copy(self.likelihood.statistics), self._sampler, truth, numbers
+        )
 
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
         draws = self._draws(theta, rng, 1)
@@ -148,7 +161,7 @@ class PanelObjective(Objective):
     ) -> tuple[Point, Point]:
         likelihood, equations = self.likelihood, self._equations(constraint)
         assert equations is not None
-        samples = self._draws(restricted.theta, rng, draws), likelihood.reml, likelihood.dof
+        samples = self._draws(restricted.theta, rng, draws), likelihood.terms
         null, free = (Fits.empty(draws, len(self.names)) for _ in range(2))
         if recycled is None:
             refit_draws(*samples, (equations, likelihood.no_equations), NOT_EXPANDED, (null, free))

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ecpanel.data import Layout
+from ecpanel.data.layout import RHO, Layout
 from ecpanel.lrc.objective import Coordinates
 from ecpanel.numerics.compiled import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The coefficients, the effects' variances and the residual variance, in that order.
+    """The coefficients, the effects' variances, the residual variance and any ρ, in that order.
 
     The likelihood has those of the columns [X y] @ basis, with the effects ranked by their levels.
     """
@@ -27,7 +27,7 @@ class Parameters:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The names, in the user's order."""
-        return self.layout.names + self.layout.variance_names
+        return self.layout.names + self.layout.variance_names + (RHO,) * self.layout.serial
 
     @property
     def coefficients(self) -> slice:
@@ -54,7 +54,12 @@ class Parameters:
         """The lower and the upper bounds, which are the same in both terms."""
         lower, upper = np.full((2, len(self.names)), [[-math.inf], [math.inf]])
         lower[self.variances] = 0.0
+        lower[self.resid + 1 :], upper[self.resid + 1 :] = -1.0, 1.0
         return lower, upper
+
+    def rho(self, theta: Floats) -> float | None:
+        """Return ρ, or None if the errors are independent."""
+        return float(theta[-1]) if self.layout.serial else None
 
     @property
     def scale(self) -> float:
@@ -72,4 +77,6 @@ class Parameters:
         for user, rank in enumerate(ranks, head.stop):
             matrix[user, head.stop + rank] = self.scale**-2
             inverse[head.stop + rank, user] = self.scale**2
+        if self.layout.serial:
+            matrix[-1, -1] = inverse[-1, -1] = 1.0
         return Coordinates(offset, matrix, inverse)

@@ -13,6 +13,8 @@ from scipy.linalg import solve_triangular
 
 from ecpanel.data import Layout
 from ecpanel.data.labels import Coded
+from ecpanel.likelihood.ar1.search import SerialLikelihood
+from ecpanel.likelihood.ar1.series import make_series
 from ecpanel.likelihood.blocks import Blocks, BlockSystem, arrange
 from ecpanel.likelihood.identification import check_identified, check_residual, check_size
 from ecpanel.likelihood.independent import block_gram
@@ -21,10 +23,10 @@ from ecpanel.likelihood.reduction import Sums, reduce_rows
 from ecpanel.likelihood.rows import Rows
 from ecpanel.likelihood.search import Likelihood
 from ecpanel.likelihood.sketch import moment_estimates, sketch_strata
-from ecpanel.likelihood.strata import Dummies, StrataWithDummies, summing_cost
+from ecpanel.likelihood.strata import Dummies, StrataWithDummies, no_dummies, summing_cost
 from ecpanel.likelihood.structure import Statistics
 from ecpanel.likelihood.survey import Survey, survey
-from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.compiled import Floats, Integers
 
 # Applies a function to each part of the rows, wherever they are, and adds the results.
 Fold = Callable[[Callable[[Rows], Any]], Any]
@@ -57,13 +59,15 @@ class _Keyed(Protocol):
     def keys(self) -> Mapping[str, Coded]: ...
     @property
     def weights(self) -> Floats | None: ...
+    @property
+    def position(self) -> Integers | None: ...
 
 
 def rows_of(panel: _Keyed, layout: Layout) -> Rows:
     """Hand the arrays of a panel, or of a piece of one, to the likelihood without copying them."""
     keys = [panel.keys[factor] for factor in layout.ranked]
     codes, levels = tuple(key.codes for key in keys), tuple(len(key.labels) for key in keys)
-    return Rows(panel.values, codes, levels, panel.weights)
+    return Rows(panel.values, codes, levels, panel.weights, panel.position)
 
 
 def _whitener(triangle: Floats, nobs: int) -> Floats:
@@ -105,8 +109,11 @@ def _predict_dummies(statistics: StrataWithDummies, blocks: Blocks, ratios: Floa
     return BlockSystem(blocks, cross, ratios[dummies.factor]).effects(totals)
 
 
-def prepare(fold: Fold, balanced: bool) -> Prepared:
-    """Reduce the rows. `balanced` promises two factors, no weights and equal rows in each cell."""
+def prepare(fold: Fold, balanced: bool, serial: bool) -> Prepared:
+    """Reduce the rows. `balanced` promises two factors, no weights and equal rows in each cell.
+
+    With `serial` errors the rows must be in memory, and the model without them is reduced first.
+    """
     first: Survey = fold(survey)
     check_rank(first.triangle)
     blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
@@ -126,4 +133,13 @@ def prepare(fold: Fold, balanced: bool) -> Prepared:
             shift = _predict_dummies(likelihood.statistics, blocks, expansion.ratios)
         basis = basis @ change
         likelihood = _reduce(fold, first, blocks, basis, shift @ change)
+    if serial:
+        statistics = likelihood.statistics
+        dummies = (
+            statistics.dummies
+            if isinstance(statistics, StrataWithDummies)
+            else no_dummies(len(basis))
+        )
+        series = fold(partial(make_series, basis=basis, blocks=blocks, dummies=dummies))
+        likelihood = SerialLikelihood.of(series, likelihood)
     return Prepared(likelihood, basis, first.log_weight)

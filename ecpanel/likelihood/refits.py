@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.climb import Climb, Equations, climb
-from ecpanel.likelihood.derivatives import Derivatives, differentiate, ratios_of
+from ecpanel.likelihood.derivatives import Derivatives, Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import Expansion
-from ecpanel.likelihood.simulate import Sampler
-from ecpanel.likelihood.structure import Statistics, expand, redraw
+from ecpanel.likelihood.structure import Sampler, Statistics, expand, redraw
 from ecpanel.numerics.compiled import Floats, internal, kernel
 
 _DRAW_DECREMENT = 1e-7  # loose, since a draw's statistic is only compared with another
@@ -55,8 +54,7 @@ def _store(fits: Fits, draw: int, theta: Floats, found: Derivatives | Climb) -> 
 @kernel
 def refit_draws(
     draws: Draws,
-    reml: bool,
-    dof: float,
+    terms: Terms,
     equations: tuple[Equations, Equations],
     not_expanded: Expansion,
     fits: tuple[Fits, Fits],
@@ -68,7 +66,7 @@ def refit_draws(
         start, expansion = draws.truth[regressors:], not_expanded
         for side in range(2):
             end = climb(
-                draws.statistics, reml, dof, equations[side], start, expansion,
+                draws.statistics, terms, equations[side], start, expansion,
                 _HOLD_ZEROS, _DRAW_DECREMENT,
             )  # fmt: skip
             _store(fits[side], draw, end.theta, end)
@@ -77,11 +75,10 @@ def refit_draws(
 
 
 @kernel
-def evaluate_draws(
-    draws: Draws, reml: bool, dof: float, regressors: int, theta: Floats, fits: Fits
-) -> None:
+def evaluate_draws(draws: Draws, terms: Terms, regressors: int, theta: Floats, fits: Fits) -> None:
     """Evaluate each draw at `theta`, without refitting."""
-    ratios = ratios_of(theta[regressors:])
+    ratios = ratios_of(theta[regressors:], terms.factors)
     for draw in range(len(draws.numbers)):
         redraw(draws.statistics, draws.sampler, draws.truth, draws.numbers[draw])
-        _store(fits, draw, theta, differentiate(expand(draws.statistics, reml, ratios), dof, theta))
+        expansion = expand(draws.statistics, terms.reml, ratios)
+        _store(fits, draw, theta, differentiate(expansion, terms, theta))

@@ -1,8 +1,9 @@
 """A panel's rows as the likelihood reads them.
 
 A *factor* groups the rows into levels, each with a random effect. The factors are ranked by their
-number of levels. The first, the *major* one, is eliminated in closed form. The levels of the others
-are numbered one after another, and are called the *dummies*.
+number of levels, except that AR(1) errors put the entity first. The first, the *major* one, is
+eliminated in closed form. The levels of the others are numbered one after another, and are called
+the *dummies*.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ class Rows:
     codes: tuple[Integers, ...]
     levels: tuple[int, ...]
     weights: Floats | None
+    position: Integers | None = None  # on the calendar, if the errors are AR(1)
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield consecutive stretches of rows, with their weights (empty if there are none)."""

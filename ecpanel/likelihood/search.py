@@ -11,16 +11,16 @@ from itertools import combinations, product
 import numpy as np
 
 from ecpanel.likelihood.climb import Equations, climb
-from ecpanel.likelihood.derivatives import differentiate, ratios_of
+from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion
-from ecpanel.likelihood.strata import Strata, with_no_dummies
+from ecpanel.likelihood.strata import Strata, StrataWithDummies, no_dummies
 from ecpanel.likelihood.structure import Statistics, expand
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import SETTLED
 
 _SKETCH_FROM = 2e4  # multiplications an evaluation, from which the sketch is searched instead
-_SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
+SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
 # A free fit goes to rounding error, so that it does not matter which start reached it.
 _FREE_DECREMENT = 1e-20
 # From this cost a climb saves its last evaluation. An estimate is then good to 1e-5 of a standard
@@ -47,14 +47,17 @@ class Likelihood:
         return self.sketch.products.shape[1] - 1
 
     @cached_property
-    def dof(self) -> float:
-        """The power of the residual variance in the determinant."""
-        return float(self.nobs - self.reml * self.regressors)
+    def terms(self) -> Terms:
+        """What the kernels need to know of the criterion."""
+        dof = float(self.nobs - self.reml * self.regressors)
+        return Terms(self.reml, dof, self.sketch.loadings.shape[1])
 
     @cached_property
     def stand_in(self) -> Statistics:
         """The sketch, in the type for which the kernels have been compiled already."""
-        return self.sketch if isinstance(self.statistics, Strata) else with_no_dummies(self.sketch)
+        if isinstance(self.statistics, Strata):
+            return self.sketch
+        return StrataWithDummies(self.sketch, no_dummies(self.regressors + 1))
 
     @cached_property
     def no_equations(self) -> Equations:
@@ -69,7 +72,7 @@ class Likelihood:
         From each of those two, one factor at a time goes to the other extreme. In a small panel
         two factors at a time do, by way of the rungs between.
         """
-        small, count = self.nobs < _SMALL, len(self.moments) - 1
+        small, count = self.nobs < SMALL, len(self.moments) - 1
         resid, largest, ladders = self.moments[-1], self.moments[:-1].max(), []
         for factor in range(count):
             unit = resid / self.sketch.loadings[1 + factor, factor]
@@ -86,12 +89,12 @@ class Likelihood:
 
     def expansion(self, variances: Floats) -> Expansion:
         """Expand at the ratios of these variances."""
-        return expand(self.statistics, self.reml, ratios_of(variances))
+        return expand(self.statistics, self.reml, ratios_of(variances, self.terms.factors))
 
     def evaluate(self, theta: Floats) -> Point:
-        """Evaluate at coefficients and variances, of which the last is positive."""
+        """Evaluate at coefficients and variances inside the domain."""
         expansion = self.expansion(theta[self.regressors :])
-        return Point(theta, *differentiate(expansion, self.dof, theta), state=expansion)
+        return Point(theta, *differentiate(expansion, self.terms, theta), state=expansion)
 
     def _climb(
         self, statistics: Statistics, equations: Equations, start: Floats, known: Expansion | None
@@ -101,7 +104,7 @@ class Likelihood:
         if self.cost > _HASTE_FROM and statistics is self.statistics:
             tolerance = _HASTY_RESTRICTED_DECREMENT if restricted else _HASTY_FREE_DECREMENT
         fresh, expansion = known is None, known or NOT_EXPANDED
-        end = climb(statistics, self.reml, self.dof, equations, start, expansion, fresh, tolerance)
+        end = climb(statistics, self.terms, equations, start, expansion, fresh, tolerance)
         return Point(*end[:-1], None, end.expansion)
 
     def find_maxima(self) -> list[Point]:
@@ -121,7 +124,7 @@ class Likelihood:
 
     def _promising(self, equations: Equations, found: Sequence[Point]) -> Sequence[Floats]:
         """Return the starts worth a climb: all if that is cheap, else the sketch's maxima."""
-        if self.cost < _SKETCH_FROM or self.nobs < _SMALL or self.sketch is self.statistics:
+        if self.cost < _SKETCH_FROM or self.nobs < SMALL or self.sketch is self.statistics:
             return list(self.starts[1:] if found else self.starts)
         try:
             peaks = distinct([self._climb(self.stand_in, equations, s, None) for s in self.starts])

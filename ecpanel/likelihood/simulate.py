@@ -7,7 +7,7 @@ takes one normal for each column, and the rest of their sum of squares is one ch
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ecpanel.numerics.tolerances import ROUNDING
 _EMPTY = 1e-20  # of the number of rows: the cross-product of columns that a stratum lacks
 
 
-class Sampler(NamedTuple):
+class StrataSampler(NamedTuple):
     """For each stratum, what its columns other than y span."""
 
     roots: Floats  # symmetric square roots of their cross-products
@@ -27,7 +27,7 @@ class Sampler(NamedTuple):
     normals: int  # how many a draw takes: for the strata, the dummies and the loose levels
 
     @classmethod
-    def of(cls, statistics: Strata | StrataWithDummies) -> Sampler:
+    def of(cls, statistics: Strata | StrataWithDummies) -> StrataSampler:
         """Factor the strata. Symmetric roots are unique, so the draws depend on the data alone."""
         strata = statistics if isinstance(statistics, Strata) else statistics.strata
         dummies = 0 if isinstance(statistics, Strata) else len(statistics.dummies.factor)
@@ -49,22 +49,18 @@ class Sampler(NamedTuple):
         squares = 2.0 * rng.standard_gamma(self.spare / 2, (draws, len(self.spare)))
         return np.hstack([normals, squares])
 
-
-def blank_copy(statistics: Strata | StrataWithDummies) -> Strata | StrataWithDummies:
-    """Return statistics in which a draw may overwrite the response."""
-    if isinstance(statistics, StrataWithDummies):
+    def blank_copy(self, statistics: Any) -> Strata | StrataWithDummies:
+        """Return statistics in which a draw may overwrite the response."""
+        if isinstance(statistics, Strata):
+            loose = statistics.loose._replace(totals=statistics.loose.totals.copy())
+            return statistics._replace(products=statistics.products.copy(), loose=loose)
         strata, dummies = statistics
-        return StrataWithDummies(_blank(strata), dummies._replace(shift=dummies.shift.copy()))
-    return _blank(statistics)
-
-
-def _blank(strata: Strata) -> Strata:
-    loose = strata.loose._replace(totals=strata.loose.totals.copy())
-    return strata._replace(products=strata.products.copy(), loose=loose)
+        dummies = dummies._replace(shift=dummies.shift.copy())
+        return statistics._replace(strata=self.blank_copy(strata), dummies=dummies)
 
 
 @kernel
-def redraw_strata(strata: Strata, sampler: Sampler, theta: Floats, numbers: Floats) -> None:
+def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
     """Overwrite the response in `strata` with a sample at `theta`."""
     loose, regressors = strata.loose, strata.loose.totals.shape[1] - 1
     beta, variances = theta[:regressors], theta[regressors:]
@@ -86,7 +82,7 @@ def redraw_strata(strata: Strata, sampler: Sampler, theta: Floats, numbers: Floa
 
 @kernel
 def redraw_with_dummies(
-    statistics: StrataWithDummies, sampler: Sampler, theta: Floats, numbers: Floats
+    statistics: StrataWithDummies, sampler: StrataSampler, theta: Floats, numbers: Floats
 ) -> None:
     """Do the same, and draw the dummies' effects too."""
     redraw_strata(statistics.strata, sampler, theta, numbers)
@@ -106,7 +102,12 @@ def redraw_shift(dummies: Dummies, theta: Floats, normals: Floats) -> None:
 
 @inlined
 def _redraw_stratum(
-    product: Floats, sampler: Sampler, stratum: int, beta: Floats, variance: float, normals: Floats
+    product: Floats,
+    sampler: StrataSampler,
+    stratum: int,
+    beta: Floats,
+    variance: float,
+    normals: Floats,
 ) -> None:
     """Draw the response's cross-products, and the squares that lie in the other columns' span."""
     last, squares = len(product) - 1, 0.0

@@ -80,10 +80,9 @@ def closed_form(products: Floats, loadings: Floats, counts: Floats) -> Strata:
     return Strata(products, loadings, counts, first, loose, np.zeros(2, np.int64))
 
 
-def with_no_dummies(strata: Strata) -> StrataWithDummies:
-    """Wrap strata so that kernels which were compiled for dummies can take them."""
-    nested, shift = np.empty((1, 0), np.int64), np.empty((strata.products.shape[1], 0))
-    return StrataWithDummies(strata, Dummies(nested, 0, np.empty(0, np.int64), shift))
+def no_dummies(columns: int) -> Dummies:
+    """Return an empty set of dummies."""
+    return Dummies(np.empty((1, 0), np.int64), 0, np.empty(0, np.int64), np.empty((columns, 0)))
 
 
 @internal

@@ -10,19 +10,25 @@ from __future__ import annotations
 from typing import Any
 
 from ecpanel.likelihood import independent, simulate
+from ecpanel.likelihood.ar1.expansion import expand_series
+from ecpanel.likelihood.ar1.series import SeriesWithDummies
+from ecpanel.likelihood.ar1.simulate import SeriesSampler, redraw_series
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.strata import Strata, StrataWithDummies
 from ecpanel.numerics.compiled import Floats, choose_by_type
 
-Statistics = Strata | StrataWithDummies
+Statistics = Strata | StrataWithDummies | SeriesWithDummies
+Sampler = simulate.StrataSampler | SeriesSampler
 
 _EXPAND: dict[type, Any] = {
     Strata: independent.expand_strata,
     StrataWithDummies: independent.expand_with_dummies,
+    SeriesWithDummies: expand_series,
 }
 _REDRAW: dict[type, Any] = {
     Strata: simulate.redraw_strata,
     StrataWithDummies: simulate.redraw_with_dummies,
+    SeriesWithDummies: redraw_series,
 }
 
 
@@ -31,7 +37,14 @@ def expand(statistics: Statistics, reml: bool, ratios: Floats) -> Expansion:
     return _EXPAND[type(statistics)](statistics, reml, ratios)
 
 
-def redraw(statistics: Statistics, sampler: Any, theta: Floats, numbers: Floats) -> None:
+def sampler_of(statistics: Statistics) -> Sampler:
+    """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
+    if isinstance(statistics, SeriesWithDummies):
+        return SeriesSampler.of(statistics)
+    return simulate.StrataSampler.of(statistics)
+
+
+def redraw(statistics: Statistics, sampler: Sampler, theta: Floats, numbers: Floats) -> None:
     """Overwrite the response in `statistics` with the sample at `theta` that `numbers` give."""
     _REDRAW[type(statistics)](statistics, sampler, theta, numbers)
 

@@ -22,6 +22,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# To pass to a kernel. A literal 0 would have it compiled a second time, for that value.
+ZERO: Any = np.int64(0)
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,

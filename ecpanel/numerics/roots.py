@@ -21,7 +21,7 @@ _NO_RISE = 1e-4  # a smaller gain over a doubled distance is none
 _CLOSE = 0.01  # of the distance from the start: a guess this near its trial is an interpolation
 _FIRST_GROWTH, _LAST_GROWTH = 4.0, 64.0  # of the distance, when no guess can be trusted
 _MOST_GUESSES = 12  # from the accepted side alone, after which the distance is made to grow
-_AT_EDGE = 1e-6  # of the distance to an edge
+_AT_EDGE, _BESIDE_EDGE = 1e-6, 1e-9  # of the distance to an edge, and of the edge itself
 _RESOLUTION, _SMALLEST_STEP = 1e-14, 1e-12  # of a bracket, beside its value and the first step
 
 
@@ -105,7 +105,8 @@ class _Search:
     def collapsed(self, outside: Trial) -> Crossing | None:
         """Return the limit if the bracket has closed without a root."""
         width = abs(outside.value - self.inside)
-        if outside == (self.edge, math.inf) and width < _AT_EDGE * self.room:
+        close = max(_AT_EDGE * self.room, _BESIDE_EDGE * abs(self.edge))
+        if math.isinf(outside.excess) and abs(self.edge - self.inside) < close < math.inf:
             return Crossing(self.edge, None)  # accepted right up to a bound that is itself excluded
         if width <= _RESOLUTION * abs(self.inside) + _SMALLEST_STEP * abs(self.step):
             return Crossing(self.inside, outside.value, jump=True)

@@ -19,6 +19,7 @@ from ecpanel.likelihood.rows import Rows, dummy_spans, totals_by
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.tolerances import UNSHRUNK
 from ecpanel.postfit.covariances import DummyCovariance
+from ecpanel.postfit.errors import IndependentErrors
 
 _DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
 _NO_SHRINKAGE = 1e30  # for the major factor, which needs no ridge
@@ -45,10 +46,10 @@ def indicators(codes: Sequence[Integers], levels: Sequence[int]) -> sparse.csr_a
 class Effects:
     """The equations at given ratios of the effects' variances to the residual one."""
 
-    def __init__(self, rows: Rows, ratios: Floats) -> None:
-        self.rows, self.ratios = rows, ratios
-        self.weights = np.ones(len(rows.codes[0])) if rows.weights is None else rows.weights
-        self.level_weight = np.bincount(rows.codes[0], self.weights, rows.levels[0])
+    def __init__(self, rows: Rows, ratios: Floats, errors: IndependentErrors) -> None:
+        self.rows, self.ratios, self.errors = rows, ratios, errors
+        ones = np.ones((1, len(rows.codes[0])))
+        self.level_weight = totals_by(rows.codes[0], rows.levels[0], errors.weigh(ones))[0]
         self._kept = 1.0 / (1.0 + ratios[0] * self.level_weight)
         self._spans = dummy_spans(rows.levels)
         if self._spans:
@@ -56,8 +57,8 @@ class Effects:
 
     def _eliminate_major(self) -> None:
         rows = self.rows
-        dummies = indicators(rows.codes[1:], rows.levels[1:])
-        weighted = dummies.multiply(self.weights[:, None]).tocsr()
+        self._dummies = dummies = indicators(rows.codes[1:], rows.levels[1:])
+        weighted = self.errors.precision @ dummies
         self._cells = (indicators(rows.codes[:1], rows.levels[:1]).T @ weighted).tocsr()
         self._shares = self._cells.multiply((self.ratios[0] * self._kept)[:, None]).tocsr()
         if self._cells.nnz > _DENSE_SHARE * np.prod(self._cells.shape):
@@ -69,23 +70,26 @@ class Effects:
         ratios = np.repeat(self.ratios[1:], rows.levels[1:])
         self._system = BlockSystem(blocks, blocks.store(self._cross), ratios)
 
-    @classmethod
-    def fixed(cls, rows: Rows) -> Effects:
+    def fixed(self) -> Effects:
         """Return the limit in which nothing is shrunk: the fixed-effects fit."""
-        ratios = np.array([UNSHRUNK / np.bincount(c, rows.weights).max() for c in rows.codes])
+        diagonal = self.errors.precision.diagonal()
+        ratios = np.array([UNSHRUNK / np.bincount(c, diagonal).max() for c in self.rows.codes])
         ratios[0] *= _NO_SHRINKAGE / UNSHRUNK
-        return cls(rows, ratios)
+        return Effects(self.rows, ratios, self.errors)
 
     def only(self, factors: Sequence[int]) -> Effects:
         """Return the equations without the other factors."""
         codes = tuple(self.rows.codes[factor] for factor in factors)
         levels = tuple(self.rows.levels[factor] for factor in factors)
-        return Effects(replace(self.rows, codes=codes, levels=levels), self.ratios[list(factors)])
+        return Effects(
+            replace(self.rows, codes=codes, levels=levels), self.ratios[list(factors)], self.errors
+        )
 
     def split(self, columns: Floats) -> Split:
         """Predict the effects of each of c columns, given as (c, n)."""
         factors = list(zip(self.rows.codes, self.rows.levels, strict=True))
-        major, *others = (totals_by(*factor, columns * self.weights) for factor in factors)
+        weighted = self.errors.weigh(columns)
+        major, *others = (totals_by(*factor, weighted) for factor in factors)
         effects = []
         if others:
             dummies = self._system.effects(np.hstack(others).T - self._shares.T @ major.T)
@@ -96,7 +100,7 @@ class Effects:
         remainder = columns.copy()
         for table, codes in zip(effects, self.rows.codes, strict=True):
             remainder -= table[:, codes]
-        solved = remainder * self.weights
+        solved = self.errors.weigh(remainder)
         totals = [
             table / ratio if ratio else totals_by(*factor, solved)
             for table, ratio, factor in zip(effects, self.ratios, factors, strict=True)
@@ -112,17 +116,32 @@ class Effects:
         own = self.ratios[0] * self._kept
         return own + self._covariance.of_rows(self._shares) if self._spans else own
 
-    def variance(self, codes: Sequence[Integers]) -> Floats:
+    def variance(self, codes: Sequence[Integers], less: sparse.csr_array | None = None) -> Floats:
         """Return the variance, given y and the parameters, of each row's sum of effects.
 
-        A code of −1 leaves that effect out. A major effect moves against its shares of the others.
+        A code of −1 leaves that effect out. `less`, of shape (rows, n), subtracts a combination of
+        the effects of the fit's own rows, which must be of the same major level.
         """
-        major = codes[0]
-        variances = np.where(major >= 0, self._major_variances[major], 0.0)
+        loading = np.ones(len(codes[0])) if less is None else 1.0 - less.sum(axis=1)
+        dummies = None
         if self._spans:
             dummies = indicators(codes[1:], self.rows.levels[1:])
+            dummies = dummies if less is None else (dummies - less @ self._dummies).tocsr()
+        return self._variance(codes[0], loading, dummies)
+
+    def combined_variance(self, major: Integers, combinations: sparse.csr_array) -> Floats:
+        """Return that of combinations of the fit's own rows' effects, each within a major level."""
+        dummies = (combinations @ self._dummies).tocsr() if self._spans else None
+        return self._variance(major, combinations.sum(axis=1), dummies)
+
+    def _variance(
+        self, major: Integers, loading: Floats, dummies: sparse.csr_array | None
+    ) -> Floats:
+        """A major effect, times its loading, moves against its shares of the dummies' effects."""
+        variances = np.where(major >= 0, loading**2 * self._major_variances[major], 0.0)
+        if dummies is not None:
             variances += self._covariance.of_rows(dummies)
-            variances -= 2.0 * self._covariance.between(dummies, self._shares, major)
+            variances -= 2.0 * loading * self._covariance.between(dummies, self._shares, major)
         return variances
 
     def precisions(self) -> list[Floats]:

@@ -23,22 +23,22 @@ def mundlak_statistic(
     the residual variance estimated anew, or a covariance clustered by `groups`. Only combinations
     of regressors that vary both within and between the levels can be compared.
     """
-    regressors, weights = columns[:-1], effects.weights
+    regressors, weigh, nobs = columns[:-1], effects.errors.weigh, columns.shape[1]
     if not len(regressors):
         return math.nan, 0
-    within = Effects.fixed(effects.rows).split(regressors).remainder
-    shares, directions = eigh(within * weights @ within.T, regressors * weights @ regressors.T)
+    within = effects.fixed().split(regressors).remainder
+    shares, directions = eigh(weigh(within) @ within.T, weigh(regressors) @ regressors.T)
     comparable = (shares > _NEGLIGIBLE) & (shares < 1 - _NEGLIGIBLE)
     df = int(comparable.sum())
     if not df:
         return math.nan, 0
 
-    added = (directions[:, comparable] / np.sqrt(shares[comparable] / len(weights))).T @ within
+    added = (directions[:, comparable] / np.sqrt(shares[comparable] / nobs)).T @ within
     design = np.vstack([regressors, added, columns[-1]])
     forms = effects.split(design).solved @ design.T
     inverse = np.linalg.inv(forms[:-1, :-1])
     slopes = inverse @ forms[-1, :-1]
-    resid = (forms[-1, -1] - slopes @ forms[-1, :-1]) / (len(weights) - len(slopes))
+    resid = (forms[-1, -1] - slopes @ forms[-1, :-1]) / (nobs - len(slopes))
     covariance = resid * inverse
     if groups is not None:
         design[-1] -= slopes @ design[:-1]

@@ -15,6 +15,7 @@ from ecpanel.likelihood.nesting import parents_of
 from ecpanel.likelihood.rows import Rows, totals_by
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.effects import Effects, Split
+from ecpanel.postfit.errors import SerialErrors
 
 
 class Groups(NamedTuple):
@@ -74,31 +75,46 @@ def _deviations(squares: Floats, expected: Floats) -> Floats:
     return squares * (expected.sum() / total) - expected if total else 0.0 * squares
 
 
-def _variance_score(squares: Floats, expected: Floats) -> Floats:
-    """Return the groups' scores for a variance, times the residual one, from quadratic forms.
+def _raised(scores: Floats) -> Floats:
+    """Return the groups' scores for a variance or ρ, made to allow for their own noise.
 
     The sum of their squares is a noisy fourth moment, and the statistic divides by it. So it is
     raised by its own squared coefficient of variation, which leaves its reciprocal unbiased to
     first order.
     """
-    scores = _deviations(squares, expected) / 2
     total = scores @ scores
     return scores * np.sqrt(1.0 + np.sum(scores**4) / total**2) if total else scores
 
 
-def _variance_scores(effects: Effects, groups: Groups, split: Split) -> Floats:
-    """Return those scores for each factor, zero for a crossing one, and for the residual."""
+def _correlation_scores(
+    errors: SerialErrors, nested: Effects, groups: Groups, remainder: Floats
+) -> Floats:
+    """Return the groups' scores for ρ, from a remainder in units of the errors' spread."""
+    scores, entity = -errors.logdet_slopes, nested.rows.codes[0][errors.later]
+    for square, pairs in errors.squares.items():
+        moment = np.square(pairs @ remainder) + nested.combined_variance(entity, pairs)
+        scores -= errors.scales(square, derivative=1) * moment
+    return totals_by(groups.codes[errors.later], groups.size, scores[None] / 2)[0]
+
+
+def _variance_scores(effects: Effects, groups: Groups, split: Split, resid: float) -> Floats:
+    """Return the scores, times `resid`, for each variance and any ρ; zero for a crossing factor."""
     scores = np.zeros((len(effects.ratios) + 1, groups.size))
     dimensions = np.bincount(groups.codes, minlength=groups.size).astype(float)
-    precisions = effects.only(list(groups.nested)).precisions() if groups.nested else []
+    nested = effects.only(list(groups.nested)) if groups.nested else None
+    precisions = nested.precisions() if nested else []
     for (factor, parents), precision in zip(groups.nested.items(), precisions, strict=True):
         by_level = np.array([np.square(split.totals[factor][-1]), precision])
         squares, expected = totals_by(parents, groups.size, by_level)
-        scores[factor] = _variance_score(squares, expected)
+        scores[factor] = _deviations(squares, expected) / 2
         dimensions -= effects.ratios[factor] * expected
     squares = totals_by(groups.codes, groups.size, split.solved[-1:] * split.remainder[-1])[0]
-    scores[-1] = _variance_score(squares, dimensions)
-    return scores
+    scores[-1] = _deviations(squares, dimensions) / 2
+    if isinstance(effects.errors, SerialErrors) and nested:
+        remainder = split.remainder[-1] * np.sqrt(dimensions.sum() / squares.sum())
+        last = _correlation_scores(effects.errors, nested, groups, remainder)
+        scores = np.vstack([scores, resid * (last - last.sum() * dimensions / dimensions.sum())])
+    return np.array([_raised(row) for row in scores])
 
 
 def _tails(effects: Effects, split: Split, factor: int) -> float:
@@ -106,7 +122,8 @@ def _tails(effects: Effects, split: Split, factor: int) -> float:
 
     A few levels always look light-tailed, so it is never below one.
     """
-    (shape,) = effects.only([factor]).precisions()
+    weight = np.bincount(effects.rows.codes[factor], effects.errors.precision.diagonal())
+    shape = weight / (1.0 + effects.ratios[factor] * weight)
     deviations = _deviations(np.square(split.totals[factor][-1]), shape)
     return max(float(deviations @ deviations / (2 * shape @ shape)), 1.0)
 
@@ -116,7 +133,10 @@ def estimate_score_variance(
 ) -> Floats:
     """Return I_n at the estimate, for `columns` [X, residual] and the expected information."""
     split = effects.split(columns)
-    scores = _coefficient_scores(effects, groups, split), _variance_scores(effects, groups, split)
+    scores = (
+        _coefficient_scores(effects, groups, split),
+        _variance_scores(effects, groups, split, resid),
+    )
     variance = _sandwich(effects, groups, split, np.vstack(scores), resid) / resid**2
     if groups.crossing:
         # The Gaussian part that runs through the crossing variances, raised for heavy tails.

@@ -30,9 +30,10 @@ def _coarsest(key: str, panel: Panel, layout: Layout) -> str:
 def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
     """Return the keys to group by; the variances that several give are averaged.
 
-    "clustered" starts from the entity, and "robust" from the key with most levels.
+    "clustered" starts from the entity, and "robust" from the key with most levels,
+    unless the errors are correlated within entities.
     """
-    if cov_type == "clustered":
+    if cov_type == "clustered" or layout.serial:
         if layout.levels.get("entity", 0) < 2:
             raise EcpanelError(
                 "A covariance that is clustered by entity needs entity=, with at least two "

@@ -18,6 +18,7 @@ from ecpanel.lrc.objective import Point
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.effects import Effects
+from ecpanel.postfit.errors import errors_of
 from ecpanel.postfit.mundlak import mundlak_statistic
 from ecpanel.postfit.robust import Groups, ScoreVariance, estimate_score_variance
 from ecpanel.postfit.sandwich import choose_groupings
@@ -56,7 +57,8 @@ class RowView:
     @cached_property
     def _effects(self) -> Effects:
         ratios = self.estimate.theta[self.parameters.effects] / self._resid
-        return Effects(rows_of(self.panel, self.layout), ratios)
+        rows = rows_of(self.panel, self.layout)
+        return Effects(rows, ratios, errors_of(rows, self.parameters.rho(self.estimate.theta)))
 
     @property
     def _to_residual(self) -> Floats:
@@ -82,16 +84,9 @@ class RowView:
         codes = self._effects.rows.codes
         return self._sum_effects(codes, slice(-1, None))[0] / self.parameters.scale
 
-    def _codes(self, rows: NewRows) -> list[Integers]:
-        return [rows.codes[factor] for factor in self.layout.ranked]
-
     def _sum_effects(self, codes: Sequence[Integers], columns: slice) -> Floats:
         pairs = zip(codes, self._predicted, strict=True)
         return np.sum([np.where(c >= 0, table[columns][:, c], 0.0) for c, table in pairs], axis=0)
-
-    def _variance(self, codes: list[Integers]) -> Floats:
-        """Return the working variance, given y and β, of the effects that the codes pick."""
-        return self._resid * self._effects.variance(codes)
 
     def level_effects(self, factor: str) -> pd.DataFrame:
         """Return one factor's predicted effects and their conditional standard deviations."""
@@ -99,7 +94,8 @@ class RowView:
         rank, labels = self.layout.ranked.index(factor), self.panel.keys[factor].labels
         codes = [np.full(len(labels), -1) for _ in self.layout.ranked]
         codes[rank] = np.arange(len(labels))
-        columns = {"effect": self._predicted[rank][-1], "std_dev": np.sqrt(self._variance(codes))}
+        spread = np.sqrt(self._resid * self._effects.variance(codes))
+        columns = {"effect": self._predicted[rank][-1], "std_dev": spread}
         return pd.DataFrame(columns, labels.copy()) / self.parameters.scale + 0.0
 
     def new_rows(self, data: Any, effects: bool, weights: Any, interval: bool) -> NewRows:
@@ -116,36 +112,45 @@ class RowView:
             unseen = np.full(len(panel.index), -1)
             codes = {name: key.codes if effects else unseen for name, key in panel.keys.items()}
             return NewRows(panel.values[:-1], codes, panel.weights, panel.index)
-        if weights is None and interval and self.layout.weighted:
+        if (
+            weights is None
+            and self.layout.weighted
+            and (interval or (effects and self.layout.serial))
+        ):
             if self.weights_name not in getattr(data, "columns", ()):
-                raise EcpanelError(
-                    "The fit is weighted, so a prediction interval needs the new rows' weights=."
-                )
+                need = "a prediction interval" if interval else "a forecast of their errors"
+                raise EcpanelError(f"The fit is weighted, so {need} needs the new rows' weights=.")
             weights = self.weights_name
         if self.selection is not None:
             return self.selection.new_rows(panel, data, need_labels=effects, weights=weights)
         return panel.new_rows(data, need_labels=effects, weights=weights)
 
-    def predicted_effects(self, rows: NewRows) -> Floats:
-        """Return the sum of the effects of new rows, with 0 for a level that was not seen."""
-        codes = self._codes(rows)
-        if all((side < 0).all() for side in codes):
-            return np.zeros(len(rows.index))
-        return self._sum_effects(codes, slice(-1, None))[0] / self.parameters.scale
+    def predict(self, rows: NewRows, covariance: Floats | None) -> tuple[Floats, Floats | None]:
+        """Return what the effects and past errors add to Xβ, and the prediction error's spread.
 
-    def prediction_error(self, rows: NewRows, covariance: Floats) -> Floats:
-        """Return the standard deviation of y less its prediction, given the variances.
-
-        `covariance` is that of the working coefficients. Their error counts only for the part of a
-        regressor that the predicted effects do not make up for.
+        A level that was not seen has effect 0. The spread, given the variances, needs `covariance`,
+        that of the working coefficients. Their error counts only for the part of a regressor that
+        the predicted effects and errors do not make up for.
         """
-        codes, basis = self._codes(rows), self.parameters.basis
-        exposure = basis[:-1, :-1].T @ rows.regressors - self._sum_effects(codes, slice(-1))
-        variance = np.einsum("ij,ij->j", covariance @ exposure, exposure) + self._variance(codes)
+        codes, scale = [rows.codes[factor] for factor in self.layout.ranked], self.parameters.scale
+        if covariance is None and all((side < 0).all() for side in codes):
+            return np.zeros(len(rows.index)), None
+        weights = np.ones(len(rows.index)) if rows.weights is None else rows.weights
+        carried, noise = self._effects.errors.forecast(codes[0], rows.position, weights)
+        columns = slice(-1, None) if covariance is None else slice(None)
+        known = self._sum_effects(codes, columns)
+        if rows.position is not None:
+            own = self._columns()[columns] - self._sum_effects(self._effects.rows.codes, columns)
+            known += (carried @ own.T).T
+        if covariance is None:
+            return known[-1] / scale, None
+
+        exposure = self.parameters.basis[:-1, :-1].T @ rows.regressors - known[:-1]
+        variance = np.einsum("ij,ij->j", covariance @ exposure, exposure)
+        variance += self._resid * (self._effects.variance(codes, carried) + noise)
         for side, prior in zip(codes, self.estimate.theta[self.parameters.effects], strict=True):
             variance += prior * (side < 0)
-        variance += self._resid / (1.0 if rows.weights is None else rows.weights)
-        return np.sqrt(variance) / self.parameters.scale
+        return known[-1] / scale, np.sqrt(variance) / scale
 
     def groupings(self, cov_type: str) -> dict[str, Groups]:
         """Return the groups that a robust or clustered covariance takes as independent."""

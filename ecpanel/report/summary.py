@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from ecpanel.data.layout import FACTORS, Layout, unit
@@ -16,6 +17,8 @@ from ecpanel.report.fit import Fit
 
 _FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
 _FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments
+_PERSISTENT = 0.98  # a correlation from which differences are worth a look
+_MARK = "(LR)"
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
 
 
@@ -50,20 +53,40 @@ class Summary:
 
 def summarise(fit: Fit, layout: Layout, groups: Mapping[str, int]) -> Summary:
     """Compute the 95% LRC_α intervals and describe the fit, whose sandwich has these `groups`."""
-    table, count = fit.tidy(), len(layout.names)
+    exact, count = fit.tidy(), len(layout.names)
+    table, rejected = _with_estimates(fit, exact)
+    end = count + len(layout.variance_names)
     tables = [_coefficients(fit, table.iloc[:count])] if count else []
-    tables.append(_variances(table.iloc[count:]))
+    tables.append(_variances(table.iloc[count:end]))
+    tables += [_correlation(table.iloc[end:])] if layout.serial else []
     notes = (
         "Limits invert the LRC_alpha test of Dufour and Tuvaandorj (2025)"
         + ("; z and its p-value are Wald's." if count else "."),
         *_optimiser_notes(fit),
-        *_boundary_notes(fit.variance_components),
+        *_boundary_notes(fit.variance_components, layout),
+        *_rejection_notes(fit, exact, rejected),
         *_interval_notes(table),
+        *_persistence_notes(fit),
         *(_sandwich_notes(fit, layout, groups) if groups else _level_notes(layout)),
     )
     kind = "Multi-way" if layout.others else _TITLES[layout.effects]
     title = f"{kind} error components: {layout.dependent}"
     return Summary(render.Page(title, _facts(fit, layout), tuple(tables), notes))
+
+
+def _with_estimates(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Join each set that lacks its estimate with the likelihood-ratio interval, and mark it.
+
+    That can only raise the coverage. Returned with the table are the names of those rows.
+    """
+    lacking = list(table.index[~table["estimate"].between(table["lower"], table["upper"])])
+    if not lacking:
+        return table, []
+    ratio = fit.conf_int(parameters=lacking, method="lr", calibration="scaled").reindex(table.index)
+    joined = table.assign(
+        lower=np.fmin(table["lower"], ratio["lower"]), upper=np.fmax(table["upper"], ratio["upper"])
+    )
+    return joined.rename(index={name: f"{name} {_MARK}" for name in lacking}), lacking
 
 
 def _facts(fit: Fit, layout: Layout) -> tuple[tuple[str, str], ...]:
@@ -79,6 +102,7 @@ def _facts(fit: Fit, layout: Layout) -> tuple[tuple[str, str], ...]:
     facts |= {
         "Rows dropped": f"{layout.dropped:,}",
         "Weighted": "yes" if layout.weighted else "no",
+        **({"Errors": "AR(1)"} if layout.serial else {}),
         "Method": fit.method.upper(),
         "Covariance": fit.cov_type,
         "Log-likelihood" if fit.method == "ml" else "REML log-likelihood": f"{fit.loglik:.3f}",
@@ -118,6 +142,12 @@ def _variances(table: pd.DataFrame) -> render.Table:
     return tuple(rows)
 
 
+def _correlation(table: pd.DataFrame) -> render.Table:
+    ((name, row),) = table.iterrows()
+    heading = "Correlation", "Estimate", "Std. err.", "Lower 95%", "Upper 95%"
+    return heading, (str(name), *_figures(row.tolist(), row["std_error"]))
+
+
 def _optimiser_notes(fit: Fit) -> Iterator[str]:
     record = fit.convergence
     if not record.converged:
@@ -133,28 +163,46 @@ def _optimiser_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def _boundary_notes(variances: pd.Series) -> Iterator[str]:
+def _boundary_notes(variances: pd.Series, layout: Layout) -> Iterator[str]:
     zero = [str(name) for name in variances.index[variances == 0]]
     for name in zero:
         levels = unit(name.removeprefix("sigma2_"), plural=True)
+        chance = "chance and the errors' persistence" if layout.serial else "chance alone"
         yield (
             f"{name} is estimated at exactly 0: the {levels} differ "
-            "no more than chance alone would make them. This is a valid estimate, not a failure, "
+            f"no more than {chance} would make them. This is a valid estimate, not a failure, "
             "and it does not prove that the variance is 0; an upper limit says how large it may be."
         )
-    if len(zero) == len(variances) - 1:
+    if len(zero) == len(variances) - 1 and not layout.serial:
         yield "With no variance in the effects, the fit is that of pooled least squares."
 
 
-def _interval_notes(table: pd.DataFrame) -> Iterator[str]:
-    limits = table[["lower", "upper"]]
-    empty, unbounded = limits.isna().any(axis=1), (limits.abs() == math.inf).any(axis=1)
-    if empty.any():
+def _rejection_notes(fit: Fit, table: pd.DataFrame, rejected: list[str]) -> Iterator[str]:
+    if not rejected:
+        return
+    empty = [name for name in rejected if math.isnan(table["lower"][name])]
+    apart = [name for name in rejected if name not in empty]
+    said = [f"is empty for {listing(empty)}"] * bool(empty)
+    said += [f"excludes the estimate of {listing(apart)}"] * bool(apart)
+    zero = fit.variance_components.index[fit.variance_components == 0]
+    yield (
+        f"{_MARK} The LRC_alpha set {' and '.join(said)}. The data reject the model itself: they "
+        f"ask for a negative {' or '.join(zero) or 'variance'}. A marked row shows the "
+        "likelihood-ratio interval, which takes the model as true"
+        + (", joined with that set." if apart else ".")
+    )
+
+
+def _persistence_notes(fit: Fit) -> Iterator[str]:
+    if fit.rho_ar > _PERSISTENT:
         yield (
-            f"The confidence set is empty (nan) for {listing(table.index[empty])}: the test "
-            "rejects every allowed value, as when the data ask for a negative variance. Use "
-            "conf_int(method='lr', calibration='bootstrap')."
+            "With rho_ar so close to 1, the errors are nearly a random walk and can hardly be told "
+            "from the entity effects. Consider a model of the differences, as in diff(y) ~ diff(x)."
         )
+
+
+def _interval_notes(table: pd.DataFrame) -> Iterator[str]:
+    unbounded = (table[["lower", "upper"]].abs() == math.inf).any(axis=1)
     if unbounded.any():
         yield (
             f"The interval is unbounded (inf) for {listing(table.index[unbounded])}: the data "

@@ -7,8 +7,7 @@ import pytest
 from designs import DESIGNS
 from helpers import estimates, user_score_variance
 from numpy.testing import assert_allclose
-from oracle import dummies, score_variance
-from scipy import linalg
+from oracle import dummies, mundlak, score_variance
 
 from ecpanel.postfit import sandwich
 
@@ -32,22 +31,14 @@ def test_predicted_effects(name, arrangement):
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_predictions_for_new_combinations_and_unseen_levels(name, arrangement):
-    frame, fit, oracle = fitted(name)
+    frame, fit, _ = fitted(name)
     rng = np.random.default_rng(0)
     new = frame.apply(lambda column: rng.permutation(column.to_numpy()))
     for column in ("entity", "time", "group", "region", "crew"):
         new.loc[rng.choice(len(new), 9), column] = 99
     whole = designs.dense(name, pd.concat([frame, new], ignore_index=True))
-    theta, seen, later = estimates(fit).to_numpy(), slice(len(frame)), slice(len(frame), None)
-    covariance = whole.covariance(theta[3:])
-    gain = np.linalg.solve(covariance[seen, seen], covariance[seen, later]).T
-    mean = whole.X[later] @ theta[:3] + gain @ (oracle.y - oracle.X @ theta[:3])
-    exposure = whole.X[later] - gain @ oracle.X
-    errors = covariance[later, later] - gain @ covariance[seen, later]
-    errors += exposure @ fit.cov.to_numpy() @ exposure.T
-    found = fit.predict(new, level=0.9)
-    assert_allclose(found.predictions, mean, atol=1e-8)
-    assert_allclose(found.std_error, np.sqrt(np.diag(errors)), rtol=1e-8)
+    wanted = whole.forecast(estimates(fit).to_numpy(), len(frame), fit.cov.to_numpy())
+    assert_allclose(fit.predict(new, level=0.9)[["predictions", "std_error"]].T, wanted, atol=1e-8)
 
 
 @pytest.mark.parametrize(("enough", "key"), [(30, "entity"), (5, "group")])
@@ -69,15 +60,5 @@ def test_the_summary_says_what_a_sandwich_is_summed_over(entities, groups):
 @pytest.mark.parametrize("name", ["nested", "crossed", "villages"])
 def test_hausman_is_the_mundlak_regression(name, arrangement):
     _, fit, oracle = fitted(name)
-    root, levels = np.sqrt(oracle.w)[:, None], np.hstack(oracle.Z)
-    slopes = oracle.X[:, 1:]
-    within = slopes - levels @ np.linalg.lstsq(levels * root, slopes * root, rcond=1e-10)[0]
-    white = linalg.solve_triangular(
-        np.linalg.cholesky(oracle.covariance(fit.variance_components)),
-        np.column_stack([oracle.X, within, oracle.y]),
-        lower=True,
-    )
-    short, long = (np.linalg.lstsq(white[:, :k], white[:, -1], rcond=None)[1][0] for k in (3, 5))
-    found = fit.hausman()
-    assert found.df == 2
-    assert found.stat == pytest.approx((short - long) / long * (oracle.n - 5), rel=1e-6)
+    found, wanted = fit.hausman(), mundlak(oracle, estimates(fit).to_numpy(), np.diag(oracle.w))
+    assert (found.df, found.stat) == (2, pytest.approx(wanted, rel=1e-6))

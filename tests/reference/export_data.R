@@ -10,6 +10,8 @@ export(from("plm", "Produc"), "produc")
 export(from("lme4", "Pastes"), "pastes")
 export(from("plm", "EmplUK"), "empluk")
 export(from("plm", "Gasoline"), "gasoline")
+wages <- from("plm", "Wages")[c("lwage", "exp", "wks", "ed")]
+export(cbind(id = rep(1:595, each = 7), year = 1976:1982, wages), "wages")
 export(from("lme4", "Penicillin"), "penicillin")
 export(
   transform(from("lme4", "Dyestuff2"), position = ave(Yield, Batch, FUN = seq_along)), "dyestuff2"

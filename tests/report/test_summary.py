@@ -90,7 +90,12 @@ def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
     frame = panel(10, 12)
     frame["y"] -= frame.groupby("time").y.transform("mean")
     with pytest.warns(EcpanelWarning, match="empty") as caught:
-        assert "empty (nan) for 'sigma2_time'" in words(fit_of(frame, "y ~ 1"))
+        text = words(fit := fit_of(frame, "y ~ 1"))
+    assert "is empty for 'sigma2_time'" in text and "ask for a negative sigma2_time" in text
+    shown = text.split("sigma2_time (LR) ")[1].split()[3:5]
+    ratio = fit.conf_int(parameters="sigma2_time", method="lr")
+    assert list(map(float, shown)) == pytest.approx(ratio.iloc[0].tolist(), rel=1e-2)
+    assert "nan" not in text.lower()
     assert caught[0].filename == __file__
 
 

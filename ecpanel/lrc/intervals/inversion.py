@@ -70,8 +70,8 @@ class Inversion:
         if start is None:
             warn(
                 f"The confidence set for {self._label!r} is empty: the test rejects every value "
-                "that the bounds allow, as happens when the data ask for a negative variance. Its "
-                "limits are NaN. Use method='lr', calibration='bootstrap'."
+                "that the bounds allow, as happens when the data ask for a negative variance. "
+                "conf_int gives it NaN limits. Use method='lr', calibration='bootstrap'."
             )
             return Interval(math.nan, math.nan)
         lower = self._limit(start, -1)

@@ -1,0 +1,106 @@
+"""The rows as one series for each entity, with their cross-products summed by gap."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.likelihood.ar1.correlation import DIFFERENCE, SUM
+from ecpanel.likelihood.blocks import Blocks
+from ecpanel.likelihood.rows import Rows
+from ecpanel.likelihood.strata import Dummies
+from ecpanel.numerics.compiled import Floats, Integers, kernel
+
+
+class Series(NamedTuple):
+    """The n rows, in the order of block, entity and time."""
+
+    values: Floats  # (n, k): M less the dummies' shift, times `root`
+    root: Floats  # (n,) of the weight
+    link: Integers  # (n,) the position in `gaps` of the distance from the row before; 0 if none
+    place: Integers  # (n, factors − 1) of each of the row's dummies in its block
+    start: Integers  # (entities + 1,) where each entity's rows begin
+    first: Integers  # (blocks + 1,) where each block's entities begin
+    gaps: Integers  # (G,) the distinct distances, after a 0
+    counts: Floats  # (G,) of the pairs at each
+    crossed: Floats  # (blocks, G, 2, size + k, k): [dummies, M]'M for each square of each gap
+
+
+class SeriesWithDummies(NamedTuple):
+    """Everything that the likelihood needs of the data."""
+
+    series: Series
+    dummies: Dummies
+
+
+class Order(NamedTuple):
+    """How rows follow one another in time."""
+
+    rows: Integers  # the rows, in order
+    gaps: Integers
+    link: Integers  # both as in `Series`
+
+
+def order_in_time(rows: Rows, block: Integers | None = None) -> Order:
+    """Sort the rows by entity and time, within their blocks."""
+    assert rows.position is not None
+    order = np.lexsort((rows.position, rows.codes[0], *([] if block is None else [block])))
+    follows = np.diff(rows.codes[0][order], prepend=-1) == 0
+    distances = np.diff(rows.position[order], prepend=0) * follows
+    return Order(order, *np.unique(distances, return_inverse=True))
+
+
+def make_series(rows: Rows, basis: Floats, blocks: Blocks, dummies: Dummies) -> SeriesWithDummies:
+    """Arrange the rows of M = [X y] @ basis."""
+    members, count = rows.dummies(), len(blocks.nested)
+    block = blocks.block[members[0]] if count > 1 else None
+    order, gaps, link = order_in_time(rows, block)
+    values, place = rows.values.T[order] @ basis, np.empty((len(order), len(members)), np.int32)
+    for factor, dummy in enumerate(members):
+        values -= dummies.shift.T[dummy[order]]
+        place[:, factor] = blocks.place[dummy[order]]
+    root = np.ones(len(order)) if rows.weights is None else np.sqrt(rows.weights[order])
+    values *= root[:, None]
+    start = np.flatnonzero(link == 0)
+    entity_block = np.zeros(len(start)) if block is None else block[order[start]]
+    series = Series(
+        values, root, link, place, np.append(start, len(order)),
+        np.searchsorted(entity_block, np.arange(count + 1)), gaps, np.bincount(link).astype(float),
+        np.empty((count, len(gaps), 2, blocks.size + len(basis), len(basis))),
+    )  # fmt: skip
+    for column in range(len(basis)):
+        sum_by_gap(series, column)
+    return SeriesWithDummies(series, dummies)
+
+
+@kernel
+def sum_by_gap(series: Series, column: int) -> None:
+    """Fill in the cross-products of one column of M."""
+    values, root, crossed = series.values, series.root, series.crossed
+    columns = values.shape[1]
+    size = crossed.shape[3] - columns
+    for block in range(len(crossed)):
+        sums = np.zeros((len(series.gaps), 2, size + columns))
+        first, last = series.start[series.first[block]], series.start[series.first[block + 1]]
+        for row in range(first, last):
+            # The row's part of its pair with the row before, and of that with the row after.
+            after = series.link[row + 1] if row + 1 < last else 0
+            for gap, other in ((series.link[row], row - 1), (after, row + 1)):
+                neighbour = values[other, column] if gap else 0.0
+                difference, total = values[row, column] - neighbour, values[row, column] + neighbour
+                for factor in range(series.place.shape[1]):
+                    sums[gap, DIFFERENCE, series.place[row, factor]] += root[row] * difference
+                    sums[gap, SUM, series.place[row, factor]] += root[row] * total
+                for j in range(columns):  # half of the pair's product, or all of an end's
+                    beside, share = (values[other, j], 0.5) if gap else (0.0, 1.0)
+                    sums[gap, DIFFERENCE, size + j] += (
+                        share * (values[row, j] - beside) * difference
+                    )
+                    sums[gap, SUM, size + j] += share * (values[row, j] + beside) * total
+        for gap in range(len(sums)):
+            for square in range(2):
+                for i in range(size + columns):
+                    crossed[block, gap, square, i, column] = sums[gap, square, i]
+                for j in range(columns):
+                    crossed[block, gap, square, size + column, j] = sums[gap, square, size + j]
