@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -90,17 +91,18 @@ class PanelObjective(Objective):
         regressors, (rows, values, _) = self.likelihood.regressors, constraint
         listed, free = rows.tolist(), self.likelihood.no_equations
         on_variances = [any(row[regressors:]) for row in listed]
-        if any(on and any(row[:regressors]) for on, row in zip(on_variances, listed, strict=True)):
-            return None
         if not any(on_variances):
             return self._on_coefficients(rows[:, :regressors], values)
+        if any(any(row[:regressors]) for row in compress(listed, on_variances)):
+            return None
         first, first_values = free.coefficient_rows, free.coefficient_values
         if not all(on_variances):
             mask = np.array(on_variances)
             first, first_values = rows[~mask, :regressors].copy(), values[~mask]
             rows, values = rows[mask], values[mask]
         second = rows[:, regressors:].copy()
-        _check_domain(second, values, self.likelihood.terms.factors)
+        if any(any(row[self.parameters.resid :]) for row in listed):
+            _check_domain(second, values, self.likelihood.terms.factors)
         return Equations(first, first_values, second, values)
 
     def _on_coefficients(self, rows: Floats, values: Floats) -> Equations:

@@ -39,7 +39,7 @@ class Parameters:
         """Where the effects' variances are."""
         return slice(self.coefficients.stop, self.resid)
 
-    @property
+    @cached_property
     def resid(self) -> int:
         """Where the residual variance is."""
         return len(self.layout.names) + len(self.layout.factors)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, compress, product
 
 import numpy as np
 
@@ -122,12 +122,22 @@ class Likelihood:
             found += [self._climb(self.statistics, equations, start, None) for start in starts]
         return distinct(found)
 
+    def _distinct_starts(self, equations: Equations) -> list[Floats]:
+        """Keep one of any extreme starts that differ only in variances which the equations fix."""
+        rows, (moments, *extremes) = equations.variance_rows.tolist(), self.starts
+        alone = [row for row in rows if row.count(0.0) == len(row) - 1]
+        if not alone:
+            return [moments, *extremes]
+        free = [not any(column) for column in zip(*alone, strict=True)]
+        return [moments, *{tuple(compress(start, free)): start for start in extremes}.values()]
+
     def _promising(self, equations: Equations, found: Sequence[Point]) -> Sequence[Floats]:
         """Return the starts worth a climb: all if that is cheap, else the sketch's maxima."""
+        starts = list(self.starts) if self.nobs < SMALL else self._distinct_starts(equations)
         if self.cost < _SKETCH_FROM or self.nobs < SMALL or self.sketch is self.statistics:
-            return list(self.starts[1:] if found else self.starts)
+            return starts[1:] if found else starts
         try:
-            peaks = distinct([self._climb(self.stand_in, equations, s, None) for s in self.starts])
+            peaks = distinct([self._climb(self.stand_in, equations, s, None) for s in starts])
         except InfeasibleError:
             return []
         if len(peaks) == 1 and any(math.isfinite(point.value) for point in found):
