@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from ecpanel.likelihood import blocks, nesting
+
+# For the test processes, which start after this: BLAS threads beside them would double the time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(params=["dense", "blocks"])

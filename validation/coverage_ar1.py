@@ -1,6 +1,6 @@
 """Coverage of 95% intervals in the one-way model with AR(1) errors.
 
-    python validation/coverage_ar1.py [--samples 2000]
+    python validation/coverage_ar1.py --samples 1000
 
 The model is y = 1 + x + η + v with σ_v² = 1, and the regressor of the main study. Writes
 coverage_ar1.csv.

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from coverage_cells import CELLS, sample
+from coverage_cells import CELLS, DESIGNS, sample
 from coverage_report import METHODS, report
 from tqdm import tqdm
 
@@ -27,15 +27,18 @@ DRAWS = 99
 def intervals(cell, rng, methods):
     """Return the intervals of those methods that suit the cell, on one sample."""
     model, names = sample(cell, rng), list(cell.truth)
-    plain = cache(model.fit)
+    plain, (entities, periods, _) = cache(model.fit), DESIGNS[cell.design]
+    robust = cache(lambda: model.fit(cov_type="robust").conf_int(parameters=names))
     bootstrap = {"calibration": "bootstrap", "draws": DRAWS, "seed": rng, "progress": False}
     ways = {
         "Wald": lambda: plain().conf_int(parameters=names, method="wald"),
         "LR": lambda: plain().conf_int(parameters=names, method="lr"),
         "LRC": lambda: plain().conf_int(parameters=names),
-        "robust": lambda: model.fit(cov_type="robust").conf_int(parameters=names),
+        "robust": robust,
         "clustered": lambda: model.fit(cov_type="clustered").conf_int(parameters=names[:2]),
     }
+    if entities > periods:  # the two are then one estimator
+        ways["clustered"] = lambda: robust().iloc[:2]
     if cell.errors == "normal":
         ways["REML"] = lambda: model.fit("reml").conf_int()
         ways["bootstrap"] = lambda: plain().conf_int(**bootstrap)
