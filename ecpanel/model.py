@@ -19,6 +19,7 @@ from ecpanel.data import (
     panel_from_formula,
 )
 from ecpanel.interop.conversion import read_source
+from ecpanel.likelihood import moments
 from ecpanel.likelihood.estimability import build_likelihood, check_levels
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.parameters import Parameters
@@ -28,7 +29,8 @@ from ecpanel.lrc.objective import Point
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, warn
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.sandwich import check_groups
+from ecpanel.postfit.inference import Inference, fit_moments
+from ecpanel.postfit.sandwich import check_groups, choose_clusters
 from ecpanel.postfit.view import RowView
 from ecpanel.results import ErrorComponentsResults
 
@@ -191,28 +193,47 @@ class ErrorComponents:
         """Return minus the expectation of the Hessian."""
         return self._to_user(self._point(theta).expected)
 
-    def fit(self, method: str = "ml", cov_type: str = "unadjusted") -> ErrorComponentsResults[Self]:
-        """Maximise the likelihood ("ml") or REML criterion ("reml") under nonnegative variances.
+    def fit(
+        self, method: str = "ml", cov_type: str = "unadjusted", *, clusters: Any = None
+    ) -> ErrorComponentsResults[Self]:
+        """Estimate the model, under nonnegative variances.
 
-        `cov_type="robust"` drops normality and homoskedasticity from the standard errors, tests
-        and intervals. "clustered" also allows any serial correlation within an entity.
+        Parameters
+        ----------
+        method
+            "ml" or "reml" maximise that criterion. "swar", "amemiya", "walhus" and "nerlove" are
+            the classical moment estimators of the variances, followed by GLS, as in plm.
+        cov_type
+            "robust" drops normality and homoskedasticity from the standard errors, tests and
+            intervals. "clustered" also allows any correlation within a cluster.
+        clusters
+            For "clustered": the name of a key or an effect, or a label for each row of the data.
+            By default, the entities.
         """
-        check_choice("method", method, ("ml", "reml"))
+        check_choice("method", method, ("ml", "reml", *moments.METHODS))
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
         likelihood = replace(self._prepared.likelihood, reml=method == "reml")
-        objective = replace(self._objective, likelihood=likelihood)
-        maxima = likelihood.find_maxima()
+        objective, maxima = (
+            replace(self._objective, likelihood=likelihood),
+            likelihood.find_maxima(),
+        )
         view = RowView(
-            self._panel, objective.parameters, maxima[0], self._weights_name, self._selection
+            self._panel,
+            objective.parameters,
+            maxima[0],
+            self._weights_name,
+            self._selection,
+            cov_type,
         )
-        if cov_type != "unadjusted":
-            objective = replace(objective, score_variance=view.score_variance(cov_type))
+        if clusters is not None:
+            view = replace(view, clusters=choose_clusters(cov_type, view.panel, clusters))
+        inference = Inference.of(objective, maxima, view)
+        if method in moments.METHODS:
+            inference, view = fit_moments(method, inference, view)
         constant = self._prepared.constant(likelihood.reml)
-        results = ErrorComponentsResults(
-            self, method, cov_type, objective, tuple(maxima), constant, view
-        )
+        results = ErrorComponentsResults(self, method, cov_type, inference, constant, view)
         if cov_type != "unadjusted":
-            check_groups(objective, maxima[0])
+            check_groups(inference.objective, view.estimate)
         if abs(results.rho_ar) > _UNIT_ROOT:
             remedy = "Fit the differences, as in 'diff(y) ~ diff(x)'"
             if results.rho_ar < 0:

@@ -12,18 +12,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecpanel.data.layout import RHO, Layout
+from ecpanel.data.layout import Layout
 from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.lrc.hypotheses.nulls import Hypothesis, read_quantity
-from ecpanel.lrc.inference import TestResult, find_intervals, run_test
+from ecpanel.lrc.hypotheses.nulls import Hypothesis
+from ecpanel.lrc.inference import TestResult
 from ecpanel.lrc.objective import Convergence, Point, record
 from ecpanel.lrc.options import Keywords, check_level
-from ecpanel.lrc.statistics import covariance
+from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit import nested
+from ecpanel.postfit.diagnostics import diagnose
+from ecpanel.postfit.inference import Inference, MomentInference
 from ecpanel.postfit.view import RowView
 from ecpanel.report import plots
+from ecpanel.report.diagnostics import DiagnosticsTable
 from ecpanel.report.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -39,8 +43,7 @@ class ErrorComponentsResults(Generic[Model]):
     model: Model
     method: str
     cov_type: str
-    _objective: PanelObjective
-    _maxima: tuple[Point, ...]
+    _inference: Inference
     _constant: float
     _view: RowView
 
@@ -51,6 +54,14 @@ class ErrorComponentsResults(Generic[Model]):
         )
 
     @property
+    def _objective(self) -> PanelObjective:
+        return self._inference.objective
+
+    @property
+    def _maxima(self) -> tuple[Point, ...]:
+        return self._inference.maxima
+
+    @property
     def _layout(self) -> Layout:
         return self._objective.parameters.layout
 
@@ -59,12 +70,6 @@ class ErrorComponentsResults(Generic[Model]):
     @cached_property
     def _theta(self) -> Floats:
         return self._objective.coordinates.to_user(self._maxima[0].theta)
-
-    @cached_property
-    def _covariance(self) -> Floats:
-        """The covariance of all working parameters."""
-        point = self._objective.with_variance(self._maxima[0])
-        return covariance(point.expected, point.variance)
 
     @property
     def _coefficients(self) -> slice:
@@ -85,7 +90,7 @@ class ErrorComponentsResults(Generic[Model]):
             self._objective.coordinates.matrix[self._coefficients],
             list(self._layout.names),
         )
-        return pd.DataFrame(rows @ self._covariance @ rows.T, names, names)
+        return pd.DataFrame(rows @ self._inference.covariance @ rows.T, names, names)
 
     @property
     def std_errors(self) -> pd.Series:
@@ -131,7 +136,7 @@ class ErrorComponentsResults(Generic[Model]):
 
     @property
     def loglik(self) -> float:
-        """The maximised log-likelihood or REML criterion, with the constants that lme4 includes."""
+        """The log-likelihood or REML criterion at the estimates, with the constants of lme4."""
         return self._maxima[0].value + self._constant
 
     @property
@@ -152,22 +157,36 @@ class ErrorComponentsResults(Generic[Model]):
 
     # Tests and intervals
 
-    def test(self, hypothesis: Hypothesis, **options: Unpack[Keywords]) -> TestResult:
+    def test(
+        self, hypothesis: Hypothesis | ErrorComponentsResults, **options: Unpack[Keywords]
+    ) -> TestResult:
         """Test a `{name: value}` dict, a string of equations, a function or a `Restriction`.
+
+        The null can also be a fit, to the same rows, of a model that is nested in this one.
 
         Options, with the default first
         -------------------------------
         method : "lrc", "c_alpha", "lr", "lm", "wald" or "clr"
         information : "expected" or "observed"; "wald" alone defaults to "observed"
         calibration : "asymptotic", "scaled", "weighted" or "bootstrap"; on a robust or clustered
-            fit, "lrc" defaults to "scaled"
+            fit, "lrc" defaults to "scaled". "satterthwaite" and "kenward_roger" give t and F tests
+            of coefficients.
         alternative : "two-sided", "greater" or "less"
         draws, seed : 999 and None, for the bootstrap and for "clr"
         unrestricted, restricted : root-n-consistent estimates in place of the maximisers
         recycle : False; True evaluates bootstrap draws at the original estimates
         progress : True; False hides the bar of a long bootstrap
         """
-        return run_test(self._objective, self._maxima, hypothesis, options)
+        if isinstance(hypothesis, ErrorComponentsResults):
+            return nested.test_nested(self._inference, self._view, hypothesis._view, options)
+        return self._inference.test(hypothesis, options)
+
+    def test_terms(self, **options: Unpack[Keywords]) -> pd.DataFrame:
+        """Test each term but the intercept, with the options of `test`: `stat`, `df` and `pval`.
+
+        The null is that all of the term's coefficients are zero, with the other terms kept.
+        """
+        return nested.test_terms(self._inference, options)
 
     def conf_int(
         self,
@@ -180,11 +199,7 @@ class ErrorComponentsResults(Generic[Model]):
 
         An unbounded side is infinite. An empty set has NaN limits and comes with a warning.
         """
-        found = find_intervals(self._objective, self._maxima, level, parameters, options)
-        table = pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
-        if self._layout.serial and RHO in found:  # Wald's limits know no bounds
-            table.loc[RHO] = table.loc[RHO].clip(-1.0, 1.0)
-        return table
+        return self._inference.intervals(level, parameters, options)
 
     def tidy(
         self,
@@ -195,16 +210,10 @@ class ErrorComponentsResults(Generic[Model]):
     ) -> pd.DataFrame:
         """Return `conf_int`, with each row's estimate and standard error in front.
 
-        The standard error is by the delta method: NaN where an expression has no derivative.
+        The standard error is by the delta method: NaN where an expression has no derivative. A
+        small-sample calibration gives its own standard errors, and a column `df_denom`.
         """
-        table = self.conf_int(level, parameters=parameters, **options)
-        best = self._maxima[0]
-        found = [read_quantity(row, self._objective, best).at(best.theta) for row in table.index]
-        with np.errstate(invalid="ignore"):
-            errors = np.sqrt([gradient @ self._covariance @ gradient for _, gradient in found])
-        table.insert(0, "std_error", errors)
-        table.insert(0, "estimate", [value for value, _ in found])
-        return table
+        return self._inference.tidy(level, parameters, options)
 
     def wald_test(
         self, restriction: Any = None, value: Any = None, *, formula: str | list[str] | None = None
@@ -222,6 +231,16 @@ class ErrorComponentsResults(Generic[Model]):
         statistic, df = self._view.hausman(default if cov_type is None else cov_type)
         null = "the effects are uncorrelated with the regressors"
         return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "Hausman")
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Test each effect, serial correlation, correlated effects, homoskedasticity and normality.
+
+        The columns are `test`, `null`, `stat`, `df`, `pval` and `remedy`, the call that answers a
+        rejection. The Hausman test is `hausman()`; the others use the Gaussian ML fit.
+        """
+        is_ml = (self.method, self.cov_type) == ("ml", "unadjusted")
+        ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]
+        return DiagnosticsTable.of(diagnose(ml._inference, ml._view, self.hausman))
 
     # Rows and effects
 
@@ -264,18 +283,24 @@ class ErrorComponentsResults(Generic[Model]):
         effects: bool = True,
         level: float | None = None,
         weights: Any = None,
+        interval: str = "observation",
     ) -> pd.DataFrame:
         """Predict y for new rows, or for the fit's own; a level that was not seen has effect 0.
 
-        With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. The
-        interval is for a new observation: it allows for the errors in the coefficients and the
-        effects, but takes the variances as known. `weights` are the new rows'. With AR(1) errors, a
-        row in a period that its entity lacks also carries over the nearest residuals.
+        With `level`, the columns `std_error`, `lower` and `upper` follow `predictions`. They allow
+        for the errors in the coefficients and the effects, but take the variances as known. The
+        `interval` is for a new "observation", or for its "mean" over the new error and the effects
+        of unseen levels. `weights` are the new rows'. With AR(1) errors, a row in a period that its
+        entity lacks also carries over the nearest residuals.
         """
+        check_choice("interval", interval, ("observation", "mean"))
+        if level is None and interval == "mean":
+            raise EcpanelError("interval='mean' needs its level, as in level=0.95.")
         quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
-        rows = self._view.new_rows(data, effects, weights, interval=level is not None)
-        spread = None if level is None else self._covariance[self._coefficients, self._coefficients]
-        mean, error = self._view.predict(rows, spread)
+        noisy, head = level is not None and interval == "observation", self._coefficients
+        rows = self._view.new_rows(data, effects, weights, noisy)
+        spread = None if level is None else self._inference.covariance[head, head]
+        mean, error = self._view.predict(rows, spread, noisy)
         mean += self._theta[self._coefficients] @ rows.regressors
         table = pd.DataFrame({"predictions": mean}, rows.index.copy())
         if quantile is None:
@@ -294,7 +319,9 @@ class ErrorComponentsResults(Generic[Model]):
             robust = self.cov_type != "unadjusted"
             groups = self._view.groupings(self.cov_type) if robust else {}
             sizes = {key: found.size for key, found in groups.items()}
-            vars(self)["_summary"] = summarise(self, self._layout, sizes)
+            inference = self._inference
+            negative = inference.negative if isinstance(inference, MomentInference) else {}
+            vars(self)["_summary"] = summarise(self, self._layout, sizes, negative)
         return vars(self)["_summary"]
 
     def plot_statistic(

@@ -4,7 +4,8 @@ import numpy as np
 from coverage_cells import DESIGNS
 
 CELL = ["errors", "design", "variances"]
-METHODS = ["Wald", "LR", "LRC", "REML", "bootstrap", "robust", "clustered"]
+MOMENTS = ["swar", "amemiya", "walhus", "nerlove"]
+METHODS = ["Wald", "LR", "LRC", "REML", "bootstrap", "KR", *MOMENTS, "robust", "clustered", "CR2"]
 LARGE = [design for design, (entities, *_) in DESIGNS.items() if entities >= 171]
 
 
@@ -12,12 +13,12 @@ def misses(results):
     """Return the rows that a target applies to, and those of them that miss it."""
     bootstrap = results.method == "bootstrap"
     slope = results.method.isin(["robust", "clustered"]) & (results.parameter == "x")
+    few = (results.method == "CR2") & (results.parameter == "x")
     variance = (results.method == "robust") & results.parameter.str.contains("entity|resid")
     robust = results.design.isin(LARGE) & (slope | variance)
-    missed = (bootstrap & ~results.coverage.between(93.5, 96.5)) | (
-        robust & (results.coverage < 93)
-    )
-    return results[bootstrap | robust], results[missed]
+    missed = bootstrap & ~results.coverage.between(93.5, 96.5)
+    missed |= (robust & (results.coverage < 93)) | (few & (results.coverage < 93.5))
+    return results[bootstrap | robust | few], results[missed]
 
 
 def entry(row):

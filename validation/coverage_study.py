@@ -5,17 +5,15 @@ CSV file cell by cell, and `--methods` measures only some of its columns again. 
 prints the tables and draws the picture from that file.
 """
 
-import argparse
-import os
 import warnings
-from functools import cache
-from multiprocessing import get_context
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from coverage_cells import CELLS, DESIGNS, sample
-from coverage_report import METHODS, report
+from coverage_report import METHODS, MOMENTS, report
+from level_study import read_options, workers
 from tqdm import tqdm
 
 from ecpanel import EcpanelWarning
@@ -24,23 +22,36 @@ from ecpanel import EcpanelWarning
 DRAWS = 99
 
 
+def by_moments(model, method):
+    """Return a moment fit's intervals for the coefficients; those for the variances are LRC's."""
+    return model.fit(method).conf_int(parameters=["Intercept", "x"])
+
+
 def intervals(cell, rng, methods):
     """Return the intervals of those methods that suit the cell, on one sample."""
     model, names = sample(cell, rng), list(cell.truth)
     plain, (entities, periods, _) = cache(model.fit), DESIGNS[cell.design]
     robust = cache(lambda: model.fit(cov_type="robust").conf_int(parameters=names))
     bootstrap = {"calibration": "bootstrap", "draws": DRAWS, "seed": rng, "progress": False}
+    clustered, reml = (
+        cache(lambda: model.fit(cov_type="clustered")),
+        cache(lambda: model.fit("reml")),
+    )
     ways = {
         "Wald": lambda: plain().conf_int(parameters=names, method="wald"),
         "LR": lambda: plain().conf_int(parameters=names, method="lr"),
         "LRC": lambda: plain().conf_int(parameters=names),
         "robust": robust,
-        "clustered": lambda: model.fit(cov_type="clustered").conf_int(parameters=names[:2]),
+        "clustered": lambda: clustered().conf_int(parameters=names[:2]),
     }
     if entities > periods:  # the two are then one estimator
         ways["clustered"] = lambda: robust().iloc[:2]
+    else:
+        ways["CR2"] = lambda: clustered().conf_int(calibration="satterthwaite")
     if cell.errors == "normal":
-        ways["REML"] = lambda: model.fit("reml").conf_int()
+        ways["REML"] = lambda: reml().conf_int()
+        ways["KR"] = lambda: reml().conf_int(calibration="kenward_roger")
+        ways |= {method: partial(by_moments, model, method) for method in MOMENTS}
         ways["bootstrap"] = lambda: plain().conf_int(**bootstrap)
     return {method: find() for method, find in ways.items() if method in methods}
 
@@ -74,9 +85,7 @@ def summarise(cell, samples):
 def run(options):
     earlier = [pd.read_csv(options.output)] if options.output.exists() else []
     tables = [table[~table.method.isin(options.methods)] for table in earlier]
-    # Samples, not draws, are spread over the cores.
-    os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
-    with get_context("spawn").Pool(options.jobs) as pool:
+    with workers(options.jobs) as pool:
         for cell in tqdm(CELLS, unit="cell"):
             tasks = [(cell, index, options.methods) for index in range(options.samples)]
             tables.append(summarise(cell, pool.map(one_sample, tasks, chunksize=10)))
@@ -84,14 +93,13 @@ def run(options):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=2000)
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("coverage.csv"))
-    parser.add_argument("--picture", type=Path, help="where to save the picture")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--report", action="store_true")
-    options = parser.parse_args()
+    options = read_options(
+        Path(__file__).with_name("coverage"),
+        __doc__,
+        ("--picture", {"type": Path, "help": "where to save the picture"}),
+        ("--methods", {"nargs": "+", "choices": METHODS, "default": METHODS}),
+        ("--report", {"action": "store_true"}),
+    )
     if not options.report:
         run(options)
     report(pd.read_csv(options.output), options.picture)

@@ -20,6 +20,7 @@ METHODS = {
     "Wald": {"method": "wald"},
     "LR": {"method": "lr"},
     "LRC": {},
+    "Satterthwaite": {"calibration": "satterthwaite"},
     # The bootstrap's level is the same for any count that makes 0.05 * (draws + 1) whole.
     "bootstrap": {"calibration": "bootstrap", "draws": 19, "progress": False},
 }
@@ -50,19 +51,30 @@ def measure(pool, sample, cells, number, methods, samples):
     return rows.assign(samples=samples, coverage=(100 * shares).round(2).to_numpy())
 
 
+def read_options(script, description, *arguments):
+    """Read the command line of a study, whose results go beside its script."""
+    parser = argparse.ArgumentParser(description=description)
+    for flag, options in arguments:
+        parser.add_argument(flag, **options)
+    parser.add_argument("--samples", type=int, default=2000)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--output", type=Path, default=Path(script).with_suffix(".csv"))
+    return parser.parse_args()
+
+
+def workers(jobs):
+    """Return a pool of processes. Samples, not draws, are spread over the cores."""
+    os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
+    return get_context("spawn").Pool(jobs)
+
+
 def main(cells, sample, methods, bootstrapped, script, description):
     """Run `sample(cell, rng)` for each cell, and write a CSV file beside the script.
 
     The bootstrap is tried on the same samples, in the `bootstrapped` cells where LRC_α is worst.
     """
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--samples", type=int, default=2000)
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--output", type=Path, default=Path(script).with_suffix(".csv"))
-    options = parser.parse_args()
-    # Samples, not draws, are spread over the cores.
-    os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
-    with get_context("spawn").Pool(options.jobs) as pool:
+    options = read_options(script, description)
+    with workers(options.jobs) as pool:
         run = partial(measure, pool, sample, cells, samples=options.samples)
         tables = [run(number, methods) for number in range(len(cells))]
         errors = [(table.coverage[table.method == "LRC"] - 95).abs().max() for table in tables]

@@ -64,6 +64,8 @@ class Design:
     """formulaic's own record, for the categories that the user's functions mark."""
     names: tuple[str, ...] | None = None
     """The regressors' names; None until the first rows have been built."""
+    term_of: dict[str, str] = field(default_factory=dict)
+    """By regressor, the term that it comes from."""
 
     @property
     def factors(self) -> dict[str, Expression]:
@@ -107,7 +109,7 @@ def build_values(
             check_finite(values[-1], dependent.text)
     for name, row in zip(names, values, strict=False):
         check_finite(row, name)
-    return values, replace(factors.design, names=names)
+    return values, replace(factors.design, names=tuple(names), term_of=names)
 
 
 def factor_values(
@@ -122,7 +124,8 @@ def factor_values(
 def name_regressors(design: Design, example: Mapping[str, pd.Series]) -> Design:
     """Complete a design that has all its levels, from one row whose values do not matter."""
     with np.errstate(all="ignore"):
-        return replace(design, names=_terms(_Factors(design, example, None, 1), spare=0)[1])
+        names = _terms(_Factors(design, example, None, 1), spare=0)[1]
+    return replace(design, names=tuple(names), term_of=names)
 
 
 class _Factors:
@@ -224,18 +227,21 @@ def code_category(column: pd.Series, text: str) -> Coded:
     return coded
 
 
-def _terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def _terms(factors: _Factors, spare: int) -> tuple[np.ndarray, dict[str, str]]:
+    """Give the regressors' rows, and their names, each with its term."""
     built = None if factors.design.levels else _numeric_terms(factors, spare)
-    values, names = built or _encoded_terms(factors, spare)
-    for name, count in Counter(names).items():
+    values, by_term = built or _encoded_terms(factors, spare)
+    pairs = zip(factors.design.terms, by_term, strict=True)
+    names = [(name, term.text) for term, own in pairs for name in own]
+    for name, count in Counter(name for name, _ in names).items():
         if name in _VARIANCE_NAMES:
             raise EcpanelError(f"{name!r} is the name of a variance. Rename that column.")
         if count > 1:
             raise EcpanelError(f"Several regressors are named {name!r}. Rename or drop one.")
-    return values, names
+    return values, dict(names)
 
 
-def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]] | None:
+def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list[str]]] | None:
     """Write products of numeric columns in place; give up at any other kind of term."""
     terms = factors.design.terms
     if any(term.literals for term in terms):
@@ -254,11 +260,10 @@ def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
             else:
                 row[:] = column
             del column
-    names = (":".join(factor.text for factor in term.factors) or "Intercept" for term in terms)
-    return values, tuple(names)
+    return values, [[term.text] for term in terms]
 
 
-def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list[str]]]:
     """Let formulaic expand categories, splines and their interactions to full rank."""
     design = factors.design
     evaluated = {text: factors.encodable(factor) for text, factor in design.factors.items()}
@@ -290,7 +295,7 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, tuple[str
                     f"{factor.text!r} is {listing(list(levels))} in every complete row, so it "
                     "has no effect to estimate. Leave it out."
                 )
-    return values, names
+    return values, [list(term.columns) for term in structure[hidden:]]
 
 
 def _check_width(design: Design, evaluated: Mapping[str, Any], count: int) -> EcpanelError:

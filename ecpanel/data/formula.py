@@ -36,6 +36,11 @@ class Term:
     factors: tuple[Expression, ...]
     literals: tuple[str, ...] = ()
 
+    @property
+    def text(self) -> str:
+        """The term's name."""
+        return ":".join(factor.text for factor in self.factors) or "Intercept"
+
 
 @dataclass(frozen=True)
 class ParsedFormula:

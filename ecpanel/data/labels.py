@@ -7,7 +7,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,9 @@ class Coded:
 
     def select(self, keep: np.ndarray | None) -> Coded:
         """Keep some rows, and only the labels that they use."""
-        return self if keep is None else _renumber(self.codes[keep], self.labels, sort=False)
+        if keep is None:
+            return self
+        return replace(_renumber(self.codes[keep], self.labels, sort=False), order=self.order)
 
 
 def factorize(column: pd.Series, *, keep_category_order: bool = False) -> Coded:

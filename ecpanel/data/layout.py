@@ -36,6 +36,7 @@ class Layout:
     balanced: bool  # both keys were given, and every cell has equally many rows
     weighted: bool
     key_names: dict[str, str]  # what the data call each key
+    terms: dict[str, str]  # by regressor, its term of the formula
     time_step: str | None = None  # in words, if the model depends on the distance between periods
     serial: bool = False  # the errors are AR(1)
 
@@ -93,6 +94,6 @@ def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
     step = None if panel.calendar is None else panel.calendar.step
     return Layout(
         panel.names, panel.dependent, panel.formula, panel.effects,
-        nobs, panel.dropped, levels, balanced, weighted, name_keys(panel.key_sources), step,
-        serial=panel.position is not None,
+        nobs, panel.dropped, levels, balanced, weighted, name_keys(panel.key_sources),
+        panel.design.term_of, step, serial=panel.position is not None,
     )  # fmt: skip

@@ -50,7 +50,9 @@ class Panel:
     index: pd.Index
     effects: str
     formula: str | None
-    dropped: int
+    given_index: pd.Index = field(repr=False)
+    kept: np.ndarray | None = field(repr=False)
+    """Marks the rows in use among those that were given; None if all are."""
     design: Design = field(repr=False)
     key_sources: dict[str, KeySource] = field(repr=False)
     """Of the keys that were given."""
@@ -58,6 +60,11 @@ class Panel:
     """The grid of periods, if the formula or the errors use it."""
     position: np.ndarray | None = field(default=None, repr=False)
     """Each row's place on that grid, if the errors are AR(1)."""
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows that were given but are not in use."""
+        return len(self.given_index) - len(self.index)
 
     def new_rows(self, data: Any, *, need_labels: bool, weights: Any = None) -> NewRows:
         """Build the regressors of `data` with the fit's own centring and category levels."""

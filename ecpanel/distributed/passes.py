@@ -62,7 +62,7 @@ def read_partitions(
     layout = Layout(
         found.design.names, recipe.dependent.text, formula, recipe.effects,
         found.nobs, found.dropped, found.levels, False, specification.weights is not None,
-        recipe.key_names,
+        recipe.key_names, found.design.term_of,
     )  # fmt: skip
 
     def pieces_by(key: str) -> _Pieces:

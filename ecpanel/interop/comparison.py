@@ -48,7 +48,7 @@ class ComparableResults(PanelResults):
         self._r2w, self._r2b, self._r2o = shares
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the coefficients' LRC_α intervals."""
+        """Return the coefficients' default intervals."""
         return self._fit.conf_int(level).loc[self.params.index]
 
     def __getattr__(self, name: str) -> Any:
@@ -84,7 +84,7 @@ def _explained(fit: Fit, constant: Floats | None) -> tuple[float, Any]:
     # In units of V, Wald's statistic is the explained sum of squares, and at the maximum the
     # residual one equals the criterion's degrees of freedom.
     explained, df_resid = gaussian.wald_test(rows).stat, fit.nobs - count
-    residual = df_resid if fit.method == "reml" else fit.nobs
+    residual = fit.nobs if fit.method == "ml" else df_resid
     statistic = explained / len(rows) / (residual / df_resid)
     null = "All coefficients but the constant are zero"
     test = WaldTestStatistic(statistic, null, len(rows), df_resid, name="Model F-statistic")

@@ -14,9 +14,11 @@ from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.refits import Draws, Fits, evaluate_draws, refit_draws
 from ecpanel.likelihood.search import Likelihood
+from ecpanel.likelihood.small_sample import KenwardRoger, Satterthwaite
 from ecpanel.likelihood.structure import Sampler, redraw, sampler_of
-from ecpanel.lrc.maximize import ascend_from
+from ecpanel.lrc.maximize import RANK_DEFICIENT, ascend_from
 from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct, outside
+from ecpanel.lrc.small_sample import Approximation, Approximator
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import EPSILON, LARGEST_CORRELATION
@@ -65,6 +67,7 @@ class PanelObjective(Objective):
     likelihood: Likelihood
     parameters: Parameters
     score_variance: Callable[[Floats], Floats] | None = None  # I_n, given the expected information
+    cr2: Callable[[], Approximator] | None = None  # goes with I_n; of the coefficients' Jacobian
 
     def __post_init__(self) -> None:
         self.names, self.coordinates = self.parameters.names, self.parameters.coordinates
@@ -126,6 +129,37 @@ class PanelObjective(Objective):
         if self.score_variance is None:
             return point
         return point._replace(variance=self.score_variance(point.expected))
+
+    def small_sample(self, calibration: str, estimate: Point) -> Approximator:
+        of_rows, head = self._approximator(calibration, estimate), self.parameters.coefficients
+
+        def approximate(jacobian: Floats) -> Approximation:
+            if jacobian[:, head.stop :].any():
+                raise EcpanelError(
+                    f"calibration={calibration!r} is for coefficients alone. For a variance or "
+                    "rho_ar, leave it out or use calibration='bootstrap'."
+                )
+            lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
+            regular = np.isfinite(lengths).all() and lengths.all()
+            if not regular or np.linalg.matrix_rank(jacobian / lengths) < len(jacobian):
+                raise EcpanelError(RANK_DEFICIENT)
+            return of_rows(jacobian[:, head])
+
+        return approximate
+
+    def _approximator(self, calibration: str, estimate: Point) -> Approximator:
+        if calibration == "satterthwaite":
+            return self.cr2() if self.cr2 else Satterthwaite(self.parameters, estimate)
+        if self.cr2 or self.parameters.layout.serial:
+            raise EcpanelError(
+                "calibration='kenward_roger' is for independent errors and cov_type='unadjusted'. "
+                "With this fit, use calibration='satterthwaite'."
+            )
+        if not self.likelihood.reml:
+            raise EcpanelError(
+                "calibration='kenward_roger' needs REML estimates. Use it on model.fit('reml')."
+            )
+        return KenwardRoger(self.parameters, estimate)
 
     def check_simulation(self) -> None:
         if self.score_variance is not None:

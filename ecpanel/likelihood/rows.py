@@ -8,10 +8,11 @@ the *dummies*.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 
@@ -53,6 +54,15 @@ class Rows:
 def dummy_spans(levels: tuple[int, ...]) -> list[slice]:
     """Return where the dummies of each factor but the major one lie."""
     return [slice(sum(levels[1:end]), sum(levels[1 : end + 1])) for end in range(1, len(levels))]
+
+
+def indicators(codes: Sequence[Integers], levels: Sequence[int]) -> sparse.csr_array:
+    """Return the factors' dummies side by side. A code of −1 gives a row of zeros."""
+    stacked = np.column_stack(codes)
+    columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
+    start = np.arange(0, stacked.size + 1, len(codes))
+    entries = seen.ravel().astype(float), (columns * seen).ravel(), start
+    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
 
 
 @kernel

@@ -110,14 +110,19 @@ class WithinFit(NamedTuple):
         return int(_dimensions(nesting, nobs)[0]) - self.rank
 
 
+def pseudo_inverse(cross: Floats, nobs: int) -> tuple[Floats, int]:
+    """Invert projected regressors' cross-product where they still vary, and return its rank."""
+    values, vectors = np.linalg.eigh(cross)
+    varies = values > ROUNDING * max(nobs, values.max(initial=0.0))
+    return vectors[:, varies] / values[varies] @ vectors[:, varies].T, int(varies.sum())
+
+
 def within_fit(sketch: Strata, nobs: int) -> WithinFit:
     """Regress within the levels of all factors."""
     within = sketch.products[0]
-    values, vectors = np.linalg.eigh(within[:-1, :-1])
-    varies = values > ROUNDING * max(nobs, values.max(initial=0.0))
-    slopes = vectors[:, varies] @ (within[-1, :-1] @ vectors[:, varies] / values[varies])
-    combination = np.append(-slopes, 1.0)
-    return WithinFit(combination, float(combination @ within @ combination), int(varies.sum()))
+    inverse, rank = pseudo_inverse(within[:-1, :-1], nobs)
+    combination = np.append(-inverse @ within[:-1, -1], 1.0)
+    return WithinFit(combination, float(combination @ within @ combination), rank)
 
 
 def moment_estimates(sketch: Strata, nobs: int) -> Floats:

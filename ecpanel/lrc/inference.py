@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ecpanel.lrc.calibration import rejection_rank
-from ecpanel.lrc.hypotheses.nulls import Hypothesis, Null, read_hypothesis, read_quantity
-from ecpanel.lrc.intervals.inversion import Interval, Inversion
+from ecpanel.lrc.hypotheses.nulls import Hypothesis, Null, Stated, read_hypothesis, read_quantity
+from ecpanel.lrc.intervals.inversion import Interval, Inversion, around
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
@@ -27,6 +27,7 @@ METHOD_NAMES = {  # in ASCII, which any console can print
     "wald": "Wald",
     "clr": "Conditional LR",
 }
+_KINDS = {"scaled": "Scaled ", "satterthwaite": "Satterthwaite ", "kenward_roger": "Kenward-Roger "}
 _BAR_DELAY = 2.0  # seconds before a progress bar appears
 
 
@@ -36,7 +37,8 @@ class TestResult:
 
     `stat` is the statistic or, against a one-sided alternative, its signed root: positive where
     the data lie above the null. `restricted` is the restricted estimate, if the test used one.
-    `draws` counts the simulated samples, of which `failed_draws` gave no statistic.
+    `draws` counts the simulated samples, of which `failed_draws` gave no statistic. In a
+    small-sample test `stat` is F, on `df` and `df_denom` degrees of freedom, or one-sided t.
     """
 
     __test__ = False  # not a case for pytest to collect
@@ -51,6 +53,7 @@ class TestResult:
     draws: int = 0
     failed_draws: int = 0
     restricted: Floats | None = field(default=None, compare=False)
+    df_denom: float | None = None
 
     def __repr__(self) -> str:
         one_sided = self.alternative != "two-sided"
@@ -59,7 +62,9 @@ class TestResult:
             distribution = f"simulated, {self.draws} draws, {self.failed_draws} failed"
         elif self.calibration == "weighted":
             distribution = f"weighted {distribution}"
-        kind = "Scaled " if self.calibration == "scaled" else ""
+        elif self.df_denom is not None:
+            distribution = f"{'t(' if one_sided else f'F({self.df}, '}{self.df_denom:.2f})"
+        kind = _KINDS.get(self.calibration, "")
         lines = [
             f"{kind}{METHOD_NAMES.get(self.method, self.method)} test",
             f"H0: {self.null}" + (f" (alternative: {self.alternative})" if one_sided else ""),
@@ -92,7 +97,7 @@ def _check_sides(options: Options, null: Null, label: str) -> None:
 def run_test(
     objective: Objective,
     maxima: Sequence[Point],
-    hypothesis: Hypothesis,
+    hypothesis: Hypothesis | Stated,
     keywords: Mapping[str, Any],
 ) -> TestResult:
     """Test a hypothesis; `maxima` starts with the unrestricted estimate."""
@@ -101,6 +106,13 @@ def run_test(
     with np.errstate(all="ignore"):  # a wild null overflows on its way to being found infeasible
         null, label = read_hypothesis(hypothesis, objective, procedure.free)
     _check_sides(options, null, label)
+    if options.small_sample:
+        excess, jacobian = null.written.linearize(procedure.free.theta)
+        law = objective.small_sample(options.small_sample, procedure.free)(jacobian)
+        return TestResult(
+            *law.test(excess, options.alternative), null.df, label, options.method,
+            options.small_sample, options.alternative, df_denom=law.df_denom,
+        )  # fmt: skip
     restricted = procedure.restrict(null, maxima, True, options.restricted)
     estimate = None
     if restricted:
@@ -162,6 +174,13 @@ def find_intervals(
     procedure = Procedure(objective, maxima, options)
     quantities = [read_quantity(label, objective, procedure.free) for label in labels]
     intervals = {}
+    if options.small_sample:
+        approximate = objective.small_sample(options.small_sample, procedure.free)
+        for label, quantity in zip(labels, quantities, strict=True):
+            estimate, gradient = quantity.at(procedure.free.theta)
+            reach = approximate(gradient[None]).reach((1 - level) / (1 if options.one_sided else 2))
+            intervals[label] = around(estimate, reach, quantity, options.alternative)
+        return intervals
     with _progress(options, len(labels), "interval") as bar:
         if bar is not None:
             procedure.advance = lambda draws: _count_draws(bar, procedure)

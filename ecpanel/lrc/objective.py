@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecpanel.lrc.small_sample import Approximator
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import CONVERGED
@@ -164,6 +165,13 @@ class Objective(ABC):
     @abstractmethod
     def check_simulation(self) -> None:
         """Raise unless `simulate` gives valid bootstrap samples."""
+
+    def small_sample(self, calibration: str, estimate: Point) -> Approximator:
+        """Return what gives a hypothesis its covariance and degrees of freedom."""
+        raise EcpanelError(
+            f"calibration={calibration!r} is for the coefficients of an error-components model. "
+            "For a small sample of your own model, use calibration='bootstrap'."
+        )
 
     def batch_size(self, constraint: Constraint) -> int:
         """How many draws `replicate` should do at a time; 0 if it cannot serve this constraint."""

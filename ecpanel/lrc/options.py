@@ -10,10 +10,11 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ecpanel.lrc import small_sample
 from ecpanel.messages import EcpanelError, check_choice, unknown, warn
 
 METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
-CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap")
+CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap", *small_sample.CALIBRATIONS)
 Estimate = Mapping[str, float] | ArrayLike
 # All draws are held at once, at about 35 and 100 bytes each, so either limit takes some 30 GB.
 MAX_BOOTSTRAP_DRAWS = 1_000_000_000
@@ -56,6 +57,8 @@ class Options:
         for name in keywords:
             if name not in Keywords.__annotations__:
                 raise unknown("option", name, [*Keywords.__annotations__, *others])
+        if str(keywords.get("calibration")) in small_sample.CALIBRATIONS:
+            keywords = {"method": "wald", **keywords}
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -84,6 +87,13 @@ class Options:
             raise EcpanelError(
                 "method='clr' simulates its own critical value; leave out calibration=."
             )
+        if self.small_sample and (
+            self.method != "wald" or self.information == "observed" or self.supplied
+        ):
+            raise EcpanelError(
+                f"calibration={self.calibration!r} is for Wald's test at the fit's own estimates "
+                "and covariance. Use method='wald', without information= or other estimates."
+            )
         if self.recycle and (self.calibration != "bootstrap" or not self.corrects):
             raise EcpanelError(
                 "recycle=True needs calibration='bootstrap' and method='lrc' or 'c_alpha': only "
@@ -99,6 +109,11 @@ class Options:
     def corrects(self) -> bool:
         """Whether the statistic corrects for the error in the estimates."""
         return self.method in ("lrc", "c_alpha")
+
+    @property
+    def small_sample(self) -> str | None:
+        """The calibration, if it asks for a t or F test."""
+        return self.calibration if self.calibration in small_sample.CALIBRATIONS else None
 
     @property
     def supplied(self) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -149,6 +149,6 @@ def choose_by_type(function: Callable[..., Any], kernels: Mapping[type, Any]) ->
     """Let kernels call `function`, and get the kernel for its first argument's named tuple."""
 
     # Not inlined: numba then drops writes to arrays that are reached through a tuple.
-    @overload(function, jit_options=cast(Any, _OPTIONS), strict=False)
+    @overload(function, jit_options=_OPTIONS, strict=False)
     def choose(first: Any, *rest: Any) -> Any:
         return kernels[first.instance_class].py_func

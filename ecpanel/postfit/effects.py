@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ecpanel.likelihood.blocks import BlockSystem, arrange
 from ecpanel.likelihood.nesting import Nesting
-from ecpanel.likelihood.rows import Rows, dummy_spans, totals_by
+from ecpanel.likelihood.rows import Rows, dummy_spans, indicators, totals_by
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.tolerances import UNSHRUNK
 from ecpanel.postfit.covariances import DummyCovariance
@@ -23,6 +23,11 @@ from ecpanel.postfit.errors import IndependentErrors
 
 _DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
 _NO_SHRINKAGE = 1e30  # for the major factor, which needs no ridge
+_STEP, _TAIL, _PLAIN = (
+    0.65,
+    15.0,
+    1e-4,
+)  # of the integral for V^-½; below the last, V is as good as I
 
 
 class Split(NamedTuple):
@@ -32,15 +37,6 @@ class Split(NamedTuple):
     totals: list[Floats]  # likewise: Z'V⁻¹M, which is the effects over their ratio
     remainder: Floats  # (c, n): the columns less their effects
     solved: Floats  # (c, n): V⁻¹M
-
-
-def indicators(codes: Sequence[Integers], levels: Sequence[int]) -> sparse.csr_array:
-    """Return the factors' dummies side by side. A code of −1 gives a row of zeros."""
-    stacked = np.column_stack(codes)
-    columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
-    start = np.arange(0, stacked.size + 1, len(codes))
-    entries = seen.ravel().astype(float), (columns * seen).ravel(), start
-    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
 
 
 class Effects:
@@ -106,6 +102,20 @@ class Effects:
             for table, ratio, factor in zip(effects, self.ratios, factors, strict=True)
         ]
         return Split(effects, totals, remainder, solved)
+
+    def whiten(self, columns: Floats) -> Floats:
+        """Return V^-½ times the columns: quasi-demeaning, for any factors and errors.
+
+        Once the errors are white, V^-½ = 2/π ∫ V(γ sech² x)⁻¹ sech x dx over x > 0. The midpoint
+        rule gives that to six digits, since the integrand is smooth and even.
+        """
+        largest = 1.0 + self.ratios.sum() * self.level_weight.sum()
+        total = np.zeros_like(columns)
+        for sech in 1 / np.cosh(np.arange(_STEP / 2, np.log(largest) / 2 + _TAIL, _STEP)):
+            plain = largest * sech**2 < _PLAIN
+            shrunk = None if plain else Effects(self.rows, self.ratios * sech**2, self.errors)
+            total += sech * (columns if shrunk is None else shrunk.split(columns).remainder)
+        return self.errors.whiten(2 / np.pi * _STEP * total)
 
     @cached_property
     def _covariance(self) -> DummyCovariance:

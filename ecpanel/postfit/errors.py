@@ -38,6 +38,10 @@ class IndependentErrors:
         """Return columns, given as (c, n), times the precision."""
         return columns * self.weights
 
+    def whiten(self, columns: Floats) -> Floats:
+        """Transform columns so that errors become uncorrelated, with equal variances."""
+        return columns * np.sqrt(self.weights)
+
     def forecast(self, entity: Integers, position: Floats | None, weights: Floats) -> Forecast:
         """Return what the fit's errors say of new rows': nothing."""
         return Forecast(sparse.csr_array((len(entity), len(self.weights))), 1.0 / weights)
@@ -51,11 +55,15 @@ class SerialErrors(IndependentErrors):
         self.rho, self._order = rho, order_in_time(rows)
         order, gaps, link = self._order
         self._pairs, inner = pairs_at(rho, gaps), np.flatnonzero(link)
-        self.link, self.later = link[inner], order[inner]  # for each pair
+        self.link, self.later, self._earlier = (
+            link[inner],
+            order[inner],
+            order[inner - 1],
+        )  # by pair
         roots = sparse.diags_array(np.sqrt(self.weights), format="csr")
-        later, earlier = roots[self.later], roots[order[inner - 1]]
+        later, earlier = roots[self.later], roots[self._earlier]
         self.squares = {DIFFERENCE: later - earlier, SUM: later + earlier}  # of shape (pairs, n)
-        neighbours = np.bincount(np.append(self.later, order[inner - 1]), minlength=len(order))
+        neighbours = np.bincount(np.append(self.later, self._earlier), minlength=len(order))
         self._ends = self.weights * (1.0 - neighbours / 2)
 
     def scales(self, square: int, derivative: int = 0) -> Floats:
@@ -82,6 +90,13 @@ class SerialErrors(IndependentErrors):
         for square, rows in self.squares.items():
             weighted += (rows.T @ (rows @ columns.T * self.scales(square)[:, None])).T
         return weighted
+
+    def whiten(self, columns: Floats) -> Floats:
+        """Return the innovations, as in the Prais-Winsten transformation."""
+        white, phi = super().whiten(columns), self._pairs.correlation[self.link]
+        innovations = white[:, self.later] - phi * white[:, self._earlier]
+        white[:, self.later] = innovations / np.sqrt(1.0 - phi**2)
+        return white
 
     def _neighbours(self, entity: Integers, position: Floats) -> tuple[Integers, Floats]:
         """Return each new row's nearest rows before and after, and its correlation with them.

@@ -33,6 +33,13 @@ class Groups(NamedTuple):
         nested = {factor: parents for factor, parents in enumerate(found) if parents is not None}
         return cls(codes, size, nested, [f for f in range(len(found)) if f not in nested])
 
+    def own_errors(self, effects: Effects, split: Split) -> Floats:
+        """Return the split's last column, less the predicted effects that cross the groups."""
+        errors = split.remainder[-1].copy()
+        for factor in self.nested:
+            errors += split.effects[factor][-1, effects.rows.codes[factor]]
+        return errors
+
 
 def _inflation(groups: Groups, regressors: int) -> float:
     """Return the usual correction of a clustered variance for the estimated coefficients."""
@@ -42,9 +49,7 @@ def _inflation(groups: Groups, regressors: int) -> float:
 
 def _coefficient_scores(effects: Effects, groups: Groups, split: Split) -> Floats:
     """Return each group's X'V⁻¹ε, from the split of [X, residual]; ε has no crossing effect."""
-    errors = split.remainder[-1].copy()
-    for factor in groups.nested:
-        errors += split.effects[factor][-1, effects.rows.codes[factor]]
+    errors = groups.own_errors(effects, split)
     return totals_by(groups.codes, groups.size, split.solved[:-1] * errors)
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ecpanel.data import Layout, Panel
+from ecpanel.data.clusters import Clusters, read_clusters
 from ecpanel.likelihood.nesting import parents_of
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.lrc.objective import Point
@@ -44,6 +47,20 @@ def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
         counts = {key: len(coded.labels) for key, coded in panel.keys.items()}
         keys = [key for key, count in counts.items() if count == max(counts.values())]
     return list(dict.fromkeys(_coarsest(key, panel, layout) for key in keys))
+
+
+def choose_clusters(cov_type: str, panel: Panel, given: Any) -> Clusters:
+    """Read `clusters=`, and raise if it does not suit the fit."""
+    if cov_type != "clustered":
+        raise EcpanelError(f"clusters= needs cov_type='clustered', not {cov_type!r}.")
+    clusters, entity = read_clusters(panel, given), panel.keys["entity"]
+    whole = parents_of(entity.codes, len(entity.labels), clusters.key.codes) is not None
+    if panel.position is not None and not whole:
+        raise EcpanelError(
+            "AR(1) errors link all the rows of an entity, so each entity must lie within one "
+            f"cluster, and {clusters.name!r} splits some. Use clusters that hold whole entities."
+        )
+    return clusters
 
 
 def check_groups(objective: PanelObjective, estimate: Point) -> None:

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ecpanel.data import Layout, NewRows, Panel
+from ecpanel.data.clusters import Clusters
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.prepare import rows_of
 from ecpanel.likelihood.selection import Selection
 from ecpanel.lrc.objective import Point
+from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.cr2 import CR2
 from ecpanel.postfit.effects import Effects
 from ecpanel.postfit.errors import errors_of
 from ecpanel.postfit.mundlak import mundlak_statistic
@@ -33,6 +36,8 @@ class RowView:
     estimate: Point
     weights_name: str | None
     selection: Selection | None  # None if no regressor was dropped
+    cov_type: str = "unadjusted"
+    clusters: Clusters | None = None  # the user's own
 
     @property
     def panel(self) -> Panel:
@@ -40,8 +45,9 @@ class RowView:
         if self.rows is None:
             raise EcpanelError(
                 "This needs the rows in memory, and a model on a Dask DataFrame keeps only their "
-                "sums. Residuals, effects, predictions, the Hausman test, to_linearmodels and the "
-                "robust and clustered cov_type need a model built on data.compute()."
+                "sums. Residuals, effects, predictions, diagnostics, tests of a nested fit, moment "
+                "estimators, to_linearmodels and the robust and clustered cov_type need a model "
+                "built on data.compute()."
             )
         return self.rows
 
@@ -67,17 +73,22 @@ class RowView:
         columns[-1] -= self.estimate.theta[self.parameters.coefficients] @ columns[:-1]
         return columns
 
-    def _columns(self) -> Floats:
+    def columns(self) -> Floats:
+        """Return the working regressors and residual."""
         return self._to_residual @ self.panel.values
 
     @cached_property
     def _predicted(self) -> list[Floats]:
         """The effects of each working column, by factor."""
-        return self._effects.split(self._columns()).effects
+        return self._effects.split(self.columns()).effects
 
     def resids(self) -> Floats:
         """Return y − Xβ."""
         return self._to_residual[-1] @ self.panel.values / self.parameters.scale
+
+    def white_residuals(self) -> Floats:
+        """Return the GLS residuals, in working units: uncorrelated if the model is right."""
+        return self._effects.whiten(self.columns()[-1:])[0]
 
     def row_effects(self) -> Floats:
         """Return the sum of each row's predicted effects."""
@@ -98,8 +109,11 @@ class RowView:
         columns = {"effect": self._predicted[rank][-1], "std_dev": spread}
         return pd.DataFrame(columns, labels.copy()) / self.parameters.scale + 0.0
 
-    def new_rows(self, data: Any, effects: bool, weights: Any, interval: bool) -> NewRows:
-        """Read the rows to predict; without `data` they are the fit's own."""
+    def new_rows(self, data: Any, effects: bool, weights: Any, noisy: bool) -> NewRows:
+        """Read the rows to predict; without `data` they are the fit's own.
+
+        `noisy` says that their errors' variances will be needed.
+        """
         panel = self.panel
         if not isinstance(effects, bool | np.bool_):
             raise EcpanelError(
@@ -112,25 +126,24 @@ class RowView:
             unseen = np.full(len(panel.index), -1)
             codes = {name: key.codes if effects else unseen for name, key in panel.keys.items()}
             return NewRows(panel.values[:-1], codes, panel.weights, panel.index)
-        if (
-            weights is None
-            and self.layout.weighted
-            and (interval or (effects and self.layout.serial))
-        ):
+        if weights is None and self.layout.weighted and (noisy or (effects and self.layout.serial)):
             if self.weights_name not in getattr(data, "columns", ()):
-                need = "a prediction interval" if interval else "a forecast of their errors"
+                need = "a prediction interval" if noisy else "a forecast of their errors"
                 raise EcpanelError(f"The fit is weighted, so {need} needs the new rows' weights=.")
             weights = self.weights_name
         if self.selection is not None:
             return self.selection.new_rows(panel, data, need_labels=effects, weights=weights)
         return panel.new_rows(data, need_labels=effects, weights=weights)
 
-    def predict(self, rows: NewRows, covariance: Floats | None) -> tuple[Floats, Floats | None]:
+    def predict(
+        self, rows: NewRows, covariance: Floats | None, noisy: bool
+    ) -> tuple[Floats, Floats | None]:
         """Return what the effects and past errors add to Xβ, and the prediction error's spread.
 
         A level that was not seen has effect 0. The spread, given the variances, needs `covariance`,
         that of the working coefficients. Their error counts only for the part of a regressor that
-        the predicted effects and errors do not make up for.
+        the predicted effects and errors do not make up for. Unless it is `noisy`, the target is the
+        mean over the new error and the effects of unseen levels.
         """
         codes, scale = [rows.codes[factor] for factor in self.layout.ranked], self.parameters.scale
         if covariance is None and all((side < 0).all() for side in codes):
@@ -140,41 +153,54 @@ class RowView:
         columns = slice(-1, None) if covariance is None else slice(None)
         known = self._sum_effects(codes, columns)
         if rows.position is not None:
-            own = self._columns()[columns] - self._sum_effects(self._effects.rows.codes, columns)
+            own = self.columns()[columns] - self._sum_effects(self._effects.rows.codes, columns)
             known += (carried @ own.T).T
         if covariance is None:
             return known[-1] / scale, None
 
         exposure = self.parameters.basis[:-1, :-1].T @ rows.regressors - known[:-1]
         variance = np.einsum("ij,ij->j", covariance @ exposure, exposure)
-        variance += self._resid * (self._effects.variance(codes, carried) + noise)
-        for side, prior in zip(codes, self.estimate.theta[self.parameters.effects], strict=True):
-            variance += prior * (side < 0)
+        variance += self._resid * self._effects.variance(codes, carried)
+        if noisy:
+            unseen = np.less(codes, 0)
+            variance += self._resid * noise + self.estimate.theta[self.parameters.effects] @ unseen
         return known[-1] / scale, np.sqrt(variance) / scale
 
     def groupings(self, cov_type: str) -> dict[str, Groups]:
         """Return the groups that a robust or clustered covariance takes as independent."""
-        keys = {
-            key: self.panel.keys[key] for key in choose_groupings(cov_type, self.panel, self.layout)
-        }
+        if self.clusters is not None:
+            keys = {self.clusters.name: self.clusters.key}
+        else:
+            chosen = choose_groupings(cov_type, self.panel, self.layout)
+            keys = {key: self.panel.keys[key] for key in chosen}
         rows = self._effects.rows
         return {name: Groups.of(key.codes, len(key.labels), rows) for name, key in keys.items()}
 
-    def score_variance(self, cov_type: str) -> ScoreVariance:
+    def score_variance(self) -> ScoreVariance:
         """Estimate I_n."""
-        information, columns = self.estimate.expected, self._columns()
+        information, columns = self.estimate.expected, self.columns()
         variances = [
             estimate_score_variance(self._effects, groups, columns, self._resid, information)
-            for groups in self.groupings(cov_type).values()
+            for groups in self.groupings(self.cov_type).values()
         ]
         return ScoreVariance(np.mean(variances, axis=0), information)
+
+    def cr2(self) -> CR2:
+        """Return the CR2 covariance, on the first grouping if there are several."""
+        return self._cr2
+
+    @cached_property
+    def _cr2(self) -> CR2:
+        groups, own = next(iter(self.groupings(self.cov_type).values())), self.parameters.effects
+        spread = covariance(self.estimate.expected, None)[own, own] / self._resid**2
+        return CR2(self._effects, groups, self.columns(), self._resid, spread)
 
     def hausman(self, cov_type: str) -> tuple[float, int]:
         """Return the statistic and its degrees of freedom."""
         check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
         groups = next(iter(self.groupings(cov_type).values())) if cov_type == "clustered" else None
         try:
-            statistic, df = mundlak_statistic(self._effects, self._columns(), groups)
+            statistic, df = mundlak_statistic(self._effects, self.columns(), groups)
         except np.linalg.LinAlgError:
             statistic, df = np.nan, 1
         if not df:

@@ -58,7 +58,7 @@ def _legend_above(ax: Axes, columns: int) -> None:
 
 def _statistic(fit: Fit, parameter: str, value: float) -> float:
     try:
-        return fit.test({parameter: value}).stat
+        return fit.test({parameter: value}, method="lrc").stat
     except EcpanelError:  # outside the parameter space, the curve has a gap
         return math.nan
 
@@ -80,7 +80,7 @@ def plot_statistic(fit: Fit, parameter: str, level: float, ax: Axes | None) -> A
     if not isinstance(parameter, str):
         raise EcpanelError(f"plot_statistic takes one name or expression, not {parameter!r}.")
     critical = _normal_quantile(level) ** 2
-    estimate, error, lower, upper = fit.tidy(level, parameters=parameter).iloc[0]
+    estimate, error, lower, upper = fit.tidy(level, parameters=parameter, method="lrc").iloc[0]
     wald = fit.conf_int(level, parameters=parameter, method="wald").iloc[0].tolist()
     grid = _grid(estimate, error, [lower, upper, *wald])
     curve = np.array([_statistic(fit, parameter, value) for value in grid])

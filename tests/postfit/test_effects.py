@@ -157,3 +157,20 @@ def test_bad_requests():
         fitted("produc").predict(level=95)
     with pytest.raises(EcpanelError, match="must be True or False"):
         fitted("produc").predict(effects="entity")
+
+
+def test_the_interval_of_the_mean_leaves_out_the_new_error_and_unseen_effects():
+    frame = random_panel(np.random.default_rng(8), 12, 6, 0.8, weighted=True)
+    fit = model_and_oracle(frame)[0].fit()
+    new = frame[:3].assign(entity=[0, 0, 99], time=[1, 99, 99])
+    mean = fit.predict(new.drop(columns="w"), level=0.9, interval="mean")
+    observation = fit.predict(new, level=0.9, weights="w")
+    entity, time, resid = fit.variance_components
+    noise = resid / new.w + [0, time, entity + time]
+    np.testing.assert_allclose(mean.std_error**2 + noise, observation.std_error**2)
+    np.testing.assert_allclose(mean.predictions, observation.predictions)
+    design = np.column_stack([np.ones(3), new.x1, new.x2])
+    plain = fit.predict(new, effects=False, level=0.9, interval="mean")
+    np.testing.assert_allclose(plain.std_error**2, np.diag(design @ fit.cov.to_numpy() @ design.T))
+    with pytest.raises(EcpanelError, match="needs its level"):
+        fit.predict(new, interval="mean")

@@ -57,6 +57,13 @@ class Null(NamedTuple):
     written: Constraint
 
 
+class Stated(NamedTuple):
+    """A null, with the words that state it."""
+
+    null: Null
+    label: str
+
+
 class Quantity:
     """One function of the parameters, with the hypotheses that it takes a given value."""
 
@@ -196,14 +203,16 @@ def _from_function(restriction: Restriction, objective: Objective, estimate: Poi
 
 
 def read_hypothesis(
-    hypothesis: Hypothesis, objective: Objective, estimate: Point
-) -> tuple[Null, str]:
-    """Read any form of hypothesis; return it with the words that state it."""
+    hypothesis: Hypothesis | Stated, objective: Objective, estimate: Point
+) -> Stated:
+    """Read any form of hypothesis."""
+    if isinstance(hypothesis, Stated):
+        return hypothesis
     if isinstance(hypothesis, Restriction) or callable(hypothesis):
         restriction = hypothesis if isinstance(hypothesis, Restriction) else Restriction(hypothesis)
         name = getattr(restriction.function, "__name__", "")
         label = f"{name if name.isidentifier() else 'function'}(theta) = 0"
-        return _from_function(restriction, objective, estimate), label
+        return Stated(_from_function(restriction, objective, estimate), label)
 
     equations: list[tuple[Quantity, float]] = []
     if isinstance(hypothesis, list | tuple) and all(isinstance(part, str) for part in hypothesis):
@@ -235,4 +244,4 @@ def read_hypothesis(
     nulls = [quantity.null(value) for quantity, value in equations]
     constraint = _join([null.constraint for null in nulls])
     _check_independent(constraint, natural_units(definite(estimate.expected)))
-    return Null(len(nulls), constraint, _join([null.written for null in nulls])), label
+    return Stated(Null(len(nulls), constraint, _join([null.written for null in nulls])), label)

@@ -35,6 +35,14 @@ class Interval(NamedTuple):
     upper: float
 
 
+def around(estimate: float, reach: float, quantity: Quantity, alternative: str) -> Interval:
+    """Return Wald's interval. A one-sided one runs to the end of the quantity's range."""
+    return Interval(
+        quantity.range[0] if alternative == "less" else estimate - reach,
+        quantity.range[1] if alternative == "greater" else estimate + reach,
+    )
+
+
 def _root(value: float) -> float:
     return math.copysign(math.sqrt(abs(value)), value)
 
@@ -100,11 +108,8 @@ class Inversion:
                 "are NaN. Use method='lrc', or information='expected'."
             )
             return Interval(math.nan, math.nan)
-        reach, alternative = self._normal * math.sqrt(variance), self._options.alternative
-        return Interval(
-            self._quantity.range[0] if alternative == "less" else self._estimate - reach,
-            self._quantity.range[1] if alternative == "greater" else self._estimate + reach,
-        )
+        reach = self._normal * math.sqrt(variance)
+        return around(self._estimate, reach, self._quantity, self._options.alternative)
 
     def _standard_error(self) -> float:
         """Return the size of the first step; the limits do not depend on it."""

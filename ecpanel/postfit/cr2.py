@@ -1,0 +1,179 @@
+"""The CR2 covariance of Bell and McCaffrey (2002), and the F test of Pustejovsky and Tipton (2018).
+
+Residuals are smaller than the errors that they stand for. CR2 stretches each cluster's, so that the
+sandwich is unbiased if the fitted model is right, and takes its degrees of freedom from that model.
+
+The effects that cross the clusters join the regressors, with their variances as a prior. Given
+them, the clusters are independent. In units of the residual variance, U = [X, crossing dummies
+times their ratios' roots] has coefficients of covariance M, and cluster g has errors of covariance
+Θ_g, whose residuals have Θ_g − U_g M U_g'.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ecpanel.likelihood.rows import indicators
+from ecpanel.lrc.small_sample import Approximation
+from ecpanel.messages import EcpanelError, warn
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.effects import Effects
+from ecpanel.postfit.robust import Groups
+
+_FITTED = 1e-9  # residuals with this share of their errors' variance are fitted exactly
+_UNBIASED = 0.9  # the least share of a variance that the clusters may be expected to show
+_MOST_COLUMNS = 5000  # of U, or in one cluster
+
+
+class _Cluster(NamedTuple):
+    """A cluster in r orthonormal coordinates, in which its errors' own covariance is the identity.
+
+    They span its columns of U, its nested dummies and its residual. Nothing else is stretched, so
+    a cluster of any number of rows costs no more than those columns do.
+    """
+
+    used: Integers  # (u,) the columns of U that it touches
+    design: Floats  # (r, u): Θ^-½ U
+    residual: Floats  # (r,): Θ^-½ times the residual
+    theta: Floats  # (r,): the coordinates make Θ diagonal
+
+    @classmethod
+    def of(cls, touched: Integers, gram: Floats, rows: int, columns: tuple[int, int]) -> _Cluster:
+        """Factor the cross-product of [U, nested dummies, residual]; `columns` end two parts."""
+        lengths = np.sqrt(np.diag(gram))
+        units = np.where(lengths > 0, lengths, 1.0)
+        values, vectors = np.linalg.eigh(gram / np.outer(units, units))
+        coordinates = np.sqrt(values[-rows:].clip(0))[:, None] * vectors[:, -rows:].T * lengths
+        first, second = np.searchsorted(touched, columns)
+        nested = coordinates[:, first:second]
+        theta, axes = np.linalg.eigh(np.eye(len(nested)) + nested @ nested.T)
+        whitened = axes.T @ coordinates / np.sqrt(theta)[:, None]
+        residual = whitened[:, second:].sum(axis=1)  # one of exact zeros is not among the touched
+        return cls(touched[:first], whitened[:, :first], residual, theta)
+
+    def stretch(self, spread: Floats) -> Floats:
+        """Return Θ^-½ A Θ^½, where A is the symmetric matrix that restores the variance."""
+        hat = self.design @ spread[np.ix_(self.used, self.used)] @ self.design.T
+        shares, axes = np.linalg.eigh(np.eye(len(hat)) - hat)
+        root = axes[:, shares > _FITTED] * np.sqrt(shares[shares > _FITTED])
+        left, singular, _ = np.linalg.svd(self.theta[:, None] * root, full_matrices=False)
+        return left / singular @ left.T * self.theta
+
+
+def _check_size(columns: int) -> None:
+    if columns > _MOST_COLUMNS:
+        raise EcpanelError(
+            f"The CR2 covariance would need matrices of order {columns:,}; the limit is "
+            f"{_MOST_COLUMNS:,} regressors and levels, across the clusters or within one. Leave "
+            "out calibration=, or choose other clusters."
+        )
+
+
+def _grams(
+    effects: Effects, groups: Groups, columns: sparse.csr_array
+) -> Iterator[tuple[Integers, Floats]]:
+    """Yield the columns that each cluster touches, and their weighted cross-product within it."""
+    width, cluster = columns.shape[1], np.repeat(groups.codes, np.diff(columns.indptr))
+    touched, place = np.unique(
+        cluster.astype(np.int64) * width + columns.indices, return_inverse=True
+    )
+    ends = np.searchsorted(touched, width * np.arange(groups.size + 1))
+    _check_size(np.diff(ends).max())
+    apart = sparse.csr_array((columns.data, place, columns.indptr))
+    blocks = (apart.T @ (effects.errors.precision @ apart)).tocsr()
+    for first, last in pairwise(ends):
+        yield touched[first:last] % width, blocks[first:last, first:last].toarray()
+
+
+class CR2:
+    """The covariance for `columns` [X, residual], given that of the effects' estimated ratios."""
+
+    def __init__(
+        self, effects: Effects, groups: Groups, columns: Floats, resid: float, ratio_spread: Floats
+    ) -> None:
+        rows, count = effects.rows, len(columns) - 1
+        dummies = [
+            np.sqrt(ratio) * indicators([codes], [levels])
+            for ratio, codes, levels in zip(effects.ratios, rows.codes, rows.levels, strict=True)
+        ]
+        crossing = [factor for factor in groups.crossing if effects.ratios[factor]]
+        ends = np.cumsum([count, *(rows.levels[factor] for factor in crossing)])
+        _check_size(size := int(ends[-1]))
+        residual = groups.own_errors(effects, effects.split(columns))
+        parts = [
+            sparse.csr_array(columns[:-1].T),
+            *(dummies[f] for f in (*crossing, *groups.nested)),
+        ]
+        stacked = sparse.csr_array(sparse.hstack([*parts, sparse.csr_array(residual[:, None])]))
+        grams = zip(_grams(effects, groups, stacked), np.bincount(groups.codes), strict=True)
+        spans = size, stacked.shape[1] - 1
+        clusters = [_Cluster.of(*gram, nobs, spans) for gram, nobs in grams]
+
+        precision = np.diag((np.arange(size) >= count).astype(float))
+        for cluster in clusters:
+            precision[np.ix_(cluster.used, cluster.used)] += cluster.design.T @ cluster.design
+        self._spread, self._resid = np.linalg.inv(precision), resid
+        self._root = np.linalg.cholesky(self._spread)
+        self._clusters = [(cluster, cluster.stretch(self._spread)) for cluster in clusters]
+        self._crossing = [slice(*span) for span in pairwise(ends)]
+        ratios = effects.ratios[crossing]
+        self._noise = ratio_spread[np.ix_(crossing, crossing)] / np.outer(ratios, ratios)
+
+    def __call__(self, rows: Floats) -> Approximation:
+        """Match the estimate's total variance with that of a Wishart matrix."""
+        q, exposure = len(rows), self._spread[:, : rows.shape[1]] @ rows.T
+        model_root = np.linalg.cholesky(rows @ exposure[: rows.shape[1]])
+        exposure = np.linalg.solve(model_root, exposure.T).T  # so that the model's covariance is I
+        scores, own, shared = map(np.array, zip(*self._contributions(exposure), strict=True))
+        crossing = np.array([exposure[span].T @ exposure[span] for span in self._crossing])
+        crossing = crossing.reshape(-1, q, q)
+        estimate = scores.T @ scores + self._resid * crossing.sum(axis=0)
+
+        fitted = shared @ shared.transpose(0, 2, 1)
+        shares, axes = np.linalg.eigh((own - fitted).sum(axis=0) + crossing.sum(axis=0))
+        eta = 0.0
+        if shares[0] > _FITTED:
+            unit = (axes / np.sqrt(shares)).T
+            total = _total_variance(unit @ own @ unit.T, unit @ shared)
+            crossing = unit @ crossing @ unit.T
+            eta = q * (q + 1) / (total + np.einsum("ab,aij,bji", self._noise, crossing, crossing))
+        if eta <= q - 1:
+            raise EcpanelError(
+                f"{len(scores):,} clusters cannot estimate the covariance of "
+                f"{'this coefficient' if q == 1 else f'these {q} restrictions'}: too few of them "
+                "bear on it. Test fewer at once, or use a fit with cov_type='unadjusted'."
+            )
+        if shares[0] < _UNBIASED:
+            warn(
+                "A tested coefficient rests partly on a single cluster, whose errors its residuals "
+                "cannot show, so its CR2 standard error is too small. Use cov_type='unadjusted'."
+            )
+        covariance = model_root @ estimate @ model_root.T
+        return Approximation(covariance, float(eta - q + 1), float((eta - q + 1) / eta))
+
+    def _contributions(self, exposure: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield each cluster's score, and S_g and H_g: scores covary as δ_gh S_g − H_g H_h'."""
+        for cluster, stretch in self._clusters:
+            influence = (cluster.design @ exposure[cluster.used]).T @ stretch
+            shared = influence @ cluster.design @ self._root[cluster.used]
+            yield influence @ cluster.residual, influence @ influence.T, shared
+
+
+def _total_variance(own: Floats, shared: Floats) -> float:
+    """Return Σ tr(C_gh)² + tr(C_gh²) over all pairs of clusters, for C_gh = δ_gh S_g − H_g H_h'."""
+
+    def diagonal(blocks: Floats) -> float:
+        return float(np.sum(np.trace(blocks, axis1=1, axis2=2) ** 2) + np.sum(blocks**2))
+
+    fitted, cheapest = shared @ shared.transpose(0, 2, 1), ("optimal", sys.maxsize)
+    pairs = sum(
+        np.einsum(pattern, shared, shared, shared, shared, optimize=cheapest)
+        for pattern in ("gsa,hsa,gtb,htb", "gsa,hta,gtb,hsb")
+    )
+    return float(pairs) + diagonal(own - fitted) - diagonal(fitted)

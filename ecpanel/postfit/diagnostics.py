@@ -1,0 +1,163 @@
+"""Specification tests, each with the call that answers a rejection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ecpanel.data import Layout, Panel
+from ecpanel.data.calendar import make_calendar
+from ecpanel.data.layout import FACTORS, RHO
+from ecpanel.data.serial import check_series
+from ecpanel.likelihood.estimability import build_likelihood, check_levels
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.likelihood.parameters import Parameters
+from ecpanel.likelihood.prepare import rows_of
+from ecpanel.lrc.inference import TestResult, run_test
+from ecpanel.lrc.supplied import read_point
+from ecpanel.messages import EcpanelError, warn
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.correlated import correlated_effects_remedy
+from ecpanel.postfit.inference import Inference
+from ecpanel.postfit.view import RowView
+
+_DISTINCT = 1e-7  # the least singular value, as a share, of a variance regressor that is new
+_ROBUST = "model.fit(cov_type='robust')"
+
+
+class Diagnostic(NamedTuple):
+    """A row of the table. One that could not be computed has NaN, and the reason as its remedy."""
+
+    name: str
+    test: str
+    null: str
+    stat: float
+    df: float
+    pval: float
+    remedy: str
+
+
+class _Outcome(NamedTuple):
+    stat: float
+    df: int
+    pval: float
+
+    @classmethod
+    def of(cls, result: TestResult) -> _Outcome:
+        return cls(result.stat, result.df, result.pval)
+
+    @classmethod
+    def chi_square(cls, statistic: float, df: int) -> _Outcome:
+        return cls(float(statistic), df, float(special.chdtrc(df, statistic)))
+
+
+def _row(name: str, test: str, null: str, run: Callable[[], _Outcome], remedy: str) -> Diagnostic:
+    try:
+        return Diagnostic(name, test, null, *run(), remedy)
+    except EcpanelError as error:
+        return Diagnostic(name, test, null, math.nan, math.nan, math.nan, f"Not tested. {error}")
+
+
+def _own_score(ml: Inference, name: str, alternative: str) -> _Outcome:
+    """Test by its efficient score that one of the model's parameters is zero."""
+    return _Outcome.of(ml.test({name: 0}, {"method": "c_alpha", "alternative": alternative}))
+
+
+def _added_score(
+    ml: Inference, panel: Panel, layout: Layout, name: str, alternative: str
+) -> _Outcome:
+    """Do the same for the one more parameter of a larger model, which need not be fitted."""
+    check_levels(layout)
+    rows = rows_of(panel, layout)
+    prepared = build_likelihood(layout, lambda summarise: summarise(rows))
+    larger = PanelObjective(prepared.likelihood, Parameters(layout, prepared.basis))
+    estimates = ml.objective.coordinates.to_user(ml.maxima[0].theta)
+    theta = dict(zip(ml.objective.names, estimates, strict=True)) | {name: 0.0}
+    options = {"method": "c_alpha", "alternative": alternative, "restricted": theta}
+    return _Outcome.of(run_test(larger, [read_point(theta, larger, name)], {name: 0}, options))
+
+
+def _effects(ml: Inference, panel: Panel, layout: Layout) -> Iterator[Diagnostic]:
+    """Test the model's effects, and the entity or time effect if it has that key but not it."""
+    for factor in layout.levels:
+        name, own = f"sigma2_{factor}", factor in layout.factors
+        run = partial(_own_score, ml, name, "greater")
+        remedy = f"Keep the effect; fit.conf_int(parameters={name!r}) gives its size"
+        if not own:
+            run = partial(
+                _added_score, ml, panel, replace(layout, effects="twoway"), name, "greater"
+            )
+            remedy = "ErrorComponents.from_formula(..., effects='twoway')"
+        alone = own and len(layout.factors) == 1 and not layout.serial
+        test = "Honda (1985)" if alone else "Baltagi, Chang and Li (1992)"
+        row = _row(f"{factor} effect", f"{test}, one-sided", f"{name} = 0", run, remedy)
+        if own or not math.isnan(row.stat):  # dummies may stand in for the effect
+            yield row
+
+
+def _serial_score(ml: Inference, panel: Panel, layout: Layout) -> _Outcome:
+    if layout.serial:
+        return _own_score(ml, RHO, "two-sided")
+    if not set(FACTORS) <= set(layout.levels):
+        raise EcpanelError("It needs both entity= and time=.")
+    periods = panel.keys["time"]
+    calendar = panel.calendar or make_calendar(periods.labels, periods.order)
+    position = calendar.positions(periods.labels)[periods.codes]
+    check_series(panel.keys, position, layout.effects)
+    for note in calendar.gap_notes():
+        warn(note)
+    larger = replace(panel, position=position), replace(layout, serial=True)
+    return _added_score(ml, *larger, RHO, "two-sided")
+
+
+def _heteroskedasticity(residuals: Floats, regressors: Floats) -> _Outcome:
+    """Return n R² of the squared residuals on the regressors and their squares."""
+    varying = regressors[np.ptp(regressors, axis=1) > 0]
+    if not len(varying):
+        raise EcpanelError("No regressor varies.")
+    standard = (varying.T - varying.mean(axis=1)) / varying.std(axis=1)
+    design = np.column_stack([np.ones(len(residuals)), standard, standard**2])
+    squares = residuals**2 - np.mean(residuals**2)
+    slopes, _, rank, _ = np.linalg.lstsq(design, squares, rcond=_DISTINCT)
+    explained = np.sum(np.square(design @ slopes)) / (squares @ squares)
+    return _Outcome.chi_square(len(residuals) * explained, int(rank) - 1)
+
+
+def _normality(residuals: Floats) -> _Outcome:
+    standard = (residuals - residuals.mean()) / residuals.std()
+    skewness, excess = np.mean(standard**3), np.mean(standard**4) - 3
+    return _Outcome.chi_square(len(residuals) * (skewness**2 / 6 + excess**2 / 24), 2)
+
+
+def diagnose(ml: Inference, view: RowView, hausman: Callable[[], TestResult]) -> list[Diagnostic]:
+    """Run the tests on the Gaussian maximum-likelihood fit `ml`, whose rows are `view`."""
+    panel, layout, residuals = view.panel, view.layout, view.white_residuals()
+    persistent = "ErrorComponents.from_formula(..., errors='ar1'), or fit(cov_type='clustered')"
+    if layout.serial:
+        persistent = f"Keep errors='ar1'; fit.conf_int(parameters={RHO!r}) gives its size"
+    return [
+        *_effects(ml, panel, layout),
+        _row(
+            "serial correlation", "Baltagi and Li (1995)", f"{RHO} = 0, given the effects",
+            partial(_serial_score, ml, panel, layout), persistent,
+        ),
+        _row(
+            "correlated effects", "Hausman, as in Mundlak (1978)",
+            "effects uncorrelated with regressors",
+            lambda: _Outcome.of(hausman()), correlated_effects_remedy(panel, layout),
+        ),
+        _row(
+            "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",
+            partial(_heteroskedasticity, residuals, panel.values[:-1]), _ROBUST,
+        ),
+        _row(
+            "non-normality", "Jarque and Bera (1987)", "normal errors",
+            partial(_normality, residuals), _ROBUST,
+        ),
+    ]  # fmt: skip

@@ -1,0 +1,168 @@
+"""Which estimate a fit's tests and intervals start from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data.layout import RHO
+from ecpanel.likelihood.moments import Moments, check_covered, generalised_least_squares
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.likelihood.prepare import rows_of
+from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis, read_quantity
+from ecpanel.lrc.inference import TestResult, find_intervals, read_labels, run_test
+from ecpanel.lrc.objective import Point
+from ecpanel.lrc.options import Options, check_level
+from ecpanel.lrc.statistics import covariance
+from ecpanel.messages import EcpanelError
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.view import RowView
+
+Labels = str | Iterable[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """The tests of a fit that maximises its criterion. `maxima` starts with the estimate."""
+
+    objective: PanelObjective
+    maxima: tuple[Point, ...]
+
+    @staticmethod
+    def of(objective: PanelObjective, maxima: Sequence[Point], view: RowView) -> Inference:
+        """Give the objective the covariance that `view`, the rows at the estimate, asks for."""
+        if view.cov_type != "unadjusted":
+            objective = replace(objective, score_variance=view.score_variance(), cr2=view.cr2)
+        return Inference(objective, tuple(maxima))
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of all working parameters."""
+        point = self.objective.with_variance(self.maxima[0])
+        return covariance(point.expected, point.variance)
+
+    def test(self, hypothesis: Hypothesis | Stated, keywords: Mapping[str, Any]) -> TestResult:
+        """Test a hypothesis."""
+        return run_test(self.objective, self.maxima, hypothesis, keywords)
+
+    def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
+        """Return the limits of some quantities; by default, of all that the test applies to."""
+        layout = self.objective.parameters.layout
+        if labels is None and _options(keywords).small_sample:
+            labels = layout.names or None
+        found = find_intervals(self.objective, self.maxima, level, labels, keywords)
+        table = pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
+        if layout.serial and RHO in found:  # Wald's limits know no bounds
+            table.loc[RHO] = table.loc[RHO].clip(-1.0, 1.0)
+        return table
+
+    def tidy(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
+        """Return the intervals, with the estimates and standard errors that go with them."""
+        table, options = self.intervals(level, labels, keywords), _options(keywords)
+        best = self.maxima[0]
+        found = [read_quantity(row, self.objective, best).at(best.theta) for row in table.index]
+        if options.small_sample:
+            approximate = self.objective.small_sample(options.small_sample, best)
+            laws = [approximate(gradient[None]) for _, gradient in found]
+            variances = [law.covariance[0, 0] for law in laws]
+            table["df_denom"] = [law.df_denom for law in laws]
+        with np.errstate(invalid="ignore"):
+            if not options.small_sample:
+                variances = [gradient @ self.covariance @ gradient for _, gradient in found]
+            table.insert(0, "std_error", np.sqrt(variances))
+        table.insert(0, "estimate", [value for value, _ in found])
+        return table
+
+
+def _options(keywords: Mapping[str, Any]) -> Options:
+    return Options.of(keywords, "level", "parameters")
+
+
+@dataclass(frozen=True, eq=False)
+class MomentInference(Inference):
+    """The tests of a moment fit: Wald's at its own estimates, and the others by the likelihood.
+
+    LRC_α is the same test, to first order, at any root-n-consistent estimates. But on real panels
+    moment estimates can lie too far from the maximum for its corrections, and Nerlove's are not
+    consistent with few periods. So it is evaluated at the maximum, which costs little.
+    """
+
+    likelihood: Inference
+    negative: dict[str, float]  # the estimates that were set to zero
+
+    def _is_wald(self, keywords: Mapping[str, Any], jacobian: Floats) -> bool:
+        """Wald's test is the default for coefficients, as it is in plm and Stata."""
+        options = _options(keywords)
+        if options.method != "wald":
+            on_variances = jacobian[:, self.objective.parameters.variances].any()
+            chosen = "method" in keywords or options.calibration or options.supplied
+            return not (on_variances or chosen)
+        if options.small_sample and self.objective.score_variance is None:
+            raise EcpanelError(
+                f"calibration={options.calibration!r} allows for the error in likelihood estimates "
+                "of the variances. Use it on model.fit('reml')."
+            )
+        if options.calibration == "bootstrap":
+            raise EcpanelError(
+                "The bootstrap refits by maximum likelihood, so it does not fit the Wald statistic "
+                "of moment estimates. Leave out method=."
+            )
+        return True
+
+    def _wald(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """Away from the maximum, only the expected information is sure to be positive definite."""
+        return {
+            **keywords,
+            "method": "wald",
+            "information": keywords.get("information") or "expected",
+        }
+
+    def test(self, hypothesis: Hypothesis | Stated, keywords: Mapping[str, Any]) -> TestResult:
+        """Test a hypothesis."""
+        best = self.maxima[0]
+        with np.errstate(all="ignore"):
+            null = read_hypothesis(hypothesis, self.objective, best)[0]
+        if self._is_wald(keywords, null.written.linearize(best.theta)[1]):
+            return super().test(hypothesis, self._wald(keywords))
+        return self.likelihood.test(hypothesis, keywords)
+
+    def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
+        """Return the limits of some quantities, each by the test that `test` would use."""
+        best, level, names = self.maxima[0], check_level(level), self.objective.names
+        if _options(keywords).small_sample:
+            names = self.objective.parameters.layout.names
+        rows = read_labels(labels, names)
+        gradients = [read_quantity(row, self.objective, best).at(best.theta)[1] for row in rows]
+        wald = [
+            row
+            for row, gradient in zip(rows, gradients, strict=True)
+            if self._is_wald(keywords, gradient[None])
+        ]
+        others = [row for row in rows if row not in wald]
+        tables = [super().intervals(level, wald, self._wald(keywords))] if wald else []
+        tables += [self.likelihood.intervals(level, others, keywords)] if others else []
+        return pd.concat(tables).loc[list(dict.fromkeys(rows))]
+
+
+def fit_moments(method: str, ml: Inference, view: RowView) -> tuple[MomentInference, RowView]:
+    """Estimate by moments the model whose maximum-likelihood fit has these rows."""
+    layout, parameters, likelihood = view.layout, view.parameters, ml.objective.likelihood
+    check_covered(method, layout)
+    rows = replace(rows_of(view.panel, layout), values=parameters.basis.T @ view.panel.values)
+    variances = Moments(method, layout, rows, likelihood).variances()
+    negative = {
+        f"sigma2_{factor}": float(value) / parameters.scale**2
+        for factor, value in zip(layout.ranked, variances, strict=False)
+        if value < 0
+    }
+    estimate = generalised_least_squares(
+        likelihood, variances.clip(0), view.cov_type == "unadjusted"
+    )
+    view = replace(view, estimate=estimate)
+    own = Inference.of(ml.objective, [estimate], view)
+    return MomentInference(own.objective, own.maxima, ml, negative), view

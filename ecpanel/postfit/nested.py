@@ -1,0 +1,177 @@
+"""Joint tests that are read off a model: a smaller fit as the null, and each term of a formula."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data.labels import Coded
+from ecpanel.data.layout import RHO
+from ecpanel.likelihood.nesting import parents_of
+from ecpanel.lrc.hypotheses.nulls import Null, Stated
+from ecpanel.lrc.inference import TestResult
+from ecpanel.lrc.objective import Constraint
+from ecpanel.lrc.options import Options
+from ecpanel.messages import EcpanelError, listing, warn
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.inference import Inference
+from ecpanel.postfit.view import RowView
+
+_SAME = 1e-10  # relative difference between values that were computed in two ways
+_IN_SPAN = 1e-7  # share of a regressor's length that the larger model may leave unexplained
+_LEVEL = 0.05
+
+
+class _NotNestedError(Exception):
+    """The second model has something that the first lacks."""
+
+
+def _row_order(larger: RowView, smaller: RowView) -> Integers:
+    """Return the smaller fit's rows in the larger one's order, if they are the same rows."""
+    ours, theirs = larger.panel, smaller.panel
+    if len(ours.index) != len(theirs.index):
+        raise EcpanelError(
+            f"The fits use different rows: {len(ours.index):,} and {len(theirs.index):,}. A lag or "
+            "a missing value drops rows; fit both models to the rows that the larger one uses, "
+            "which are fit.resids.index."
+        )
+    orders = [np.arange(len(ours.index))]
+    if ours.index.is_unique and theirs.index.is_unique and ours.index.isin(theirs.index).all():
+        orders.insert(0, theirs.index.get_indexer(ours.index))
+    y, weights = ours.values[-1], [np.ones(len(ours.index))] * 2
+    weights = [
+        w if p.weights is None else p.weights for p, w in zip((ours, theirs), weights, strict=True)
+    ]
+    for order in orders:
+        if np.allclose(theirs.values[-1, order], y, rtol=0, atol=_SAME * np.abs(y).max()):
+            ratio = weights[0] / weights[1][order]
+            if np.ptp(ratio) > _SAME * ratio.max():
+                raise EcpanelError("The fits have different weights. Give both the same.")
+            return order
+    raise EcpanelError(
+        "The fits differ in their rows or in the values of the dependent variable "
+        f"({ours.dependent!r} and {theirs.dependent!r}). Fit both to the same."
+    )
+
+
+def _same_levels(first: Coded, second: Coded, order: Integers) -> bool:
+    count = len(first.labels)
+    return len(second.labels) == count and (
+        parents_of(first.codes, count, second.codes[order]) is not None
+    )
+
+
+def _dropped_components(larger: RowView, smaller: RowView, order: Integers) -> list[str]:
+    """Return the variances and ρ that the smaller model lacks. Effects match by their levels."""
+    ours, theirs, dropped = larger.panel, smaller.panel, list(larger.layout.factors)
+    for factor in smaller.layout.factors:
+        twins = [f for f in dropped if _same_levels(ours.keys[f], theirs.keys[factor], order)]
+        if not twins:
+            raise _NotNestedError(f"the effect {factor!r}")
+        dropped.remove(twins[0])
+    if theirs.position is not None and (
+        ours.position is None
+        or np.ptp(ours.position - theirs.position[order])
+        or not _same_levels(ours.keys["entity"], theirs.keys["entity"], order)
+    ):
+        raise _NotNestedError("its AR(1) errors")
+    serial = larger.layout.serial and not smaller.layout.serial
+    return [f"sigma2_{factor}" for factor in dropped] + [RHO] * serial
+
+
+def _dropped_coefficients(
+    larger: RowView, smaller: RowView, order: Integers
+) -> tuple[list[str], Floats]:
+    """Return the coefficients that are dropped, or else restrictions on the working ones."""
+    ours, theirs, count = larger.panel, smaller.panel, len(larger.layout.names)
+    given = dict(zip(ours.names, ours.values, strict=False))
+    columns = theirs.values[:-1, order]
+    if all(np.array_equal(given.get(n, ()), x) for n, x in zip(theirs.names, columns, strict=True)):
+        return [name for name in ours.names if name not in theirs.names], np.empty((0, count))
+
+    working, wanted = larger.columns()[:-1].T, smaller.columns()[:-1, order].T
+    mixture = np.linalg.lstsq(working, wanted, rcond=None)[0]
+    left = np.linalg.norm(wanted - working @ mixture, axis=0) / np.linalg.norm(wanted, axis=0)
+    if (left > _IN_SPAN).any():  # each working column adds one regressor to the earlier ones
+        raise _NotNestedError(f"the regressor {theirs.names[np.argmax(left > _IN_SPAN)]!r}")
+    return [], np.linalg.svd(mixture)[0][:, len(theirs.names) :].T
+
+
+def _restrictions(larger: RowView, smaller: RowView) -> tuple[list[str], Floats]:
+    order = _row_order(larger, smaller)
+    names, rows = _dropped_coefficients(larger, smaller, order)
+    return names + _dropped_components(larger, smaller, order), rows
+
+
+def _nested_null(larger: RowView, smaller: RowView) -> tuple[Stated, list[str]]:
+    """Return the null that turns one model into the other, and the parameters that it sets to 0."""
+    try:
+        names, combinations = _restrictions(larger, smaller)
+    except _NotNestedError as error:
+        remedy = "Fit a model that holds both, and test each against it"
+        try:
+            _restrictions(smaller, larger)
+            remedy = "They are nested the other way: call test on the larger fit"
+        except _NotNestedError:
+            pass
+        raise EcpanelError(
+            f"The fit given is not nested in this one, which lacks {error}. {remedy}."
+        ) from None
+    if not names and not len(combinations):
+        raise EcpanelError("Both fits are of the same model, so there is nothing to test.")
+
+    parameters, coordinates = larger.parameters, larger.parameters.coordinates
+    size = len(parameters.names)
+    padded = np.pad(combinations, ((0, 0), (0, size - combinations.shape[1])))
+    rows = np.vstack([padded, coordinates.matrix[[parameters.names.index(n) for n in names]]])
+    linear = Constraint(rows, rows @ coordinates.to_working(np.zeros(size)))
+    words = ["the coefficients are those of the smaller model"] * bool(len(combinations))
+    label = ", ".join(words + [f"{name} = 0" for name in names])
+    return Stated(Null(len(rows), linear, linear), label), names
+
+
+def test_nested(
+    inference: Inference, larger: RowView, smaller: RowView, keywords: Mapping[str, Any]
+) -> TestResult:
+    """Test the smaller model within the larger, by the larger fit's criterion and covariance."""
+    null, names = _nested_null(larger, smaller)
+    result = inference.test(null, keywords)
+    parameters = larger.parameters
+    theta = parameters.coordinates.to_user(larger.estimate.theta)
+    variances = dict(zip(larger.layout.variance_names, theta[parameters.variances], strict=True))
+    at_zero = [name for name in names if variances.get(name) == 0]
+    if at_zero and result.pval < _LEVEL < inference.test(null, {"method": "lr"}).pval:
+        warn(
+            f"The test rejects because the data ask for a negative {listing(at_zero)}, which the "
+            "larger model cannot give either: it fits no better. See method='lr'."
+        )
+    return result
+
+
+def test_terms(inference: Inference, keywords: Mapping[str, Any]) -> pd.DataFrame:
+    """Test that all the coefficients of a term are zero, for each term but the intercept."""
+    options, layout = Options.of(keywords), inference.objective.parameters.layout
+    terms: dict[str, dict[str, float]] = {}
+    for name in layout.names:
+        if name != "Intercept":
+            terms.setdefault(layout.terms[name], {})[name] = 0.0
+    results, failures = {}, {}
+    for term, null in terms.items():
+        try:
+            results[term] = inference.test(null, keywords)
+        except EcpanelError as error:
+            failures[term] = error
+    if failures and not results:
+        raise next(iter(failures.values()))
+    for term, failure in failures.items():
+        warn(f"The term {term!r} was not tested, and has NaN. {failure}")
+        untested = TestResult(math.nan, math.nan, len(terms[term]), term)
+        results[term] = replace(untested, df_denom=math.nan)
+    columns = ["stat", "df", *["df_denom"] * bool(options.small_sample), "pval"]
+    table = [[getattr(results[term], column) for column in columns] for term in terms]
+    return pd.DataFrame(table, pd.Index(terms, name="term"), columns)
