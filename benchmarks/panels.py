@@ -34,6 +34,21 @@ def grouped(entities, periods, present, groups):
     return frame
 
 
+def categorised(entities, periods, present, levels):
+    """Return that panel with a category, drawn anew for each row, whose levels shift y."""
+    frame, rng = synthetic(entities, periods, present), np.random.default_rng(1)
+    codes = rng.integers(levels, size=len(frame))
+    frame["xc"] = pd.Categorical.from_codes(codes, [f"level {j}" for j in range(levels)])
+    frame["y"] += rng.normal(0, 0.3, levels)[codes]
+    return frame
+
+
+def weighted(entities, periods, present):
+    """Return that panel with a weight for each row, from 0.5 to 2."""
+    frame = synthetic(entities, periods, present)
+    return frame.assign(w=2 ** np.random.default_rng(1).uniform(-1, 1, len(frame)))
+
+
 def other_effects_of(frame):
     return ["group", "group:time"] if "group" in frame else []
 
@@ -45,7 +60,7 @@ def formula_of(frame):
 def fit_frame(frame, formula=None):
     formula = formula or formula_of(frame)
     keys = {"entity": "entity", "time": "time", "other_effects": other_effects_of(frame)}
-    return ErrorComponents.from_formula(formula, frame, **keys).fit()
+    return ErrorComponents.from_formula(formula, frame, weights=frame.get("w"), **keys).fit()
 
 
 def timed(work, budget=3.0, most=51):

@@ -65,7 +65,9 @@ def test_other_fits_are_refused(smaller, message):
 
 
 def test_a_rejection_for_a_negative_variance_is_explained():
-    frame = PRODUC.assign(y=np.log(PRODUC.gsp) - np.log(PRODUC.gsp).groupby(PRODUC.year).transform("mean"))  # fmt: skip
+    frame = PRODUC.assign(
+        y=np.log(PRODUC.gsp).groupby(PRODUC.year).transform(lambda y: y - y.mean())
+    )
     larger, smaller = (fit("1", frame, "y", effects=effects) for effects in ("twoway", "entity"))
     with pytest.warns(EcpanelWarning, match="ask for a negative 'sigma2_time'"):
         assert larger.test(smaller).pval < 0.05

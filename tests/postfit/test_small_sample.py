@@ -102,7 +102,7 @@ def test_satterthwaite_with_weights_and_serial_errors(name, serial):
 
 
 def test_kenward_roger_with_weights_and_four_factors():
-    frame, built, oracle = serial_or_not("villages", False, 4)
+    _, built, oracle = serial_or_not("villages", False, 4)
     fit = built.fit("reml")
     variances, x = fit.variance_components.to_numpy(), oracle.X
     parts, inverse = map(oracle.covariance, np.eye(5)), np.linalg.inv(oracle.covariance(variances))
@@ -149,7 +149,8 @@ def test_cr2_with_crossing_effects_weights_and_serial_errors(name, serial, by):
 
     pairs = np.einsum("gik,ij,hjk->kgh", adjusted, shown, adjusted, optimize=True)
     places = [f for f in range(count) if nested[f] != theta[3 + f]]
-    slopes = [np.diag(influence.T @ white @ oracle.covariance(np.eye(len(nested))[f]) @ white @ influence) for f in places]  # fmt: skip
+    parts = [white @ oracle.covariance(np.eye(len(nested))[f]) @ white for f in places]
+    slopes = [np.diag(influence.T @ part @ influence) for part in parts]
     spread = np.linalg.inv(oracle.information(theta))[3:, 3:][np.ix_(places, places)]
     noise = 2 * np.sum(pairs**2, axis=(1, 2)) + np.diag(np.transpose(slopes) @ spread @ slopes)
     mean = np.trace(pairs, axis1=1, axis2=2) + np.diag(crossing)
