@@ -14,6 +14,7 @@ import mixedlm
 import numpy as np
 import pandas as pd
 from panels import (
+    categorised,
     fit_frame,
     formula_of,
     grouped,
@@ -22,8 +23,10 @@ from panels import (
     run_r,
     synthetic,
     timed,
+    weighted,
 )
 
+from ecpanel import EcpanelError
 from ecpanel.datasets import load_rice_farms
 
 AGREEMENT = 1e-5  # of log-likelihoods
@@ -55,8 +58,11 @@ CASES = {
     "rice": Case(rice, "intervals", {"intervals": 50}),
     "6250x20": Case(lambda: synthetic(6250, 20, 0.8), "intervals", {"intervals": 500}),
     "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "fit", {"intervals": 25}),
-    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", {"fit": 3}),
+    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", {"fit": 4, "intervals": 1}),
     "insteval": Case(insteval, "fit", {"fit": None}),
+    "400levels": Case(
+        lambda: categorised(2000, 10, 0.8, 400), "fit", {"fit": 5, "intervals": 0.25}
+    ),
     "villages": Case(villages, "fit", {"intervals": 1}),
     "50groups": Case(lambda: grouped(6250, 20, 0.8, 50), "fit", {"fit": 10, "intervals": 1}),
     "300groups": Case(lambda: grouped(62500, 20, 0.8, 300), "fit", {"fit": 20, "intervals": 4}),
@@ -103,7 +109,7 @@ def report(peer, work, seconds, gap, ours, target=None, what="we are"):
         return
     ratio = seconds / ours
     verdict = f" (target {target}x: {'met' if ratio >= target else 'MISSED'})" if target else ""
-    print(f"{line}{what} {ratio:.1f}x as fast{verdict}", flush=True)
+    print(f"{line}{what} {ratio:.2f}x as fast{verdict}", flush=True)
 
 
 def fit_with_intervals(frame):
@@ -155,18 +161,79 @@ def compare_bootstrap():
         report("mixedlm", f"200 draws on {jobs} process(es)", taken, gap, ours, 1)
 
 
+def beside_our_own(what, seconds, base, base_seconds, most):
+    ratio = seconds / base_seconds
+    print(f"  {what}: {seconds:.3g} s; {base}: {base_seconds:.3g} s; ratio {ratio:.2f}", end=" ")
+    print(f"(target {most} at most: {'met' if ratio <= most else 'MISSED'})", flush=True)
+
+
+def compare_category():
+    frame = categorised(62500, 20, 0.8, 100)
+    without = frame.drop(columns="xc")
+    (taken, _), (base, _) = timed(lambda: fit_frame(frame), 5), timed(lambda: fit_frame(without))
+    print(f"100levels: {len(frame):,} rows")
+    beside_our_own("fit", taken, "without the category", base, 10)
+    extra = peak_memory(62500, 20, 0.8, 100, make=categorised, beyond_data=True)
+    print(f"  extra memory: {extra / 1e6:.0f} MB; its dummies would take {800e-6 * len(frame):.0f}")
+
+
+def compare_refusal():
+    """A dummy for each of 545 entities, beside regressors that never vary within one."""
+    frame, rng = synthetic(545, 8, 1.0, 14), np.random.default_rng(2)
+    frame["x1"], frame["code"] = rng.normal(size=545)[frame.entity], rng.permutation(frame.entity)
+
+    def refuse():
+        try:
+            fit_frame(frame, f"{formula_of(frame)} + C(entity)")
+        except EcpanelError as error:
+            return error
+
+    taken, error = timed(refuse)
+    base, fit = timed(lambda: fit_frame(frame, f"{formula_of(frame)} + C(code)"))
+    assert "collinear" in str(error)
+    print(f"collinear: {len(frame):,} rows, {len(fit.params)} columns")
+    beside_our_own("refusal", taken, "a fit with as many", base, 1)
+
+
+def compare_weights():
+    frame = weighted(62500, 20, 0.8)
+    base, fit = timed(lambda: fit_frame(frame))
+    print(f"weights: {len(frame):,} rows")
+    beside_our_own("all intervals", timed(fit.conf_int)[0], "fit", base, 1)
+
+
+def compare_wide_bootstrap():
+    frame, options = synthetic(500, 2500, 0.9), {"calibration": "bootstrap", "progress": False}
+    fit_frame(synthetic(100, 40, 0.3)).test("x1 = 1", draws=9, **options)
+    fit = fit_frame(frame)  # each run refits it, so that it sets its sampler up anew
+    ours, _ = timed(lambda: fit.model.fit().test("x1 = 1", draws=99, seed=1, **options), 15, 3)
+    print(f"500x2500: {len(frame):,} rows\n  ecpanel, a test with 99 draws: {ours:.3g} s")
+    taken, peer = timed(lambda: run_mixedlm(frame, "fit"), most=1)
+    report("mixedlm", "one fit", taken, peer.logLik().value - fit.loglik, ours)
+
+
+OTHERS = {
+    "bootstrap": compare_bootstrap,
+    "100levels": compare_category,
+    "collinear": compare_refusal,
+    "weights": compare_weights,
+    "500x2500": compare_wide_bootstrap,
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} and bootstrap")
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join([*CASES, *OTHERS])}")
     parser.add_argument("--no-lme4", action="store_true")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="mixedlm")
     small = synthetic(100, 40, 0.3)
     fit_with_intervals(small)
+    fit_with_intervals(categorised(300, 10, 0.8, 120))
     run_mixedlm(small, "fit")
     with_lme4 = not options.no_lme4 and has_lme4()
-    for name in options.cases or [*CASES, "bootstrap"]:
-        compare_bootstrap() if name == "bootstrap" else compare(name, with_lme4)
+    for name in options.cases or [*CASES, *OTHERS]:
+        OTHERS[name]() if name in OTHERS else compare(name, with_lme4)
 
 
 if __name__ == "__main__":

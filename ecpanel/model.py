@@ -29,9 +29,11 @@ from ecpanel.lrc.objective import Point
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, warn
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit.inference import Inference, fit_moments
 from ecpanel.postfit.sandwich import check_groups, choose_clusters
 from ecpanel.postfit.view import RowView
+from ecpanel.progress import task
 from ecpanel.results import ErrorComponentsResults
 
 _UNIT_ROOT = 0.999  # errors this persistent take some 700 periods to halve
@@ -86,9 +88,9 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, errors
         )
-        self._adopt(
-            panel_from_arrays(dependent, exog, specification), specification, drop_collinear
-        )
+        with task("Reading the panel"):
+            panel = panel_from_arrays(dependent, exog, specification)
+            self._adopt(panel, specification, drop_collinear)
 
     @classmethod
     def from_formula(
@@ -115,13 +117,15 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, errors
         )
-        if is_dask(data):
-            from ecpanel.distributed.passes import read_partitions
+        with task("Reading the panel"):
+            if is_dask(data):
+                from ecpanel.distributed.passes import read_partitions
 
-            model._reduce(*read_partitions(formula, data, specification, context), drop_collinear)
-        else:
-            panel = panel_from_formula(formula, data, specification, context)
-            model._adopt(panel, specification, drop_collinear)
+                partitions = read_partitions(formula, data, specification, context)
+                model._reduce(*partitions, drop_collinear)
+            else:
+                panel = panel_from_formula(formula, data, specification, context)
+                model._adopt(panel, specification, drop_collinear)
         return model
 
     def _adopt(self, panel: Panel, specification: Specification, drop_collinear: bool) -> None:
@@ -142,7 +146,8 @@ class ErrorComponents:
         self._layout = layout
         self._panel = None
         self._weights_name = None
-        self._prepared = build_likelihood(layout, fold)
+        with threads_for(layout.order):
+            self._prepared = build_likelihood(layout, fold)
         parameters = Parameters(layout, self._prepared.basis)
         self._objective = PanelObjective(self._prepared.likelihood, parameters)
 
@@ -212,6 +217,12 @@ class ErrorComponents:
         """
         check_choice("method", method, ("ml", "reml", *moments.METHODS))
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
+        with task("Fitting"), threads_for(self._objective.order):
+            results = self._estimate(method, cov_type, clusters)
+        _check_estimate(results)
+        return results
+
+    def _estimate(self, method: str, cov_type: str, clusters: Any) -> ErrorComponentsResults[Self]:
         likelihood = replace(self._prepared.likelihood, reml=method == "reml")
         objective, maxima = (
             replace(self._objective, likelihood=likelihood),
@@ -234,21 +245,24 @@ class ErrorComponents:
         results = ErrorComponentsResults(self, method, cov_type, inference, constant, view)
         if cov_type != "unadjusted":
             check_groups(inference.objective, view.estimate)
-        if abs(results.rho_ar) > _UNIT_ROOT:
-            remedy = "Fit the differences, as in 'diff(y) ~ diff(x)'"
-            if results.rho_ar < 0:
-                remedy = "Look for a pattern that alternates between periods"
-            warn(
-                f"rho_ar has run to {results.rho_ar:.6f}, which is all but {results.rho_ar:.0f}: "
-                "the errors have a unit root, or nearly so, and the variances and the coefficients "
-                f"that rest on levels mean little. {remedy}."
-            )
-        if not results.convergence.converged:
-            warn(
-                "The optimiser stopped short of convergence, so the estimates may be inexact. See "
-                "fit.convergence; the data may hardly identify a variance."
-            )
         return results
+
+
+def _check_estimate(results: ErrorComponentsResults) -> None:
+    if abs(results.rho_ar) > _UNIT_ROOT:
+        remedy = "Fit the differences, as in 'diff(y) ~ diff(x)'"
+        if results.rho_ar < 0:
+            remedy = "Look for a pattern that alternates between periods"
+        warn(
+            f"rho_ar has run to {results.rho_ar:.6f}, which is all but {results.rho_ar:.0f}: "
+            "the errors have a unit root, or nearly so, and the variances and the coefficients "
+            f"that rest on levels mean little. {remedy}."
+        )
+    if not results.convergence.converged:
+        warn(
+            "The optimiser stopped short of convergence, so the estimates may be inexact. See "
+            "fit.convergence; the data may hardly identify a variance."
+        )
 
 
 def from_linearmodels(

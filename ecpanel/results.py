@@ -22,10 +22,12 @@ from ecpanel.lrc.objective import Convergence, Point, record
 from ecpanel.lrc.options import Keywords, check_level
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit import nested
 from ecpanel.postfit.diagnostics import diagnose
 from ecpanel.postfit.inference import Inference, MomentInference
 from ecpanel.postfit.view import RowView
+from ecpanel.progress import task
 from ecpanel.report import plots
 from ecpanel.report.diagnostics import DiagnosticsTable
 from ecpanel.report.summary import Summary, summarise
@@ -175,7 +177,7 @@ class ErrorComponentsResults(Generic[Model]):
         draws, seed : 999 and None, for the bootstrap and for "clr"
         unrestricted, restricted : root-n-consistent estimates in place of the maximisers
         recycle : False; True evaluates bootstrap draws at the original estimates
-        progress : True; False hides the bar of a long bootstrap
+        progress : True; False hides the bar that a terminal or a notebook shows after two seconds
         """
         if isinstance(hypothesis, ErrorComponentsResults):
             return nested.test_nested(self._inference, self._view, hypothesis._view, options)
@@ -186,7 +188,8 @@ class ErrorComponentsResults(Generic[Model]):
 
         The null is that all of the term's coefficients are zero, with the other terms kept.
         """
-        return nested.test_terms(self._inference, options)
+        with task("Testing the terms", shown=options.get("progress", True)):
+            return nested.test_terms(self._inference, options)
 
     def conf_int(
         self,
@@ -228,7 +231,8 @@ class ErrorComponentsResults(Generic[Model]):
         `cov_type` is "unadjusted" or "clustered"; a robust or clustered fit defaults to the latter.
         """
         default = "unadjusted" if self.cov_type == "unadjusted" else "clustered"
-        statistic, df = self._view.hausman(default if cov_type is None else cov_type)
+        with task("Hausman test"):
+            statistic, df = self._view.hausman(default if cov_type is None else cov_type)
         null = "the effects are uncorrelated with the regressors"
         return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "Hausman")
 
@@ -239,8 +243,9 @@ class ErrorComponentsResults(Generic[Model]):
         rejection. The Hausman test is `hausman()`; the others use the Gaussian ML fit.
         """
         is_ml = (self.method, self.cov_type) == ("ml", "unadjusted")
-        ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]
-        return DiagnosticsTable.of(diagnose(ml._inference, ml._view, self.hausman))
+        with task("Diagnostics"), threads_for(self._objective.order):
+            ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]
+            return DiagnosticsTable.of(diagnose(ml._inference, ml._view, self.hausman))
 
     # Rows and effects
 
@@ -250,7 +255,7 @@ class ErrorComponentsResults(Generic[Model]):
     @property
     def fitted_values(self) -> pd.DataFrame:
         """Xβ, without the effects."""
-        fitted = self._theta[self._coefficients] @ self._view.panel.values[:-1]
+        fitted = self._view.panel.combine(np.append(self._theta[self._coefficients], 0.0))
         return self._by_row(fitted, "fitted_values")
 
     @property
@@ -274,7 +279,8 @@ class ErrorComponentsResults(Generic[Model]):
         Both are given the data and the estimates, as in lme4's `ranef`. `factor` is "entity",
         "time" or the name of one of the `other_effects`; the default is the model's first.
         """
-        return self._view.level_effects(self._layout.factors[0] if factor is None else factor)
+        with task("Predicting"):
+            return self._view.level_effects(self._layout.factors[0] if factor is None else factor)
 
     def predict(
         self,
@@ -300,7 +306,8 @@ class ErrorComponentsResults(Generic[Model]):
         noisy, head = level is not None and interval == "observation", self._coefficients
         rows = self._view.new_rows(data, effects, weights, noisy)
         spread = None if level is None else self._inference.covariance[head, head]
-        mean, error = self._view.predict(rows, spread, noisy)
+        with task("Predicting"):
+            mean, error = self._view.predict(rows, spread, noisy)
         mean += self._theta[self._coefficients] @ rows.regressors
         table = pd.DataFrame({"predictions": mean}, rows.index.copy())
         if quantile is None:
@@ -328,7 +335,8 @@ class ErrorComponentsResults(Generic[Model]):
         self, parameter: str, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """Draw LRC_α against a parameter, with the critical line, the interval and Wald's curve."""
-        return plots.plot_statistic(self, parameter, level, ax)
+        with task("Plotting"):
+            return plots.plot_statistic(self, parameter, level, ax)
 
     def plot_intervals(
         self,

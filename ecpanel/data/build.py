@@ -136,9 +136,10 @@ def _assemble(
     design = design.prepared(work.regressors, work.steps, sheet.needs)
     if formula is None:
         design = replace(design, has_own_constant=_has_constant(design, columns, keep))
-    values, design = build_values(design, sheet.columns, keep, work.dependent, count)
+    dense, design, sets = build_values(design, sheet.columns, keep, work.dependent, count, True)
     panel = Panel(
-        values=values,
+        dense=dense,
+        sets=sets,
         keys=coded,
         weights=weights,
         names=design.names or (),

@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from ecpanel.data.columns import (
 from ecpanel.data.context import Captured
 from ecpanel.data.expressions import Expression
 from ecpanel.data.formula import Doubt, Term
+from ecpanel.data.indicators import Indicators, other_places
 from ecpanel.data.labels import Coded, check_labels, check_one_spelling, factorize, match
 from ecpanel.data.parts import Sheet
 from ecpanel.data.variables import Category
@@ -37,6 +38,8 @@ from ecpanel.messages import EcpanelError, listing
 _VARIANCE_NAMES = ("sigma2_entity", "sigma2_time", "sigma2_resid")
 _MOST_COLUMNS = 10_000  # the fit's memory grows with the square of this, and its time with the cube
 _MOST_ENTRIES = 800_000_000  # 6.4 GB, of which encoding makes a copy
+_COMPACT_FROM = 16  # dummies in one term
+_Encoded = tuple[np.ndarray, tuple[Indicators, ...], list[list[str]]]  # the last has names by term
 
 
 @dataclass(frozen=True)
@@ -89,27 +92,38 @@ class Design:
         return notes + check_labels(self.levels.values())
 
 
+class Built(NamedTuple):
+    """A row for each regressor, then any dependent variable, and what the design has learnt."""
+
+    dense: np.ndarray  # all the rows but those of the `sets`
+    design: Design
+    sets: tuple[Indicators, ...] = ()
+
+
 def build_values(
     design: Design,
     columns: Mapping[str, pd.Series],
     keep: np.ndarray | None,
     dependent: Expression | None,
     count: int,
-) -> tuple[np.ndarray, Design]:
-    """Build a row for each regressor, then one for `dependent`, from the `count` kept rows.
+    compact: bool = False,
+) -> Built:
+    """Build the regressors and `dependent` from the `count` kept rows.
 
     State and levels that `design` holds are used, and the rest is learnt: the design returned
-    has both.
+    has both. If `compact`, the dummies of large categories are not formed.
     """
     factors = _Factors(design, columns, keep, count)
     with np.errstate(all="ignore"):
-        values, names = _terms(factors, spare=int(dependent is not None))
+        values, sets, names = _terms(factors, int(dependent is not None), compact)
         if dependent is not None:
             values[-1] = factors.dependent(dependent)
             check_finite(values[-1], dependent.text)
-    for name, row in zip(names, values, strict=False):
-        check_finite(row, name)
-    return values, replace(factors.design, names=tuple(names), term_of=names)
+    design = replace(factors.design, names=tuple(names), term_of=names)
+    for place, row in zip(other_places(values, sets), values, strict=True):
+        if place < len(names):
+            check_finite(row, list(names)[place])
+    return Built(values, design, sets)
 
 
 def factor_values(
@@ -124,7 +138,7 @@ def factor_values(
 def name_regressors(design: Design, example: Mapping[str, pd.Series]) -> Design:
     """Complete a design that has all its levels, from one row whose values do not matter."""
     with np.errstate(all="ignore"):
-        names = _terms(_Factors(design, example, None, 1), spare=0)[1]
+        names = _terms(_Factors(design, example, None, 1), 0, False)[2]
     return replace(design, names=tuple(names), term_of=names)
 
 
@@ -227,10 +241,12 @@ def code_category(column: pd.Series, text: str) -> Coded:
     return coded
 
 
-def _terms(factors: _Factors, spare: int) -> tuple[np.ndarray, dict[str, str]]:
+def _terms(
+    factors: _Factors, spare: int, compact: bool
+) -> tuple[np.ndarray, tuple[Indicators, ...], dict[str, str]]:
     """Give the regressors' rows, and their names, each with its term."""
     built = None if factors.design.levels else _numeric_terms(factors, spare)
-    values, by_term = built or _encoded_terms(factors, spare)
+    values, sets, by_term = built or _encoded_terms(factors, spare, compact)
     pairs = zip(factors.design.terms, by_term, strict=True)
     names = [(name, term.text) for term, own in pairs for name in own]
     for name, count in Counter(name for name, _ in names).items():
@@ -238,10 +254,10 @@ def _terms(factors: _Factors, spare: int) -> tuple[np.ndarray, dict[str, str]]:
             raise EcpanelError(f"{name!r} is the name of a variance. Rename that column.")
         if count > 1:
             raise EcpanelError(f"Several regressors are named {name!r}. Rename or drop one.")
-    return values, dict(names)
+    return values, sets, dict(names)
 
 
-def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list[str]]] | None:
+def _numeric_terms(factors: _Factors, spare: int) -> _Encoded | None:
     """Write products of numeric columns in place; give up at any other kind of term."""
     terms = factors.design.terms
     if any(term.literals for term in terms):
@@ -260,10 +276,10 @@ def _numeric_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list
             else:
                 row[:] = column
             del column
-    return values, [[term.text] for term in terms]
+    return values, (), [[term.text] for term in terms]
 
 
-def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list[str]]]:
+def _encoded_terms(factors: _Factors, spare: int, compact: bool) -> _Encoded:
     """Let formulaic expand categories, splines and their interactions to full rank."""
     design = factors.design
     evaluated = {text: factors.encodable(factor) for text, factor in design.factors.items()}
@@ -271,14 +287,16 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list
     hidden = int(design.has_own_constant)
     terms: Any = [_lookup_term(term) for term in (Term(()),) * hidden + design.terms]
     formula: Any = Formula.from_spec(terms, ordering="none")
-    spec: Any = ModelSpec.from_spec(formula, na_action="ignore", encoder_state=design.encoder_state)
+    compact &= any(len(levels) > _COMPACT_FROM for levels in design.levels.values())
+    spec: Any = ModelSpec.from_spec(
+        formula, na_action="ignore", encoder_state=design.encoder_state,
+        output="sparse" if compact else "pandas",
+    )  # fmt: skip
     try:
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(factors.count)), context=evaluated)
         structure = matrix.model_spec.structure
-        names = tuple(name for term in structure[hidden:] for name in term.columns)
-        values = np.empty((len(names) + spare, factors.count))
-        for row, name in zip(values, names, strict=False):
-            row[:] = matrix[name]
+        names = [list(term.columns) for term in structure[hidden:]]
+        values, sets = _gather(matrix, hidden, names, spare)
     except MemoryError:
         raise too_wide from None
     except Exception as error:  # contrasts are the user's code too
@@ -295,7 +313,28 @@ def _encoded_terms(factors: _Factors, spare: int) -> tuple[np.ndarray, list[list
                     f"{factor.text!r} is {listing(list(levels))} in every complete row, so it "
                     "has no effect to estimate. Leave it out."
                 )
-    return values, [list(term.columns) for term in structure[hidden:]]
+    return values, sets, names
+
+
+def _gather(
+    matrix: Any, hidden: int, names: list[list[str]], spare: int
+) -> tuple[np.ndarray, tuple[Indicators, ...]]:
+    """Copy formulaic's matrix, but for its `hidden` constant. Sparse dummies become codes."""
+    sets, dense, first = [], [], 0
+    for own in names:
+        if isinstance(matrix, pd.DataFrame):
+            dense += [matrix[name] for name in own]
+        else:
+            block = matrix[:, hidden + first : hidden + first + len(own)]
+            if len(own) >= _COMPACT_FROM and (found := Indicators.of(block, first)):
+                sets.append(found)
+            else:
+                dense += list(block.toarray(order="F").T)
+        first += len(own)
+    values = np.empty((len(dense) + spare, matrix.shape[0]))
+    for row, column in zip(values, dense, strict=False):
+        row[:] = column
+    return values, tuple(sets)
 
 
 def _check_width(design: Design, evaluated: Mapping[str, Any], count: int) -> EcpanelError:

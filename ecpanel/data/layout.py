@@ -58,6 +58,11 @@ class Layout:
         return (*first, *sorted(rest, key=lambda factor: -self.levels[factor]))
 
     @property
+    def order(self) -> int:
+        """That of the largest matrix in a fit, if no nesting makes it smaller."""
+        return len(self.names) + sum(self.levels[factor] for factor in self.ranked[1:])
+
+    @property
     def variance_names(self) -> tuple[str, ...]:
         """The names of the variances, in the user's order."""
         return (*(f"sigma2_{factor}" for factor in self.factors), "sigma2_resid")

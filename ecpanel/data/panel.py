@@ -11,6 +11,7 @@ import pandas as pd
 from ecpanel.data.calendar import Calendar
 from ecpanel.data.columns import missing_rows, read_weights
 from ecpanel.data.design import Design, build_values
+from ecpanel.data.indicators import Indicators, combine_columns, spread_out
 from ecpanel.data.keys import ROLES, KeySource, is_name, match_parts, read_parts
 from ecpanel.data.labels import Coded
 from ecpanel.data.lags import NewSheet, read_periods
@@ -39,8 +40,9 @@ class NewRows:
 class Panel:
     """The n complete rows of a panel, in the user's order, in arrays of the package's own."""
 
-    values: np.ndarray
-    """Shape (k + 1, n), C-contiguous: a row for each regressor, then the dependent variable."""
+    dense: np.ndarray
+    """The rows of `values`, but for the dummies in `sets`."""
+    sets: tuple[Indicators, ...]
     keys: dict[str, Coded]
     """The entity, the time and the others, as int32 positions in the sorted labels. A model that
     is given only one of the first two has, as the other, each row's position within its group."""
@@ -60,6 +62,15 @@ class Panel:
     """The grid of periods, if the formula or the errors use it."""
     position: np.ndarray | None = field(default=None, repr=False)
     """Each row's place on that grid, if the errors are AR(1)."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """Shape (k + 1, n), C-contiguous: a row for each regressor, then the dependent variable."""
+        return spread_out(self.dense, self.sets)
+
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        """Return `weights @ values`, without forming any dummies."""
+        return combine_columns(weights, self.dense, self.sets)
 
     @property
     def dropped(self) -> int:
@@ -100,9 +111,9 @@ class Panel:
                 step.add_to(sheet)
             keep = sheet.complete(sheet.required(*design.factors.values()))
             if keep.all():
-                return build_values(design, columns, None, None, len(keep))[0]
+                return build_values(design, columns, None, None, len(keep)).dense
             if keep.any():
-                regressors[:, keep] = build_values(design, columns, keep, None, keep.sum())[0]
+                regressors[:, keep] = build_values(design, columns, keep, None, keep.sum()).dense
         return regressors
 
 

@@ -20,10 +20,11 @@ from ecpanel.messages import EcpanelError
 class Piece:
     """Complete rows, with codes of their own for the major key and shared ones for the others."""
 
-    values: np.ndarray  # as in a Panel
+    dense: np.ndarray  # as in a Panel
     weights: np.ndarray | None
     keys: dict[str, Coded]
     position: None = None  # only AR(1) errors need it
+    sets: tuple[()] = ()  # a partition's dummies are among its dense rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def split(
     if not part.count:
         return None, empty
     design = replace(recipe.design, levels=copy.deepcopy(recipe.design.levels))  # see _positions
-    values, _ = build_values(design, part.columns, part.keep, recipe.dependent, part.count)
+    values = build_values(design, part.columns, part.keep, recipe.dependent, part.count).dense
     weights = None if part.weight is None else read_weights(part.weight, part.keep)
     major = part.keys[directory.major]
     others = {

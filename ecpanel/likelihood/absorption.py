@@ -21,6 +21,7 @@ from ecpanel.likelihood.expansion import Determinant, Forms, zero_forms
 from ecpanel.likelihood.strata import UNUSED, Dummies
 from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal
 from ecpanel.numerics.matrices import (
+    add_both_ways,
     add_symmetric,
     invert,
     leading,
@@ -210,18 +211,27 @@ def _scale_columns(matrix: Floats, scales: Floats) -> Floats:
 
 @inlined
 def _residual_map(gram: Floats, shrinkage: _Shrinkage, shift: Floats) -> Floats:
-    """Return U, of shape (k, q + k), which takes [Z, M] to M less its predicted effects."""
+    """Return the (k, q) part of U = [·, I], which takes [Z, M] to M less its predicted effects."""
     columns, count = shift.shape
-    pending, residual = np.empty((columns, count)), np.zeros((columns, count + columns))
+    pending = np.empty((columns, count))
     for i in range(columns):
         for j in range(count):
             pending[i, j] = shift[i, j] - shrinkage.ratio[j] * gram[count + i, j]
-    remainder = times(pending, shrinkage.kept)
+    return times(pending, shrinkage.kept)
+
+
+@internal
+def _add_mapped(target: Floats, residual: Floats, gram: Floats) -> Floats:
+    """Add UGU' to `target`, and return the dummies' columns of UG."""
+    columns, count = residual.shape
+    crossed = times(residual, gram[:count])
     for i in range(columns):
-        for j in range(count):
-            residual[i, j] = remainder[i, j]
-        residual[i, count + i] = 1.0
-    return residual
+        for j in range(len(gram)):
+            crossed[i, j] += gram[count + i, j]
+    own = leading(crossed, columns, count)
+    add_symmetric(target, own, residual, 0.5)
+    add_both_ways(target, crossed, 0.5)
+    return own
 
 
 @inlined
@@ -233,25 +243,21 @@ def _add_forms(forms: Forms, gram: Forms, shrinkage: _Shrinkage, shift: Floats) 
     """
     (columns, count), earlier = shift.shape, len(gram.gradient)
     total, residual = len(forms.gradient), _residual_map(gram.value, shrinkage, shift)
-    crossed = times(residual, gram.value)
-    totals = leading(crossed, columns, count)  # R
+    totals = _add_mapped(forms.value, residual, gram.value)  # R
     for i in range(columns):
         for j in range(count):
             if shrinkage.divisor[j] > 0.0:
                 totals[i, j] = (shift[i, j] - residual[i, j]) / shrinkage.divisor[j]
     effects = _scale_columns(totals, shrinkage.ratio)
-    add_symmetric(forms.value, crossed, residual, 0.5)
     add_symmetric(forms.value, effects, totals, 0.5)
 
     changes = np.empty((total, columns, count))  # of R, in each ratio
     for b in range(earlier):
-        slope = times(residual, gram.gradient[b])
-        add_symmetric(forms.gradient[b], slope, residual, 0.5)
-        multiply_transposed(leading(slope, columns, count), shrinkage.kept, changes[b])
+        slope = _add_mapped(forms.gradient[b], residual, gram.gradient[b])
+        multiply_transposed(slope, shrinkage.kept, changes[b])
         pull = _scale_columns(slope, shrinkage.ratio)
         for a in range(b + 1):
-            bend = times(residual, gram.hessian[a, b])
-            add_symmetric(forms.hessian[a, b], bend, residual, 0.5)
+            _add_mapped(forms.hessian[a, b], residual, gram.hessian[a, b])
             add_symmetric(forms.hessian[a, b], pull, changes[a], -1.0)
 
     selector = np.empty(count)

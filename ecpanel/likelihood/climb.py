@@ -13,7 +13,8 @@ import numpy as np
 from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.structure import Statistics, expand
-from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
+from ecpanel.likelihood.taylor import Taylor
+from ecpanel.numerics.compiled import Floats, allow_interrupt, inlined, internal, kernel
 from ecpanel.numerics.elimination import eliminate
 from ecpanel.numerics.matrices import leading
 from ecpanel.numerics.quadratic import Region, ascend
@@ -59,7 +60,7 @@ class Climb(NamedTuple):
 
 @kernel
 def climb(
-    statistics: Statistics,
+    statistics: Statistics | Taylor,
     terms: Terms,
     equations: Equations,
     start: Floats,
@@ -91,6 +92,8 @@ def climb(
         )
         value, score, observed, expected = differentiate(expansion, terms, theta)
         evaluations += 1
+        if terms.costly:
+            allow_interrupt()
         if shortenings > _MOST_SHORTENINGS:
             break
         noise = _noise(expected, theta, regressors, decrement)

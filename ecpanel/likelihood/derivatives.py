@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     reml: bool
     dof: float
     factors: int  # the number of variances before the residual one
+    costly: bool  # a climb may take seconds
 
 
 @kernel

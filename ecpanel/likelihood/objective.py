@@ -9,21 +9,34 @@ from itertools import compress
 
 import numpy as np
 
+from ecpanel.likelihood.anchors import Anchor
 from ecpanel.likelihood.climb import Equations
 from ecpanel.likelihood.expansion import NOT_EXPANDED
+from ecpanel.likelihood.focus import Focus
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.refits import Draws, Fits, evaluate_draws, refit_draws
-from ecpanel.likelihood.search import Likelihood
+from ecpanel.likelihood.score_variance import ScoreVariance
+from ecpanel.likelihood.search import SMALL, Likelihood
 from ecpanel.likelihood.small_sample import KenwardRoger, Satterthwaite
 from ecpanel.likelihood.structure import Sampler, redraw, sampler_of
 from ecpanel.lrc.maximize import RANK_DEFICIENT, ascend_from
-from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct, outside
+from ecpanel.lrc.objective import (
+    Constraint,
+    InfeasibleError,
+    Narrowed,
+    Objective,
+    Point,
+    distinct,
+    outside,
+)
 from ecpanel.lrc.small_sample import Approximation, Approximator
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import EPSILON, LARGEST_CORRELATION
 
 _UNBOUNDED = 3  # a status of linprog
+_FOCUS_FROM = 1e6  # multiplications an evaluation, from which a `Focus` repays its set-up
+_CUBIC_FROM = 16  # regressors, whose limits repay the evaluations for third derivatives
 _BATCH_WORK, _LARGEST_BATCH = 2e7, 250  # so that a batch ends soon after Ctrl-C
 
 
@@ -66,17 +79,17 @@ class PanelObjective(Objective):
 
     likelihood: Likelihood
     parameters: Parameters
-    score_variance: Callable[[Floats], Floats] | None = None  # I_n, given the expected information
+    score_variance: ScoreVariance | None = None
     cr2: Callable[[], Approximator] | None = None  # goes with I_n; of the coefficients' Jacobian
 
     def __post_init__(self) -> None:
         self.names, self.coordinates = self.parameters.names, self.parameters.coordinates
         self.lower, self.upper = self.parameters.bounds
-        self.has_expected = True
+        self.has_expected, self.order = True, self.likelihood.order
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return sampler_of(self.likelihood.statistics)
+        return sampler_of(self.likelihood.statistics, self.likelihood.sources)
 
     def admits(self, theta: Floats) -> bool:
         resid, *rho = theta[self.parameters.resid :].tolist()
@@ -125,10 +138,27 @@ class PanelObjective(Objective):
         others = self.likelihood.maximize(held, found[:1], True)
         return distinct(found + [ascend_from(self, constraint, start) for start in others])
 
+    def narrowing(self, maxima: Sequence[Point]) -> Callable[[Floats], Narrowed | None] | None:
+        likelihood, head = self.likelihood, self.parameters.coefficients
+        if likelihood.cost < _FOCUS_FROM or likelihood.nobs < SMALL:
+            return None
+        cubic = likelihood.regressors >= _CUBIC_FROM
+        peaks = [(point, Anchor(likelihood, point.state, cubic)) for point in maxima]
+
+        def narrow(row: Floats) -> Narrowed | None:
+            on_coefficients, on_variances = row[head].any(), np.count_nonzero(row[head.stop :])
+            if on_coefficients + on_variances != 1:
+                return None
+            rows = row[None, head][: int(on_coefficients)]
+            focus = Focus(likelihood, self._equations, self.score_variance, rows, peaks)
+            return Narrowed(focus, focus.maxima, focus.offset, focus.matrix)
+
+        return narrow
+
     def with_variance(self, point: Point) -> Point:
         if self.score_variance is None:
             return point
-        return point._replace(variance=self.score_variance(point.expected))
+        return point._replace(variance=self.score_variance.trailing(point.expected))
 
     def small_sample(self, calibration: str, estimate: Point) -> Approximator:
         of_rows, head = self._approximator(calibration, estimate), self.parameters.coefficients

@@ -12,10 +12,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ecpanel.data import Layout
+from ecpanel.data.indicators import Indicators
 from ecpanel.data.labels import Coded
 from ecpanel.likelihood.ar1.search import SerialLikelihood
 from ecpanel.likelihood.ar1.series import make_series
 from ecpanel.likelihood.blocks import Blocks, BlockSystem, arrange
+from ecpanel.likelihood.categories import reduce_compactly, survey_compactly
+from ecpanel.likelihood.condensing import condense
 from ecpanel.likelihood.identification import check_identified, check_residual, check_size
 from ecpanel.likelihood.independent import block_gram
 from ecpanel.likelihood.rank import check_rank
@@ -25,7 +28,7 @@ from ecpanel.likelihood.search import Likelihood
 from ecpanel.likelihood.sketch import moment_estimates, sketch_strata
 from ecpanel.likelihood.strata import Dummies, StrataWithDummies, no_dummies, summing_cost
 from ecpanel.likelihood.structure import Statistics
-from ecpanel.likelihood.survey import Survey, survey
+from ecpanel.likelihood.survey import Survey
 from ecpanel.numerics.compiled import Floats, Integers
 
 # Applies a function to each part of the rows, wherever they are, and adds the results.
@@ -54,7 +57,9 @@ class Prepared:
 
 class _Keyed(Protocol):
     @property
-    def values(self) -> Floats: ...
+    def dense(self) -> Floats: ...
+    @property
+    def sets(self) -> tuple[Indicators, ...]: ...
     @property
     def keys(self) -> Mapping[str, Coded]: ...
     @property
@@ -67,7 +72,7 @@ def rows_of(panel: _Keyed, layout: Layout) -> Rows:
     """Hand the arrays of a panel, or of a piece of one, to the likelihood without copying them."""
     keys = [panel.keys[factor] for factor in layout.ranked]
     codes, levels = tuple(key.codes for key in keys), tuple(len(key.labels) for key in keys)
-    return Rows(panel.values, codes, levels, panel.weights, panel.position)
+    return Rows(panel.dense, codes, levels, panel.weights, panel.position, panel.sets)
 
 
 def _whitener(triangle: Floats, nobs: int) -> Floats:
@@ -76,18 +81,26 @@ def _whitener(triangle: Floats, nobs: int) -> Floats:
     return solve_triangular(triangle, signs, check_finite=False) * math.sqrt(nobs)
 
 
-def _reduce(fold: Fold, first: Survey, blocks: Blocks, basis: Floats, shift: Floats) -> Likelihood:
+def _reduce(
+    fold: Fold,
+    reduce: Callable[..., Sums],
+    first: Survey,
+    blocks: Blocks,
+    basis: Floats,
+    shift: Floats,
+) -> Likelihood:
     shift, levels = np.ascontiguousarray(shift), first.nesting.levels
-    sums: Sums = fold(partial(reduce_rows, basis=basis, shift=shift, blocks=blocks))
+    sums: Sums = fold(partial(reduce, basis=basis, shift=shift, blocks=blocks))
     sketch = sketch_strata(sums, shift, blocks, first.nesting, first.nobs)
-    strata = sums.strata() if blocks.count or len(levels) == 1 else sketch
+    strata, sources = condense(sums.strata() if blocks.count or len(levels) == 1 else sketch)
     statistics: Statistics = strata
     if blocks.count:
         factor = np.repeat(np.arange(1, len(levels)), levels[1:])
         dummies = Dummies(blocks.nested, blocks.border, factor, shift.T.copy())
         statistics = StrataWithDummies(strata, dummies)
+    moments, order = moment_estimates(sketch, first.nobs), blocks.size + len(basis)
     cost = summing_cost(strata) + blocks.cost(len(basis))
-    return Likelihood(statistics, sketch, moment_estimates(sketch, first.nobs), first.nobs, cost)
+    return Likelihood(statistics, sketch, moments, first.nobs, cost, order, sources)
 
 
 def _cancels(likelihood: Likelihood) -> bool:
@@ -114,14 +127,14 @@ def prepare(fold: Fold, balanced: bool, serial: bool) -> Prepared:
 
     With `serial` errors the rows must be in memory, and the model without them is reduced first.
     """
-    first: Survey = fold(survey)
+    first: Survey = fold(survey_compactly)
     check_rank(first.triangle)
     blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
     check_size(blocks)
     # Orthonormal regressors, the pooled residual in place of y, and some means set aside.
     basis = _whitener(first.triangle, first.nobs)
     shift = first.rough_effects() @ basis
-    likelihood = _reduce(fold, first, blocks, basis, shift)
+    likelihood = _reduce(fold, reduce_compactly, first, blocks, basis, shift)
     check_identified(likelihood, first.nesting)
     check_residual(likelihood, first.nesting)
 
@@ -132,7 +145,7 @@ def prepare(fold: Fold, balanced: bool, serial: bool) -> Prepared:
         if isinstance(likelihood.statistics, StrataWithDummies):
             shift = _predict_dummies(likelihood.statistics, blocks, expansion.ratios)
         basis = basis @ change
-        likelihood = _reduce(fold, first, blocks, basis, shift @ change)
+        likelihood = _reduce(fold, reduce_rows, first, blocks, basis, shift @ change)
     if serial:
         statistics = likelihood.statistics
         dummies = (

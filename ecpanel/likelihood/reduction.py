@@ -15,6 +15,7 @@ from ecpanel.likelihood.strata import (
     Levels,
     Strata,
     add_level,
+    loose_cost,
     select_levels,
     without_dummies,
 )
@@ -38,9 +39,10 @@ def _add_products_by_level(left: Floats, right: Floats, codes: Integers, totals:
 
 
 @kernel
-def _add_levels(products: Floats, index: Integers, levels: Levels) -> None:
+def add_levels(products: Floats, index: Integers, levels: Levels, shares: Floats) -> None:
+    """Add a share of each level's between cross-product to the product at its index."""
     for level in range(len(index)):
-        add_level(products[index[level]], levels, level, 1.0)
+        add_level(products[index[level]], levels, level, shares[level])
     for product in range(len(products)):
         mirror(products[product])
 
@@ -122,7 +124,7 @@ class _Reader:
     def chunks(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield consecutive stretches of rows, with their weights and their rows of M."""
         for part, weights in self.rows.chunks():
-            values = self.rows.values[:, part].T @ self.basis
+            values = self.rows.columns(part).T @ self.basis
             for dummy in self.dummies:
                 _subtract_by_level(values, dummy[part], self.shift)
             yield part, weights, values
@@ -178,10 +180,13 @@ class _Reader:
         return within
 
 
-def reduce_rows(rows: Rows, basis: Floats, shift: Floats, blocks: Blocks) -> Sums:
+def reduce_rows(
+    rows: Rows, basis: Floats, shift: Floats, blocks: Blocks, width: int | None = None
+) -> Sums:
     """Sum the rows of M = [X y] @ basis, less the (q, k) effects `shift` of the dummies.
 
-    `blocks` has no dummies where the strata need none.
+    `blocks` has no dummies where the strata need none. `width` is the number of columns that M will
+    come to have, if that is more.
     """
     reader, count = _Reader(rows, basis, shift, blocks), len(blocks.nested)
     levels, order = reader.major_levels(), blocks.size + len(basis)
@@ -192,12 +197,12 @@ def reduce_rows(rows: Rows, basis: Floats, shift: Floats, blocks: Blocks) -> Sum
         block_rows = np.bincount(reader.row_block, minlength=count)
 
     block, weights, group = _group(level_block, levels.weight)
-    loose_cost = np.bincount(group, np.square(np.diff(levels.start) + float(len(basis))))
-    shared = loose_cost > order**2
+    shared = np.bincount(group, loose_cost(levels, width)) > order**2
     # A block's loose levels go to one more product, which serves only the sum over all levels.
     groups = int(shared.sum())
     products = np.zeros((groups + count, order, order))
-    _add_levels(products, np.where(shared, np.cumsum(shared) - 1, groups + block)[group], levels)
+    index = np.where(shared, np.cumsum(shared) - 1, groups + block)[group]
+    add_levels(products, index, levels, np.ones(len(index)))
     between = products[groups:]
     for product, owner in zip(products, block[shared], strict=False):
         between[owner] += product

@@ -12,7 +12,8 @@ from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.structure import Sampler, Statistics, expand, redraw
 from ecpanel.numerics.compiled import Floats, internal, kernel
 
-_DRAW_DECREMENT = 1e-7  # loose, since a draw's statistic is only compared with another
+# Loose, since a draw's statistic is only compared with another
+_DRAW_DECREMENT, _COSTLY_DRAW_DECREMENT = 1e-7, 2e-5
 _HOLD_ZEROS: Any = np.False_  # a literal False would compile a second copy of `climb`
 
 
@@ -67,7 +68,7 @@ def refit_draws(
         for side in range(2):
             end = climb(
                 draws.statistics, terms, equations[side], start, expansion,
-                _HOLD_ZEROS, _DRAW_DECREMENT,
+                _HOLD_ZEROS, _COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT,
             )  # fmt: skip
             _store(fits[side], draw, end.theta, end)
             fits[side].decrement[draw] = end.decrement

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ecpanel.data.indicators import Indicators, spread_out
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 
 _CHUNK_CELLS = 2**15  # values handled at a time, so that each pass works in the cache
@@ -24,16 +25,26 @@ _UNWEIGHTED = np.empty(0)
 class Rows:
     """Some rows of a panel, with all the rows of each major level among them."""
 
-    values: Floats  # (k, n): the regressors, then y
+    values: Floats  # (k, n): the regressors, then y, without the columns of any `sets`
     # int32, by factor. Every major code is in use; the others are shared by all parts of a panel.
     codes: tuple[Integers, ...]
     levels: tuple[int, ...]
     weights: Floats | None
     position: Integers | None = None  # on the calendar, if the errors are AR(1)
+    sets: tuple[Indicators, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of columns, k."""
+        return len(self.values) + sum(len(own.places) for own in self.sets)
+
+    def columns(self, part: slice = slice(None)) -> Floats:
+        """Return all the columns for a stretch of rows."""
+        return spread_out(self.values, self.sets, part)
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield consecutive stretches of rows, with their weights (empty if there are none)."""
-        columns, count = self.values.shape
+        columns, count = self.width, self.values.shape[1]
         length = max(_CHUNK_CELLS // columns, 16 * columns)
         for start in range(0, count, length):
             part = slice(start, start + length)

@@ -11,6 +11,7 @@ from itertools import combinations, compress, product
 import numpy as np
 
 from ecpanel.likelihood.climb import Equations, climb
+from ecpanel.likelihood.condensing import Sources
 from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion
 from ecpanel.likelihood.strata import Strata, StrataWithDummies, no_dummies
@@ -26,6 +27,7 @@ _FREE_DECREMENT = 1e-20
 # From this cost a climb saves its last evaluation. An estimate is then good to 1e-5 of a standard
 # error, and a statistic to 1e-6, most of which LRC_α's corrections remove.
 _HASTE_FROM, _HASTY_FREE_DECREMENT, _HASTY_RESTRICTED_DECREMENT = 1e8, 1e-10, 1e-6
+_SKETCH_DECREMENT = 1e-6  # the sketch's maxima are only starts
 _WITHIN_RATIO = 1e3  # times a level's weight: a start that is as good as fixed effects
 _RUNG = 2e3  # the largest factor between a small panel's starts
 
@@ -39,6 +41,8 @@ class Likelihood:
     moments: Floats  # estimates of the variances, to start from
     nobs: int
     cost: float  # roughly the multiplications in one evaluation
+    order: int  # of its largest matrix
+    sources: Sources  # of the strata, with independent errors
     reml: bool = False
 
     @cached_property
@@ -50,7 +54,7 @@ class Likelihood:
     def terms(self) -> Terms:
         """What the kernels need to know of the criterion."""
         dof = float(self.nobs - self.reml * self.regressors)
-        return Terms(self.reml, dof, self.sketch.loadings.shape[1])
+        return Terms(self.reml, dof, self.sketch.loadings.shape[1], self.cost > _HASTE_FROM)
 
     @cached_property
     def stand_in(self) -> Statistics:
@@ -101,7 +105,9 @@ class Likelihood:
     ) -> Point:
         restricted = len(equations.coefficient_values) or len(equations.variance_values)
         tolerance = SETTLED if restricted else _FREE_DECREMENT
-        if self.cost > _HASTE_FROM and statistics is self.statistics:
+        if statistics is not self.statistics:
+            tolerance = _SKETCH_DECREMENT
+        elif self.terms.costly:
             tolerance = _HASTY_RESTRICTED_DECREMENT if restricted else _HASTY_FREE_DECREMENT
         fresh, expansion = known is None, known or NOT_EXPANDED
         end = climb(statistics, self.terms, equations, start, expansion, fresh, tolerance)
@@ -118,9 +124,14 @@ class Likelihood:
             for point in near
         ]
         if explore or not any(math.isfinite(point.value) for point in found):
-            starts = self._promising(equations, found)
-            found += [self._climb(self.statistics, equations, start, None) for start in starts]
+            found += self.explore(equations, found)
         return distinct(found)
+
+    def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
+        """Return the maxima that further starts reach, given the values of those `found`."""
+        starts = self._promising(equations, found)
+        ends = (self._climb(self.statistics, equations, start, None) for start in starts)
+        return [point for point in ends if math.isfinite(point.value)]
 
     def _distinct_starts(self, equations: Equations) -> list[Floats]:
         """Keep one of any extreme starts that differ only in variances which the equations fix."""

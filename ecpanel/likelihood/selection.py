@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ecpanel.data import NewRows, Panel
+from ecpanel.data.indicators import select_columns
 from ecpanel.data.layout import Layout
+from ecpanel.likelihood.categories import survey_compactly
 from ecpanel.likelihood.prepare import Fold
 from ecpanel.likelihood.rank import Dependence, find_dependence, has_full_rank
 from ecpanel.likelihood.rows import Rows
-from ecpanel.likelihood.survey import survey
 from ecpanel.messages import listing, warn
 from ecpanel.numerics.compiled import Integers
 
@@ -47,7 +48,8 @@ class Selection:
 
     def narrow_panel(self, panel: Panel) -> Panel:
         """Return the panel without the dropped regressors; `new_rows` reads new data for it."""
-        return replace(panel, values=panel.values[self._columns], names=self.kept)
+        dense, sets = select_columns(panel.dense, panel.sets, self._columns)
+        return replace(panel, dense=dense, sets=sets, names=self.kept)
 
     def new_rows(self, panel: Panel, data: Any, *, need_labels: bool, weights: Any) -> NewRows:
         """Read new data for a narrowed panel, with NaN in the rows that cannot be predicted.
@@ -73,12 +75,13 @@ class Selection:
 
 
 def _summarise_columns(summarise: Callable[[Rows], Any], columns: Integers, rows: Rows) -> Any:
-    return summarise(replace(rows, values=rows.values[columns]))
+    values, sets = select_columns(rows.values, rows.sets, columns)
+    return summarise(replace(rows, values=values, sets=sets))
 
 
 def select_regressors(layout: Layout, fold: Fold) -> Selection | None:
     """Choose the regressors to drop, and warn of them. Return None if all are to stay."""
-    triangle = fold(survey).triangle
+    triangle = fold(survey_compactly).triangle
     if has_full_rank(triangle):
         return None
     selection = Selection(layout.names, find_dependence(triangle[:-1, :-1]))

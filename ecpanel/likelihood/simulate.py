@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.strata import Dummies, Strata, StrataWithDummies
-from ecpanel.numerics.compiled import Floats, inlined, kernel
+from ecpanel.likelihood.condensing import Sources
+from ecpanel.likelihood.strata import Dummies, Levels, Strata, StrataWithDummies
+from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
 from ecpanel.numerics.tolerances import ROUNDING
 
 _EMPTY = 1e-20  # of the number of rows: the cross-product of columns that a stratum lacks
@@ -21,15 +22,16 @@ _EMPTY = 1e-20  # of the number of rows: the cross-product of columns that a str
 class StrataSampler(NamedTuple):
     """For each stratum, what its columns other than y span."""
 
+    sources: Sources
     roots: Floats  # symmetric square roots of their cross-products
     projectors: Floats  # on the ranges of those
     spare: Floats  # dimensions of the stratum that they leave
     normals: int  # how many a draw takes: for the strata, the dummies and the loose levels
 
     @classmethod
-    def of(cls, statistics: Strata | StrataWithDummies) -> StrataSampler:
+    def of(cls, statistics: Strata | StrataWithDummies, sources: Sources) -> StrataSampler:
         """Factor the strata. Symmetric roots are unique, so the draws depend on the data alone."""
-        strata = statistics if isinstance(statistics, Strata) else statistics.strata
+        strata = sources.strata
         dummies = 0 if isinstance(statistics, Strata) else len(statistics.dummies.factor)
         values, vectors = np.linalg.eigh(strata.products[:, :-1, :-1])
         floor = np.maximum(ROUNDING * values.max(axis=1, initial=0.0), _EMPTY * strata.counts.sum())
@@ -37,6 +39,7 @@ class StrataSampler(NamedTuple):
         spans = (values > floor[:, None]) & (order <= strata.counts[:, None])
         transposed = vectors.transpose(0, 2, 1)
         return cls(
+            sources,
             vectors * np.sqrt(values * spans)[:, None] @ transposed,
             vectors * spans[:, None] @ transposed,
             strata.counts - spans.sum(axis=1),
@@ -62,22 +65,54 @@ class StrataSampler(NamedTuple):
 @kernel
 def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
     """Overwrite the response in `strata` with a sample at `theta`."""
-    loose, regressors = strata.loose, strata.loose.totals.shape[1] - 1
-    beta, variances = theta[:regressors], theta[regressors:]
+    source, last = sampler.sources.strata, strata.products.shape[1] - 1
+    regressors, count = source.loose.totals.shape[1] - 1, len(source.products)
+    beta, variances, response = theta[:regressors], theta[regressors:], np.empty(last + 1)
     for stratum in range(len(strata.products)):
-        product, variance = strata.products[stratum], variances[-1]
-        for a in range(strata.loadings.shape[1]):
-            variance += strata.loadings[stratum, a] * variances[a]
-        normals = numbers[stratum * (len(product) - 1) :]
-        _redraw_stratum(product, sampler, stratum, beta, variance, normals)
-        product[-1, -1] += variance * numbers[sampler.normals + stratum]
+        for i in range(last + 1):
+            strata.products[stratum, last, i] = 0.0
+    for stratum in range(count):
+        variance = variances[-1]
+        for a in range(source.loadings.shape[1]):
+            variance += source.loadings[stratum, a] * variances[a]
+        _draw_response(sampler, stratum, beta, variance, numbers[stratum * last :], response)
+        response[last] += variance * numbers[sampler.normals + stratum]
+        _share_out(strata.products, sampler.sources, stratum, response)
 
-    used = sampler.normals - len(loose.weight)
+    loose, used = source.loose, sampler.normals - len(source.loose.weight)
     for level, weight in enumerate(loose.weight):
-        spread = math.sqrt(weight * (variances[-1] + weight * variances[0]))
-        loose.totals[level, regressors] = spread * numbers[used + level]
+        total = math.sqrt(weight * (variances[-1] + weight * variances[0])) * numbers[used + level]
         for j in range(regressors):
-            loose.totals[level, regressors] += loose.totals[level, j] * beta[j]
+            total += loose.totals[level, j] * beta[j]
+        if len(strata.loose.weight):
+            strata.loose.totals[level, regressors] = total
+        else:
+            _level_response(loose, level, total, response)
+            _share_out(strata.products, sampler.sources, count + level, response)
+    for stratum in range(len(strata.products)):
+        for i in range(last):
+            strata.products[stratum, i, last] = strata.products[stratum, last, i]
+
+
+@internal
+def _share_out(products: Floats, sources: Sources, source: int, response: Floats) -> None:
+    """Add a source's cross-products with the response to the last rows of its strata."""
+    for node in range(sources.shares.shape[1]):
+        share, target = sources.shares[source, node], sources.first[source] + node
+        if share:
+            for i in range(len(response)):
+                products[target, -1, i] += share * response[i]
+
+
+@inlined
+def _level_response(loose: Levels, level: int, total: float, response: Floats) -> None:
+    """Fill in the cross-products of a loose level whose response has this total."""
+    mean, first = total / loose.weight[level], len(response) - loose.totals.shape[1]
+    for i in range(len(response) - 1):
+        response[i] = mean * loose.totals[level, i - first] if i >= first else 0.0
+    for cell in range(loose.start[level], loose.start[level + 1]):
+        response[loose.place[cell]] = mean * loose.cell_weight[cell]
+    response[-1] = mean * total
 
 
 @kernel
@@ -101,16 +136,16 @@ def redraw_shift(dummies: Dummies, theta: Floats, normals: Floats) -> None:
 
 
 @inlined
-def _redraw_stratum(
-    product: Floats,
+def _draw_response(
     sampler: StrataSampler,
     stratum: int,
     beta: Floats,
     variance: float,
     normals: Floats,
+    response: Floats,
 ) -> None:
     """Draw the response's cross-products, and the squares that lie in the other columns' span."""
-    last, squares = len(product) - 1, 0.0
+    product, last, squares = sampler.sources.strata.products[stratum], len(response) - 1, 0.0
     dummies = last - len(beta)
     for i in range(last):
         mean = noise = projected = 0.0
@@ -120,8 +155,8 @@ def _redraw_stratum(
             noise += sampler.roots[stratum, i, j] * normals[j]
             projected += sampler.projectors[stratum, i, j] * normals[j]
         noise *= math.sqrt(variance)
-        product[i, last] = product[last, i] = mean + noise
+        response[i] = mean + noise
         squares += variance * normals[i] * projected
         if i >= dummies:
             squares += beta[i - dummies] * (mean + 2.0 * noise)
-    product[last, last] = squares
+    response[last] = squares

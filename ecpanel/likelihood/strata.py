@@ -104,7 +104,11 @@ def add_level(product: Floats, levels: Levels, level: int, scale: float) -> None
             product[offset + i, offset + j] += factor * levels.totals[level, j]
 
 
+def loose_cost(levels: Levels, columns: int | None = None) -> Floats:
+    """Return the size of each level's cross-product, if M has its own or so many `columns`."""
+    return np.square(np.diff(levels.start) + float(columns or levels.totals.shape[1]))
+
+
 def summing_cost(strata: Strata) -> float:
     """Return roughly the multiplications that it takes to add up the strata, with derivatives."""
-    loose = np.square(np.diff(strata.loose.start) + float(strata.loose.totals.shape[1])).sum()
-    return float(3 * strata.products.size + 3 * loose)
+    return float(3 * strata.products.size + 3 * loose_cost(strata.loose).sum())

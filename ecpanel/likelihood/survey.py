@@ -12,7 +12,7 @@ from ecpanel.likelihood.rows import Rows, add_by_level
 from ecpanel.numerics.compiled import Floats
 
 
-def _triangle(matrix: Floats) -> Floats:
+def upper_triangle(matrix: Floats) -> Floats:
     """Return R of the QR decomposition, square even if there are too few rows."""
     columns = matrix.shape[1]
     factor = lapack.dgeqrf(matrix, overwrite_a=True)[0][:columns]
@@ -35,7 +35,7 @@ class Survey:
         return Survey(
             self.nobs + other.nobs,
             self.log_weight + other.log_weight,
-            _triangle(np.vstack([self.triangle, other.triangle])),
+            upper_triangle(np.vstack([self.triangle, other.triangle])),
             self.second_totals + other.second_totals,
             self.nesting + other.nesting,
         )
@@ -49,17 +49,17 @@ class Survey:
 
 def survey(rows: Rows) -> Survey:
     """Make the first pass."""
-    columns, count = rows.values.shape
+    columns, count = rows.width, rows.values.shape[1]
     totals = np.zeros((sum(rows.levels[1:2]), columns + 1))
-    origin = rows.values[:, 0] if count else np.zeros(columns)
+    origin = rows.columns(slice(1))[:, 0] if count else np.zeros(columns)
     triangles, log_weight = [np.zeros((columns, columns))], 0.0
     for part, weights in rows.chunks():
-        values = rows.values[:, part]
+        values = rows.columns(part)
         if len(totals):
             block = np.subtract(values.T, origin, order="C")
             add_by_level(block, rows.codes[1][part], weights, totals)
         log_weight += np.log(weights).sum()
-        triangles.append(_triangle((values * (np.sqrt(weights) if len(weights) else 1.0)).T))
+        triangles.append(upper_triangle((values * (np.sqrt(weights) if len(weights) else 1.0)).T))
     totals[:, :-1] += totals[:, -1:] * origin
-    triangle = triangles[1] if len(triangles) == 2 else _triangle(np.vstack(triangles))
+    triangle = triangles[1] if len(triangles) == 2 else upper_triangle(np.vstack(triangles))
     return Survey(count, log_weight, triangle, totals, Nesting.of(rows))

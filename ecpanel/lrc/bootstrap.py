@@ -12,6 +12,7 @@ import numpy as np
 
 from ecpanel.lrc.objective import Constraint, Objective, Point
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.threads import ONE_THREAD
 from ecpanel.numerics.tolerances import USABLE
 
 
@@ -43,10 +44,11 @@ class Bootstrap:
             yield from map(self._batch, range(len(counts)), counts)
             return
         pool = ThreadPoolExecutor(threads)
-        try:
-            yield from pool.map(self._batch, range(len(counts)), counts)
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with ONE_THREAD:  # the draws keep every core busy
+            try:
+                yield from pool.map(self._batch, range(len(counts)), counts)
+            finally:
+                pool.shutdown(cancel_futures=True)
 
     def _batch(self, stream: int, count: int) -> Floats:
         rng = generator(self.entropy, stream)

@@ -30,6 +30,7 @@ from ecpanel.lrc.options import Estimate, Keywords
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, unknown, warn
 from ecpanel.numerics.compiled import Floats
+from ecpanel.progress import task
 
 Function = Callable[[Floats], ArrayLike]
 
@@ -90,7 +91,8 @@ class Criterion:
         objective = _UserObjective(self)
         first = read_point(start, objective, "start")
         check_derivatives(objective, first, self.nobs)
-        maxima = objective.maximize(Constraint.none(len(self.names)), [first], False)
+        with task("Fitting"):
+            maxima = objective.maximize(Constraint.none(len(self.names)), [first], False)
         convergence = record(maxima)
         if not convergence.converged:
             warn(

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ecpanel.lrc.calibration import rejection_rank
-from ecpanel.lrc.hypotheses.nulls import Hypothesis, Null, Stated, read_hypothesis, read_quantity
+from ecpanel.lrc.hypotheses.nulls import (
+    Hypothesis,
+    Null,
+    Quantity,
+    Stated,
+    read_hypothesis,
+    read_quantity,
+)
 from ecpanel.lrc.intervals.inversion import Interval, Inversion, around
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Procedure
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.threads import threads_for
+from ecpanel.progress import Task, task
 
 METHOD_NAMES = {  # in ASCII, which any console can print
     "lrc": "LRC_alpha",
@@ -28,7 +36,6 @@ METHOD_NAMES = {  # in ASCII, which any console can print
     "clr": "Conditional LR",
 }
 _KINDS = {"scaled": "Scaled ", "satterthwaite": "Satterthwaite ", "kenward_roger": "Kenward-Roger "}
-_BAR_DELAY = 2.0  # seconds before a progress bar appears
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,17 +82,6 @@ class TestResult:
         return "\n".join(lines)
 
 
-@contextmanager
-def _progress(options: Options, total: int, unit: str) -> Iterator[Any]:
-    if options.calibration != "bootstrap" or not options.progress:
-        yield None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit=unit, desc="Bootstrap", delay=_BAR_DELAY, miniters=0) as bar:
-        yield bar
-
-
 def _check_sides(options: Options, null: Null, label: str) -> None:
     if options.one_sided and null.df != 1:
         raise EcpanelError(
@@ -102,7 +98,14 @@ def run_test(
 ) -> TestResult:
     """Test a hypothesis; `maxima` starts with the unrestricted estimate."""
     options = Options.of(keywords)
-    procedure = Procedure(objective, maxima, options)
+    draws = options.draws if options.calibration == "bootstrap" else None
+    work = task("Bootstrap" if draws else "Test", draws, options.progress)
+    with work as progress, threads_for(objective.order):
+        return _test(Procedure(objective, maxima, options), hypothesis, progress)
+
+
+def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task) -> TestResult:
+    objective, options, procedure.task = procedure.objective, procedure.options, progress
     with np.errstate(all="ignore"):  # a wild null overflows on its way to being found infeasible
         null, label = read_hypothesis(hypothesis, objective, procedure.free)
     _check_sides(options, null, label)
@@ -113,7 +116,7 @@ def run_test(
             *law.test(excess, options.alternative), null.df, label, options.method,
             options.small_sample, options.alternative, df_denom=law.df_denom,
         )  # fmt: skip
-    restricted = procedure.restrict(null, maxima, True, options.restricted)
+    restricted = procedure.restrict(null, procedure.maxima, True, options.restricted)
     estimate = None
     if restricted:
         procedure.check_regular(null, restricted[0])
@@ -121,10 +124,7 @@ def run_test(
         null, implied = procedure.spell_out(null, restricted)
         label += f" (so {implied})" if implied else ""
         _check_sides(options, null, label)
-    with _progress(options, options.draws, "draw") as bar:
-        if bar is not None:
-            procedure.advance = bar.update
-        outcome = procedure.judge(null, restricted)
+    outcome = procedure.judge(null, restricted)
     procedure.report()
     return TestResult(
         -outcome.statistic + 0.0 if options.alternative == "less" else outcome.statistic + 0.0,
@@ -171,27 +171,28 @@ def find_intervals(
             f"With {options.draws} draws no value can be rejected at level {level:g}. Use at "
             f"least draws={math.ceil(1 / (1 - level) - 1 - 1e-9)}."
         )
-    procedure = Procedure(objective, maxima, options)
-    quantities = [read_quantity(label, objective, procedure.free) for label in labels]
-    intervals = {}
-    if options.small_sample:
-        approximate = objective.small_sample(options.small_sample, procedure.free)
+    with task("Intervals", len(labels), options.progress) as progress, threads_for(objective.order):
+        procedure, intervals = Procedure(objective, maxima, options), {}
+        quantities = [read_quantity(label, objective, procedure.free) for label in labels]
+        invert = _inverter(procedure, level)
         for label, quantity in zip(labels, quantities, strict=True):
-            estimate, gradient = quantity.at(procedure.free.theta)
-            reach = approximate(gradient[None]).reach((1 - level) / (1 if options.one_sided else 2))
-            intervals[label] = around(estimate, reach, quantity, options.alternative)
-        return intervals
-    with _progress(options, len(labels), "interval") as bar:
-        if bar is not None:
-            procedure.advance = lambda draws: _count_draws(bar, procedure)
-        for label, quantity in zip(labels, quantities, strict=True):
-            intervals[label] = Inversion(procedure, quantity, label, level).interval()
-            if bar is not None:
-                bar.update(1)
+            intervals[label] = invert(quantity, label)
+            progress.done += 1
     procedure.report()
     return intervals
 
 
-def _count_draws(bar: Any, procedure: Procedure) -> None:
-    bar.set_postfix(draws=procedure.total_draws, refresh=False)
-    bar.update(0)
+def _inverter(procedure: Procedure, level: float) -> Callable[[Quantity, str], Interval]:
+    options, free = procedure.options, procedure.free
+    if not options.small_sample:
+        return lambda quantity, label: Inversion(
+            *procedure.narrowed(quantity), label, level
+        ).interval()
+    approximate = procedure.objective.small_sample(options.small_sample, free)
+
+    def by_t(quantity: Quantity, label: str) -> Interval:
+        estimate, gradient = quantity.at(free.theta)
+        reach = approximate(gradient[None]).reach((1 - level) / (1 if options.one_sided else 2))
+        return around(estimate, reach, quantity, options.alternative)
+
+    return by_t

@@ -133,6 +133,15 @@ class Coordinates(NamedTuple):
         return self.inverse @ (theta - self.offset)
 
 
+class Narrowed(NamedTuple):
+    """An objective in fewer parameters φ, which stand for `offset + matrix @ φ`, and its maxima."""
+
+    objective: Objective
+    maxima: Sequence[Point]
+    offset: Floats
+    matrix: Floats
+
+
 class Objective(ABC):
     """A criterion to be maximised under bounds, in working coordinates."""
 
@@ -141,14 +150,15 @@ class Objective(ABC):
     upper: Floats
     coordinates: Coordinates
     has_expected: bool
+    order: float = math.inf  # of its largest matrix, if that is known
 
     @abstractmethod
     def evaluate(self, theta: Floats) -> Point:
         """Evaluate everything but I_n. Outside the domain the value is minus infinity."""
 
-    @abstractmethod
     def admits(self, theta: Floats) -> bool:
         """Tell whether the criterion is finite at `theta`."""
+        return math.isfinite(self.evaluate(theta).value)
 
     @abstractmethod
     def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
@@ -158,13 +168,20 @@ class Objective(ABC):
     def with_variance(self, point: Point) -> Point:
         """Return the point with I_n filled in, if the model has one."""
 
-    @abstractmethod
+    def narrowing(self, maxima: Sequence[Point]) -> Callable[[Floats], Narrowed | None] | None:
+        """Return what gives a cheaper objective for the tests of one linear function, if any does.
+
+        That objective need only give the same LR and LRC_α statistics, with expected information.
+        """
+        return None
+
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
         """Return the objective of one sample drawn at `theta`, in the same coordinates."""
+        raise NotImplementedError
 
-    @abstractmethod
     def check_simulation(self) -> None:
         """Raise unless `simulate` gives valid bootstrap samples."""
+        raise EcpanelError("This objective cannot draw samples, so it has no bootstrap.")
 
     def small_sample(self, calibration: str, estimate: Point) -> Approximator:
         """Return what gives a hypothesis its covariance and degrees of freedom."""

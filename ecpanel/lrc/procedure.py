@@ -14,9 +14,9 @@ from ecpanel.lrc.bootstrap import Bootstrap, generator
 from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
 from ecpanel.lrc.conditional import conditional_statistics
 from ecpanel.lrc.hypotheses.corners import spell_out
-from ecpanel.lrc.hypotheses.nulls import Null
+from ecpanel.lrc.hypotheses.nulls import Null, Quantity
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
-from ecpanel.lrc.objective import Objective, Point
+from ecpanel.lrc.objective import Narrowed, Objective, Point
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.statistics import OVERSHOOT, Statistic, covariance, signed_root
 from ecpanel.lrc.supplied import read_estimate, read_restricted
@@ -24,6 +24,7 @@ from ecpanel.messages import EcpanelError, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.elimination import DEPENDENT, eliminate
 from ecpanel.numerics.tolerances import USABLE
+from ecpanel.progress import Task
 
 _SINGULAR = (
     "The Hessian or the information matrix is singular at the {where} estimate, so the statistic "
@@ -78,9 +79,9 @@ class Procedure:
             "scaled" if self.statistic.scaled else "asymptotic"
         )
         self.entropy = options.entropy() if options.simulates else 0
-        self.advance: Callable[[int], Any] = lambda draws: None
+        self.task = Task("", None)  # counts a bootstrap's draws
         self.total_draws = self.failed_draws = 0
-        self._indefinite = self._unconverged = self._overshot = False
+        self._doubts: set[str] = set()
 
     @cached_property
     def correction(self) -> float:
@@ -109,10 +110,27 @@ class Procedure:
     @contextmanager
     def quietly(self) -> Iterator[None]:
         """Try a null that no result depends on: its errors and warnings are dropped."""
-        flags = self._indefinite, self._unconverged, self._overshot
+        earlier = set(self._doubts)
         with suppress(EcpanelError):
             yield
-        self._indefinite, self._unconverged, self._overshot = flags
+        self._doubts &= earlier
+
+    @cached_property
+    def _narrow(self) -> Callable[[Floats], Narrowed | None] | None:
+        options = self.options
+        plain = options.simulates or options.supplied or self.statistic.observed
+        by_ratio = options.method in ("lrc", "lr") and not plain
+        return self.objective.narrowing(self.maxima) if by_ratio else None
+
+    def narrowed(self, quantity: Quantity) -> tuple[Procedure, Quantity]:
+        """Restate the tests of a quantity in fewer parameters, if the objective can."""
+        if self._narrow is None or not quantity.is_affine:
+            return self, quantity
+        if (found := self._narrow(quantity.at(self.free.theta)[1])) is None:
+            return self, quantity
+        procedure = Procedure(found.objective, found.maxima, self.options)
+        procedure._doubts = self._doubts
+        return procedure, quantity.narrowed(found.offset, found.matrix)
 
     def needs_restricted(self, null: Null) -> bool:
         """Tell whether judging this null takes a restricted estimate."""
@@ -136,12 +154,14 @@ class Procedure:
         """Compute the statistic and its null distribution."""
         options = self.options
         point = self.objective.with_variance(maxima[0]) if maxima else self.free
-        self._unconverged |= not point.decrement < USABLE
+        if not point.decrement < USABLE:
+            self._doubts.add("unconverged")
         if options.method == "clr":
             return self._conditional(null, point, maxima)
         correction = self.correction if options.method in ("lrc", "wald") else None
         unsigned = self.statistic.value(null, self.free, point, correction)
-        self._overshot |= options.method == "lrc" and unsigned < OVERSHOOT
+        if options.method == "lrc" and unsigned < OVERSHOOT:
+            self._doubts.add("overshot")
         statistic = float(self._directed(unsigned, null, self.free, point))
         at = self.free if options.method == "wald" else point
         form = null.written if options.method == "wald" else null.constraint
@@ -202,7 +222,7 @@ class Procedure:
         batches = []
         for batch in bootstrap.batches(self.options.draws):
             batches.append(batch)
-            self.advance(len(batch))
+            self.task.done += len(batch)
         distribution = Simulated.of(np.concatenate(batches))
         self.total_draws += self.options.draws
         self.failed_draws += distribution.failed
@@ -227,12 +247,13 @@ class Procedure:
         return EcpanelError(_SINGULAR.format(where=where, remedy=remedy))
 
     def _watch(self, point: Point) -> None:
-        if self.statistic.observed and not self._indefinite:
-            self._indefinite = definite(point.observed) is not point.observed
+        unknown = self.statistic.observed and "indefinite" not in self._doubts
+        if unknown and definite(point.observed) is not point.observed:
+            self._doubts.add("indefinite")
 
     def report(self) -> None:
         """Issue each warning that arose, once."""
-        if self._indefinite:
+        if "indefinite" in self._doubts:
             remedy = "Use information='expected'"
             if not self.objective.has_expected:
                 remedy = "Give the criterion its expected information="
@@ -240,14 +261,14 @@ class Procedure:
                 "The observed information is not positive definite at a point where it was used, "
                 f"so the result may be unreliable. {remedy}."
             )
-        if self._overshot:
+        if "overshot" in self._doubts:
             remedy = "Use method='lr'" if self.statistic.guarded else "Leave out calibration="
             warn(
                 "LRC_alpha is far below zero at a null value: far from the estimate its "
                 "corrections overshoot and it falls again. That the test accepts such a value is "
                 f"no support for it. {remedy}."
             )
-        if self._unconverged:
+        if "unconverged" in self._doubts:
             warn("A restricted fit stopped short of convergence, so the result may be inexact.")
         if self.failed_draws:
             warn(

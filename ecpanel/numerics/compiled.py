@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # To pass to a kernel. A literal 0 would have it compiled a second time, for that value.
 ZERO: Any = np.int64(0)
 
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: Any = {
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -152,3 +152,14 @@ def choose_by_type(function: Callable[..., Any], kernels: Mapping[type, Any]) ->
     @overload(function, jit_options=_OPTIONS, strict=False)
     def choose(first: Any, *rest: Any) -> Any:
         return kernels[first.instance_class].py_func
+
+
+def _nothing() -> None:
+    """Give the interpreter a turn."""
+
+
+@locking_kernel
+def allow_interrupt() -> None:
+    """Let Ctrl-C stop a kernel here."""
+    with numba.objmode():
+        _nothing()

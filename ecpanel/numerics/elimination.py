@@ -1,6 +1,6 @@
 """Quadratic problems under linear equations: the algebra behind every step and statistic.
 
-These are plain loops, because the matrices are tiny and a bootstrap solves millions of them.
+These are plain loops, because most matrices are tiny and a bootstrap solves millions of them.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel
-from ecpanel.numerics.matrices import leading, sweep
+from ecpanel.numerics.matrices import LAPACK_FROM, invert, leading, sweep
 from ecpanel.numerics.tolerances import DEPENDENT_ROWS, ROUNDING
 
 # How a solution ended, in order of gravity.
@@ -89,8 +89,9 @@ def _solve_free(matrix: Floats, equation: Integers, solution: Floats) -> int:
     diagonal = np.empty(size)
     for j in range(size):
         diagonal[j] = abs(matrix[j, j])
+    inverted = size >= LAPACK_FROM and _invert_free(matrix, equation)
     for j in range(size):
-        if equation[j] == _FREE:
+        if equation[j] == _FREE and not inverted:
             if not abs(matrix[j, j]) > ROUNDING * diagonal[j]:
                 return SINGULAR
             if matrix[j, j] < 0.0:
@@ -105,6 +106,31 @@ def _solve_free(matrix: Floats, equation: Integers, solution: Floats) -> int:
                     column = size + equation[j]
                     solution[i, column] = -matrix[i, j] * solution[j, column]
     return status
+
+
+@inlined
+def _invert_free(matrix: Floats, equation: Integers) -> bool:
+    """Do what sweeping does to the free rows, at once, if their block is plainly definite."""
+    size = len(matrix)
+    inverse = leading(matrix, size, size)
+    for j in range(size):
+        if equation[j] != _FREE:
+            for i in range(size):
+                inverse[i, j] = inverse[j, i] = i == j
+    plain = math.isfinite(invert(inverse))
+    for j in range(size):
+        plain &= equation[j] != _FREE or ROUNDING * inverse[j, j] * matrix[j, j] < 1.0
+    if plain:
+        for i in range(size):
+            for fixed in range(size):
+                if equation[i] == _FREE and equation[fixed] != _FREE:
+                    for j in range(size):
+                        if equation[j] == _FREE:
+                            inverse[i, fixed] += inverse[i, j] * matrix[j, fixed]
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] = inverse[i, j]
+    return plain
 
 
 @inlined

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.linalg import lapack
 
 from ecpanel.numerics.compiled import Floats, internal, locking_kernel
 
-_LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
+LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
+_LANCZOS_ERROR = 1e-9  # relative
 _TILE = 16  # rows that stay in the cache while a matrix is read by columns
 
 
@@ -49,9 +51,17 @@ def add_symmetric(target: Floats, left: Floats, right: Floats, scale: float) -> 
     """Add scale · (left @ right' + right @ left') to `target`."""
     source = np.empty(target.shape)
     multiply_transposed(left, right, source)
-    for i in range(len(target)):
-        for j in range(len(target)):
-            target[i, j] += scale * (source[i, j] + source[j, i])
+    add_both_ways(target, source, scale)
+
+
+@internal
+def add_both_ways(target: Floats, source: Floats, scale: float) -> None:
+    """Add scale · (S + S') to `target`, where S is the trailing columns of `source`."""
+    size, first = len(target), source.shape[1] - len(target)
+    for tile in range(0, size, _TILE):
+        for i in range(size):
+            for j in range(tile, min(tile + _TILE, size)):
+                target[i, j] += scale * (source[i, first + j] + source[j, first + i])
 
 
 @internal
@@ -113,7 +123,7 @@ def _invert_by_lapack(matrix: Floats) -> float:
 @internal
 def invert(matrix: Floats) -> float:
     """Invert in place and return the log-determinant, which is NaN unless positive definite."""
-    if len(matrix) >= _LAPACK_FROM:
+    if len(matrix) >= LAPACK_FROM:
         logdet = _invert_by_lapack(matrix)
         mirror(matrix)
         return logdet
@@ -122,3 +132,27 @@ def invert(matrix: Floats) -> float:
         logdet += np.log(matrix[j, j])
         sweep(matrix, j)
     return logdet
+
+
+def positive_inverse(matrix: Floats) -> Floats:
+    """Return the inverse of a positive definite matrix."""
+    inverse = matrix.copy()
+    if len(inverse):
+        _invert_upper(inverse)
+    return np.triu(inverse) + np.triu(inverse, 1).T
+
+
+def inverse_root_times(apply: Callable[[Floats], Floats], vector: Floats) -> Floats:
+    """Return A^-½ times a vector, given products with a positive definite A, by Lanczos' method."""
+    basis, images = [vector / np.linalg.norm(vector)], []
+    while True:
+        images.append(apply(basis[-1]))
+        span = np.array(basis)
+        values, axes = np.linalg.eigh(span @ np.transpose(images))
+        weights, new = axes @ (axes[0] / np.sqrt(values)), images[-1]
+        for _ in range(2):
+            new = new - span @ new @ span
+        missing = abs(weights[-1] / weights[0]) * np.linalg.norm(new) / values[0]
+        if not missing > _LANCZOS_ERROR or len(basis) == len(vector):
+            return np.linalg.norm(vector) * weights @ span
+        basis.append(new / np.linalg.norm(new))

@@ -62,7 +62,7 @@ class Effects:
         else:
             explained = self._cells.T @ self._shares
         self._cross = (dummies.T @ weighted - explained).tocsr()
-        blocks = arrange(Nesting.of(rows), len(rows.values))
+        blocks = arrange(Nesting.of(rows), rows.width)
         ratios = np.repeat(self.ratios[1:], rows.levels[1:])
         self._system = BlockSystem(blocks, blocks.store(self._cross), ratios)
 

@@ -153,7 +153,9 @@ def fit_moments(method: str, ml: Inference, view: RowView) -> tuple[MomentInfere
     """Estimate by moments the model whose maximum-likelihood fit has these rows."""
     layout, parameters, likelihood = view.layout, view.parameters, ml.objective.likelihood
     check_covered(method, layout)
-    rows = replace(rows_of(view.panel, layout), values=parameters.basis.T @ view.panel.values)
+    rows = replace(
+        rows_of(view.panel, layout), values=parameters.basis.T @ view.panel.values, sets=()
+    )
     variances = Moments(method, layout, rows, likelihood).variances()
     negative = {
         f"sigma2_{factor}": float(value) / parameters.scale**2

@@ -151,27 +151,3 @@ def estimate_score_variance(
         loadings = raised[:, None] * np.linalg.solve(own, information[places])
         variance += loadings.T @ own @ loadings
     return variance
-
-
-class ScoreVariance:
-    """I_n at any parameter value, from its estimate at the maximum.
-
-    What the data say of tails and heteroskedasticity is in the ratio of I_n to the expected
-    information H, which is free of scale. That ratio is held: I(θ) = M Î M' with
-    M = (H(θ)Ĥ⁻¹)^½. So the rows are read once, and no parametrisation is favoured.
-    """
-
-    def __init__(self, variance: Floats, information: Floats) -> None:
-        self._whiten = np.linalg.inv(np.linalg.cholesky(information))
-        self._ratio = self._whiten @ variance @ self._whiten.T
-
-    def __call__(self, information: Floats) -> Floats:
-        """Return I_n where the expected information is as given."""
-        try:
-            root = np.linalg.cholesky(information)
-            # The polar form of M stays accurate when the parameters are orders of magnitude apart.
-            left, _, right = np.linalg.svd(self._whiten @ root)
-        except np.linalg.LinAlgError:  # the test then reports the singular information
-            return np.full_like(information, np.nan)
-        carry = root @ (left @ right).T
-        return carry @ self._ratio @ carry.T

@@ -14,6 +14,7 @@ from ecpanel.data import Layout, NewRows, Panel
 from ecpanel.data.clusters import Clusters
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.prepare import rows_of
+from ecpanel.likelihood.score_variance import ScoreVariance
 from ecpanel.likelihood.selection import Selection
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
@@ -23,7 +24,7 @@ from ecpanel.postfit.cr2 import CR2
 from ecpanel.postfit.effects import Effects
 from ecpanel.postfit.errors import errors_of
 from ecpanel.postfit.mundlak import mundlak_statistic
-from ecpanel.postfit.robust import Groups, ScoreVariance, estimate_score_variance
+from ecpanel.postfit.robust import Groups, estimate_score_variance
 from ecpanel.postfit.sandwich import choose_groupings
 
 
@@ -75,7 +76,7 @@ class RowView:
 
     def columns(self) -> Floats:
         """Return the working regressors and residual."""
-        return self._to_residual @ self.panel.values
+        return self.panel.combine(self._to_residual)
 
     @cached_property
     def _predicted(self) -> list[Floats]:
@@ -84,7 +85,7 @@ class RowView:
 
     def resids(self) -> Floats:
         """Return y − Xβ."""
-        return self._to_residual[-1] @ self.panel.values / self.parameters.scale
+        return self.panel.combine(self._to_residual[-1]) / self.parameters.scale
 
     def white_residuals(self) -> Floats:
         """Return the GLS residuals, in working units: uncorrelated if the model is right."""

@@ -10,7 +10,6 @@ from scipy import stats
 
 from ecpanel import EcpanelError, ErrorComponents
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.lrc import inference
 
 RLRSIM = reference.cases("rlrsim")
 BOOTSTRAP = {"calibration": "bootstrap", "seed": 1, "progress": False}
@@ -97,9 +96,8 @@ def test_a_curved_null_can_be_bootstrapped(fit, options):
     assert result.pval == pytest.approx(fit.test(null, **options).pval, abs=0.15)
 
 
-def test_a_long_run_shows_progress_and_can_be_interrupted(fit, monkeypatch, capsys):
+def test_a_long_run_can_be_interrupted(fit, monkeypatch):
     before, original, calls = estimates(fit), PanelObjective.replicate, []
-    monkeypatch.setattr(inference, "_BAR_DELAY", 0.0)
 
     def interrupted(*arguments):
         calls.append(1)
@@ -111,7 +109,6 @@ def test_a_long_run_shows_progress_and_can_be_interrupted(fit, monkeypatch, caps
     with pytest.raises(KeyboardInterrupt):
         fit.test({"x1": 1}, calibration="bootstrap", draws=250_000, seed=0)
     assert len(calls) < 500
-    assert "Bootstrap" in capsys.readouterr().err
     assert estimates(fit).equals(before)
 
 

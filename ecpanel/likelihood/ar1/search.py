@@ -35,8 +35,9 @@ class SerialLikelihood(Likelihood):
         cost = independent.cost + independent.nobs * _ROW_WORK * size
         moments = np.append(independent.moments, _MILD)
         return cls(
-            statistics, independent.sketch, moments, independent.nobs, cost, independent=independent
-        )
+            statistics, independent.sketch, moments, independent.nobs, cost, independent.order,
+            independent.sources, independent=independent,
+        )  # fmt: skip
 
     @cached_property
     def starts(self) -> Floats:

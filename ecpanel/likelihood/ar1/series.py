@@ -56,7 +56,7 @@ def make_series(rows: Rows, basis: Floats, blocks: Blocks, dummies: Dummies) -> 
     members, count = rows.dummies(), len(blocks.nested)
     block = blocks.block[members[0]] if count > 1 else None
     order, gaps, link = order_in_time(rows, block)
-    values, place = rows.values.T[order] @ basis, np.empty((len(order), len(members)), np.int32)
+    values, place = rows.columns().T[order] @ basis, np.empty((len(order), len(members)), np.int32)
     for factor, dummy in enumerate(members):
         values -= dummies.shift.T[dummy[order]]
         place[:, factor] = blocks.place[dummy[order]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -84,6 +85,13 @@ class Quantity:
     def is_parameter(self) -> bool:
         """Whether the quantity is just one of the parameters."""
         return isinstance(self._expression, Parameter)
+
+    def narrowed(self, offset: Floats, matrix: Floats) -> Quantity:
+        """Return a linear quantity as a function of φ, where θ is `offset + matrix @ φ`."""
+        assert self._affine is not None
+        narrow, (rows, shift) = copy.copy(self), self._affine
+        narrow._affine = rows @ matrix, shift - float(rows[0] @ offset)
+        return narrow
 
     def _working(self, row: Floats, value: float) -> tuple[Floats, float]:
         shift = float(row @ self._coordinates.offset)
