@@ -188,6 +188,7 @@ def compare_refusal():
         except EcpanelError as error:
             return error
 
+    fit_frame(frame, f"{formula_of(frame)} + C(code)")  # a warm-up for balanced panels
     taken, error = timed(refuse)
     base, fit = timed(lambda: fit_frame(frame, f"{formula_of(frame)} + C(code)"))
     assert "collinear" in str(error)
@@ -205,11 +206,11 @@ def compare_weights():
 def compare_wide_bootstrap():
     frame, options = synthetic(500, 2500, 0.9), {"calibration": "bootstrap", "progress": False}
     fit_frame(synthetic(100, 40, 0.3)).test("x1 = 1", draws=9, **options)
-    fit = fit_frame(frame)  # each run refits it, so that it sets its sampler up anew
+    base, fit = timed(lambda: fit_frame(frame))
+    # Each run refits the model, so that it sets its sampler up anew.
     ours, _ = timed(lambda: fit.model.fit().test("x1 = 1", draws=99, seed=1, **options), 15, 3)
-    print(f"500x2500: {len(frame):,} rows\n  ecpanel, a test with 99 draws: {ours:.3g} s")
-    taken, peer = timed(lambda: run_mixedlm(frame, "fit"), most=1)
-    report("mixedlm", "one fit", taken, peer.logLik().value - fit.loglik, ours)
+    print(f"500x2500: {len(frame):,} rows")
+    print(f"  a test with 99 draws: {ours:.3g} s, or {ours / base:.1f} times the fit")
 
 
 OTHERS = {

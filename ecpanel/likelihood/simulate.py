@@ -23,25 +23,24 @@ class StrataSampler(NamedTuple):
     """For each stratum, what its columns other than y span."""
 
     sources: Sources
-    roots: Floats  # symmetric square roots of their cross-products
-    projectors: Floats  # on the ranges of those
+    axes: Floats  # (strata, d, d): their cross-products' eigenvectors, as rows
+    roots: Floats  # (strata, d): the eigenvalues' roots, and 0 outside the span
     spare: Floats  # dimensions of the stratum that they leave
     normals: int  # how many a draw takes: for the strata, the dummies and the loose levels
 
     @classmethod
     def of(cls, statistics: Strata | StrataWithDummies, sources: Sources) -> StrataSampler:
-        """Factor the strata. Symmetric roots are unique, so the draws depend on the data alone."""
+        """Factor the strata. Draws use the symmetric root, which depends on the data alone."""
         strata = sources.strata
         dummies = 0 if isinstance(statistics, Strata) else len(statistics.dummies.factor)
         values, vectors = np.linalg.eigh(strata.products[:, :-1, :-1])
         floor = np.maximum(ROUNDING * values.max(axis=1, initial=0.0), _EMPTY * strata.counts.sum())
         order = np.arange(values.shape[1], 0, -1)
         spans = (values > floor[:, None]) & (order <= strata.counts[:, None])
-        transposed = vectors.transpose(0, 2, 1)
         return cls(
             sources,
-            vectors * np.sqrt(values * spans)[:, None] @ transposed,
-            vectors * spans[:, None] @ transposed,
+            vectors.transpose(0, 2, 1).copy(),
+            np.sqrt(values * spans),
             strata.counts - spans.sum(axis=1),
             values.size + dummies + len(strata.loose.weight),
         )
@@ -65,19 +64,21 @@ class StrataSampler(NamedTuple):
 @kernel
 def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
     """Overwrite the response in `strata` with a sample at `theta`."""
-    source, last = sampler.sources.strata, strata.products.shape[1] - 1
+    (source, first, shares), products = sampler.sources, strata.products
+    last = products.shape[1] - 1
     regressors, count = source.loose.totals.shape[1] - 1, len(source.products)
     beta, variances, response = theta[:regressors], theta[regressors:], np.empty(last + 1)
-    for stratum in range(len(strata.products)):
+    for stratum in range(len(products)):
         for i in range(last + 1):
-            strata.products[stratum, last, i] = 0.0
+            products[stratum, last, i] = 0.0
     for stratum in range(count):
         variance = variances[-1]
         for a in range(source.loadings.shape[1]):
             variance += source.loadings[stratum, a] * variances[a]
-        _draw_response(sampler, stratum, beta, variance, numbers[stratum * last :], response)
+        factored = source.products[stratum], sampler.axes[stratum], sampler.roots[stratum]
+        _draw_response(*factored, beta, variance, numbers[stratum * last :], response)
         response[last] += variance * numbers[sampler.normals + stratum]
-        _share_out(strata.products, sampler.sources, stratum, response)
+        _share_out(products, first[stratum], shares[stratum], response)
 
     loose, used = source.loose, sampler.normals - len(source.loose.weight)
     for level, weight in enumerate(loose.weight):
@@ -88,20 +89,19 @@ def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers
             strata.loose.totals[level, regressors] = total
         else:
             _level_response(loose, level, total, response)
-            _share_out(strata.products, sampler.sources, count + level, response)
-    for stratum in range(len(strata.products)):
+            _share_out(products, first[count + level], shares[count + level], response)
+    for stratum in range(len(products)):
         for i in range(last):
-            strata.products[stratum, i, last] = strata.products[stratum, last, i]
+            products[stratum, i, last] = products[stratum, last, i]
 
 
 @internal
-def _share_out(products: Floats, sources: Sources, source: int, response: Floats) -> None:
+def _share_out(products: Floats, first: int, shares: Floats, response: Floats) -> None:
     """Add a source's cross-products with the response to the last rows of its strata."""
-    for node in range(sources.shares.shape[1]):
-        share, target = sources.shares[source, node], sources.first[source] + node
-        if share:
+    for node in range(len(shares)):
+        if shares[node]:
             for i in range(len(response)):
-                products[target, -1, i] += share * response[i]
+                products[first + node, -1, i] += shares[node] * response[i]
 
 
 @inlined
@@ -121,8 +121,7 @@ def redraw_with_dummies(
 ) -> None:
     """Do the same, and draw the dummies' effects too."""
     redraw_strata(statistics.strata, sampler, theta, numbers)
-    used = sampler.roots.shape[0] * sampler.roots.shape[1]
-    redraw_shift(statistics.dummies, theta, numbers[used:])
+    redraw_shift(statistics.dummies, theta, numbers[sampler.roots.size :])
 
 
 @inlined
@@ -135,28 +134,35 @@ def redraw_shift(dummies: Dummies, theta: Floats, normals: Floats) -> None:
             shift[regressors, dummy] += shift[j, dummy] * theta[j]
 
 
-@inlined
+@internal
 def _draw_response(
-    sampler: StrataSampler,
-    stratum: int,
+    product: Floats,
+    axes: Floats,
+    roots: Floats,
     beta: Floats,
     variance: float,
     normals: Floats,
     response: Floats,
 ) -> None:
     """Draw the response's cross-products, and the squares that lie in the other columns' span."""
-    product, last, squares = sampler.sources.strata.products[stratum], len(response) - 1, 0.0
+    last, squares = len(response) - 1, 0.0
+    for i in range(last):
+        response[i] = 0.0
+    for axis, root in enumerate(roots):
+        if root > 0.0:
+            error = 0.0  # along this axis
+            for j in range(last):
+                error += axes[axis, j] * normals[j]
+            error *= math.sqrt(variance)
+            squares += error**2
+            for i in range(last):
+                response[i] += root * error * axes[axis, i]
     dummies = last - len(beta)
     for i in range(last):
-        mean = noise = projected = 0.0
+        mean = 0.0
         for j in range(len(beta)):
             mean += product[i, dummies + j] * beta[j]
-        for j in range(last):
-            noise += sampler.roots[stratum, i, j] * normals[j]
-            projected += sampler.projectors[stratum, i, j] * normals[j]
-        noise *= math.sqrt(variance)
-        response[i] = mean + noise
-        squares += variance * normals[i] * projected
         if i >= dummies:
-            squares += beta[i - dummies] * (mean + 2.0 * noise)
+            squares += beta[i - dummies] * (mean + 2.0 * response[i])
+        response[i] += mean
     response[last] = squares

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel
+from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel
 from ecpanel.numerics.matrices import LAPACK_FROM, invert, leading, sweep
 from ecpanel.numerics.tolerances import DEPENDENT_ROWS, ROUNDING
 
@@ -108,7 +108,7 @@ def _solve_free(matrix: Floats, equation: Integers, solution: Floats) -> int:
     return status
 
 
-@inlined
+@internal
 def _invert_free(matrix: Floats, equation: Integers) -> bool:
     """Do what sweeping does to the free rows, at once, if their block is plainly definite."""
     size = len(matrix)
