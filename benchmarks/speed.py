@@ -60,9 +60,7 @@ CASES = {
     "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "fit", {"intervals": 25}),
     "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", {"fit": 4, "intervals": 1}),
     "insteval": Case(insteval, "fit", {"fit": None}),
-    "400levels": Case(
-        lambda: categorised(2000, 10, 0.8, 400), "fit", {"fit": 5, "intervals": 0.25}
-    ),
+    "400levels": Case(lambda: categorised(2000, 10, 0.8, 400), "fit", {"fit": 5, "summary": 0.25}),
     "villages": Case(villages, "fit", {"intervals": 1}),
     "50groups": Case(lambda: grouped(6250, 20, 0.8, 50), "fit", {"fit": 10, "intervals": 1}),
     "300groups": Case(lambda: grouped(62500, 20, 0.8, 300), "fit", {"fit": 20, "intervals": 4}),
@@ -118,6 +116,10 @@ def fit_with_intervals(frame):
     return fit
 
 
+def fit_with_summary(frame):
+    return fit_frame(frame).summary
+
+
 def compare(name, with_lme4):
     case = CASES[name]
     frame = case.data()
@@ -130,6 +132,9 @@ def compare(name, with_lme4):
         f"  ecpanel fit: {seconds['fit']:.3g} s; with all intervals: {seconds['intervals']:.3g} s"
     )
     print(f"  the intervals take {only_intervals:.1f} times the fit")
+    if "summary" in case.targets:
+        seconds["summary"], _ = timed(lambda: fit_with_summary(frame))
+        print(f"  fit and summary: {seconds['summary']:.3g} s")
     if name == "62500x20":
         design = np.column_stack([np.ones(len(frame)), frame.filter(like="x")])
         floor, _ = timed(lambda: np.linalg.lstsq(design, frame.y.to_numpy(), rcond=None))

@@ -1,13 +1,17 @@
 """Error-components panel regression, with intervals that hold at a zero variance."""
 
+from ecpanel.comparison import compare
 from ecpanel.messages import EcpanelError, EcpanelWarning
 from ecpanel.model import ErrorComponents, from_linearmodels
 from ecpanel.results import ErrorComponentsResults
+
+__version__ = "0.2.0"
 
 __all__ = [
     "EcpanelError",
     "EcpanelWarning",
     "ErrorComponents",
     "ErrorComponentsResults",
+    "compare",
     "from_linearmodels",
 ]

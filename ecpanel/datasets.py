@@ -36,6 +36,11 @@ def load_rice_farms() -> pd.DataFrame:
     The data are those of Feng and Horrace (2012), Journal of Applied Econometrics 27(2), as
     distributed with the R package plm, and keep its licence (GPL >= 2). They have no time
     column: `season` is the row's position within its farm.
+
+    Examples
+    --------
+    >>> load_rice_farms().shape
+    (1026, 21)
     """
     with (_folder() / "rice_farms.csv").open("rb") as file:
         return pd.read_csv(file)

@@ -13,11 +13,31 @@ _LONGEST_LIST = 12
 
 
 class EcpanelError(ValueError):
-    """The input cannot be used; the message gives the cause and the remedy."""
+    """The input cannot be used; the message gives the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     model.fit("relm")
+    ... except ecpanel.EcpanelError as error:
+    ...     print(str(error).partition(" The")[0])
+    Unknown method 'relm'. Did you mean 'reml'?
+    """
 
 
 class EcpanelWarning(UserWarning):
-    """The result stands, but something about it needs the user's attention."""
+    """The result stands, but something about it needs the user's attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ecpanel.EcpanelWarning):
+    ...     lagged = ErrorComponents.from_formula(
+    ...         "goutput ~ lag(seed)", rice, entity="id", time="season"
+    ...     )
+    >>> lagged.nobs
+    855
+    """
 
 
 def warn(message: str) -> None:

@@ -40,31 +40,39 @@ _UNIT_ROOT = 0.999  # errors this persistent take some 700 periods to halve
 
 
 class ErrorComponents:
-    """The regression y_it = x_it'β + η_i + λ_t + v_it with random entity and period effects.
+    """A linear regression with random effects for entities, periods and other groups.
+
+    The rows are read, and checked, when the model is built. Most uses start with `from_formula`.
 
     Parameters
     ----------
-    dependent, exog
-        A Series and a DataFrame (or linearmodels' PanelData), aligned by index. No intercept is
-        added; `exog` may be None.
-    entity, time
+    dependent, exog : Series, DataFrame or array
+        The dependent variable and the regressors, aligned by index; or linearmodels' PanelData. No
+        intercept is added, and `exog` may be None.
+    entity, time : str, list of str or array, optional
         The keys, as names of columns or index levels, or as arrays. By default they are the two
         levels of the index, entity first.
-    effects
-        "twoway" (the default), "entity" or "time". With `other_effects` and only one of the two
-        keys, the default is that key's.
-    other_effects
+    effects : {"twoway", "entity", "time"}, optional
+        Which keys have a random effect. The default is both or, with `other_effects` and only one
+        key, that one.
+    other_effects : str, list or dict, optional
         More random effects: a column, "a:b" for the cells of several, a list of those, or a dict
         from a name to one of those or to a vector of labels. Nesting is found from the data.
-    errors
-        "independent", or "ar1" for Corr(v_it, v_is) = rho_ar^|t − s| within an entity.
-    weights
-        Positive w_it, with Var(v_it) = sigma2_resid / w_it.
-    allow_repeats
+    errors : {"independent", "ar1"}
+        With "ar1", an entity's errors h periods apart have the correlation ``rho_ar ** h``.
+    weights : str or array, optional
+        Positive precisions: a row's error has the variance `sigma2_resid` over its weight.
+    allow_repeats : bool
         Whether an entity may have several rows in one period.
-    drop_collinear
+    drop_collinear : bool
         Whether to drop, with a warning, each regressor that is a linear combination of earlier
         ones. By default such a model is refused.
+
+    Examples
+    --------
+    >>> panel = rice.set_index(["id", "season"]).assign(const=1.0)
+    >>> ErrorComponents(panel["goutput"], panel[["const", "seed"]], effects="entity")
+    <ErrorComponents: goutput, entity effects, 1026 rows>
     """
 
     _panel: Panel | None  # None if the rows were never in memory
@@ -107,11 +115,26 @@ class ErrorComponents:
         allow_repeats: bool = False,
         drop_collinear: bool = False,
     ) -> Self:
-        """Build the model from a formula and a pandas, Polars or Dask frame.
+        """Build the model from a formula.
 
-        The formula has an intercept unless it says `0 +` or `- 1`. `EntityEffects` and
-        `TimeEffects` in it select the effects. It is run as code, so it must be trusted. The other
-        arguments are those of the constructor. A Dask frame is read now, and only its sums kept.
+        Parameters
+        ----------
+        formula : str
+            It has an intercept unless it says ``0 +`` or ``- 1``. ``EntityEffects`` and
+            ``TimeEffects`` in it select the effects. It is run as code, so it must be trusted.
+        data : DataFrame
+            Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
+        entity, time, effects, other_effects, errors, weights, allow_repeats, drop_collinear
+            As in `ErrorComponents`.
+
+        Returns
+        -------
+        ErrorComponents
+
+        Examples
+        --------
+        >>> ErrorComponents.from_formula("goutput ~ seed", rice, entity="id", time="season")
+        <ErrorComponents: goutput, twoway effects, 1026 rows>
         """
         model, context = cls.__new__(cls), caller_context(1)
         specification = Specification(
@@ -153,22 +176,46 @@ class ErrorComponents:
 
     @property
     def param_names(self) -> tuple[str, ...]:
-        """The order of `theta`: the coefficients, then the variances, then any `rho_ar`."""
+        """The parameters in order: the coefficients, then the variances, then any `rho_ar`.
+
+        Examples
+        --------
+        >>> model.param_names[-3:]
+        ('sigma2_entity', 'sigma2_time', 'sigma2_resid')
+        """
         return self._objective.names
 
     @property
     def effects(self) -> str:
-        """Which effects the model has: "twoway", "entity" or "time"."""
+        """Which effects the model has: "twoway", "entity" or "time".
+
+        Examples
+        --------
+        >>> model.effects
+        'twoway'
+        """
         return self._layout.effects
 
     @property
     def errors(self) -> str:
-        """The errors' structure: "independent" or "ar1"."""
+        """The errors' structure: "independent" or "ar1".
+
+        Examples
+        --------
+        >>> model.errors
+        'independent'
+        """
         return "ar1" if self._layout.serial else "independent"
 
     @property
     def nobs(self) -> int:
-        """The number of rows in use."""
+        """The number of rows in use.
+
+        Examples
+        --------
+        >>> model.nobs
+        1026
+        """
         return self._layout.nobs
 
     def __repr__(self) -> str:
@@ -183,19 +230,83 @@ class ErrorComponents:
         return inverse.T @ matrix @ inverse
 
     def loglike(self, theta: ArrayLike) -> float:
-        """Return the exact Gaussian log-likelihood."""
+        """Return the exact Gaussian log-likelihood.
+
+        Parameters
+        ----------
+        theta : array or dict
+            The parameters, in the order of `param_names` or by name.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> theta = [*fit.params, *fit.variance_components]
+        >>> print(f"{model.loglike(theta):.2f}")
+        -334.26
+        """
         return self._point(theta).value + self._prepared.constant(reml=False)
 
     def score(self, theta: ArrayLike) -> Floats:
-        """Return the log-likelihood's gradient."""
+        """Return the log-likelihood's gradient.
+
+        Parameters
+        ----------
+        theta : array or dict
+            The parameters, in the order of `param_names` or by name.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> theta = [*fit.params, *fit.variance_components]
+        >>> bool(abs(model.score(theta)).max() < 1e-6)
+        True
+        """
         return self._point(theta).score @ self._objective.coordinates.inverse
 
     def hessian(self, theta: ArrayLike) -> Floats:
-        """Return the log-likelihood's second derivative."""
+        """Return the log-likelihood's second derivative.
+
+        Parameters
+        ----------
+        theta : array or dict
+            The parameters, in the order of `param_names` or by name.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> theta = [*fit.params, *fit.variance_components]
+        >>> model.hessian(theta).shape
+        (7, 7)
+        """
         return -self._to_user(self._point(theta).observed)
 
     def information(self, theta: ArrayLike) -> Floats:
-        """Return minus the expectation of the Hessian."""
+        """Return minus the expectation of the Hessian.
+
+        Parameters
+        ----------
+        theta : array or dict
+            The parameters, in the order of `param_names` or by name.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> theta = [*fit.params, *fit.variance_components]
+        >>> model.information(theta).shape
+        (7, 7)
+        """
         return self._to_user(self._point(theta).expected)
 
     def fit(
@@ -205,15 +316,25 @@ class ErrorComponents:
 
         Parameters
         ----------
-        method
-            "ml" or "reml" maximise that criterion. "swar", "amemiya", "walhus" and "nerlove" are
-            the classical moment estimators of the variances, followed by GLS, as in plm.
-        cov_type
+        method : {"ml", "reml", "swar", "amemiya", "walhus", "nerlove"}
+            Maximum likelihood; restricted maximum likelihood; or one of the classical moment
+            estimators of the variances, followed by GLS, as in plm.
+        cov_type : {"unadjusted", "robust", "clustered"}
             "robust" drops normality and homoskedasticity from the standard errors, tests and
             intervals. "clustered" also allows any correlation within a cluster.
-        clusters
-            For "clustered": the name of a key or an effect, or a label for each row of the data.
-            By default, the entities.
+        clusters : str or array, optional
+            For "clustered": the name of a key, an effect or an index level, or a label for each row
+            of the data. By default, the entities.
+
+        Returns
+        -------
+        ErrorComponentsResults
+
+        Examples
+        --------
+        >>> clustered = model.fit(cov_type="clustered", clusters=rice["region"])
+        >>> print(f"{clustered.std_errors['log(seed)']:.3f}")
+        0.031
         """
         check_choice("method", method, ("ml", "reml", *moments.METHODS))
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
@@ -274,12 +395,28 @@ def from_linearmodels(
     allow_repeats: bool = False,
     drop_collinear: bool = False,
 ) -> ErrorComponents:
-    """Build the model on the data of a RandomEffects, PanelOLS or PooledOLS model or result.
+    """Build the model on the data of a linearmodels model.
 
     Its rows, names, labels, weights and `other_effects` are kept; linearmodels has scaled the
-    weights to a mean of one. Its entity and time effects and its covariance options are not:
-    `effects` and `fit` choose those. The keyword arguments are those of `ErrorComponents`, and
-    `other_effects` replaces the model's own.
+    weights to a mean of one. Its entity and time effects and its covariance options are not.
+
+    Parameters
+    ----------
+    model_or_result : RandomEffects, PanelOLS or PooledOLS
+        The model, or the result of its fit.
+    effects, other_effects, errors, allow_repeats, drop_collinear
+        As in `ErrorComponents`. `other_effects` replaces the model's own.
+
+    Returns
+    -------
+    ErrorComponents
+
+    Examples
+    --------
+    >>> from linearmodels.panel import RandomEffects
+    >>> theirs = RandomEffects.from_formula("goutput ~ 1 + seed", rice.set_index(["id", "season"]))
+    >>> ecpanel.from_linearmodels(theirs)
+    <ErrorComponents: goutput, twoway effects, 1026 rows>
     """
     source = read_source(model_or_result, other_effects)
     model = ErrorComponents(

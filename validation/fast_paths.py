@@ -90,7 +90,7 @@ def main():
             f"{name:28}{len(fit.params):4} regressors, {zeros} at zero, {maxima} maxima: {gap:.1e}"
         )
         worst = max(worst, gap)
-    return worst >= 1e-6
+    return bool(worst >= 1e-6)
 
 
 if __name__ == "__main__":

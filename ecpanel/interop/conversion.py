@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ecpanel.data import Panel
 from ecpanel.messages import EcpanelError, listing
-from ecpanel.report.fit import Fit
+from ecpanel.report.subject import Subject
 
 _CONVERTIBLE = ("RandomEffects", "PanelOLS", "PooledOLS")
 
@@ -76,7 +75,7 @@ def _notes(model: Any) -> Iterator[str]:
         )
 
 
-def to_linearmodels(fit: Fit, panel: Panel) -> Any:
+def to_linearmodels(subject: Subject) -> Any:
     """Return the fit as a `PanelResults`, for `linearmodels.panel.compare`."""
     try:
         from ecpanel.interop.comparison import ComparableResults
@@ -84,4 +83,4 @@ def to_linearmodels(fit: Fit, panel: Panel) -> Any:
         raise ImportError(
             "to_linearmodels needs linearmodels: pip install linearmodels", name=error.name
         ) from error
-    return ComparableResults(fit, panel)
+    return ComparableResults(subject)

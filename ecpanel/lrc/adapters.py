@@ -29,13 +29,31 @@ def from_statsmodels(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     robust: bool = True,
 ) -> Criterion:
-    """Make a criterion from a statsmodels likelihood model, or from its fitted result.
+    """Make a criterion from a statsmodels likelihood model.
 
-    The parameters are those of the result's `params`, named as in `model.exog_names`. With
-    `robust`, I_n is the outer product of the observations' scores, so tests allow a misspecified
-    likelihood but not dependent observations. Without it, I_n = H_n.
+    The parameters are those of the result's `params`, named as in `model.exog_names`.
 
-    Only a result's model is used. A warning names each option of its fit that is lost.
+    Parameters
+    ----------
+    model : statsmodels model or result
+        Only a result's model is used. A warning names each option of its fit that is lost.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for an open side.
+    robust : bool
+        Whether to estimate the score's variance by the outer product of the observations' scores.
+        Tests then allow a misspecified likelihood, but not dependent observations.
+
+    Returns
+    -------
+    Criterion
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from ecpanel.lrc import from_statsmodels
+    >>> logit = smf.logit("hybrid ~ size", rice.assign(hybrid=1 * (rice["varieties"] == "high")))
+    >>> from_statsmodels(logit, bounds={"size": (0, None)}).names
+    ('Intercept', 'size')
     """
     # A copy, because the settings changed below belong to the caller's model.
     source, model = model, copy.copy(getattr(model, "model", model))

@@ -51,14 +51,28 @@ class Criterion:
     scale
         "sum" if every function here returns a sum over the sample, "mean" if that over `nobs`.
     bounds
-        `{name: (low, high)}`, with None for an open side.
+        ``{name: (low, high)}``, with None for an open side.
     information
-        Minus the expected Hessian. If given, it is the default H_n.
+        Minus the expected Hessian. If given, tests use it in place of the Hessian.
     score_variance
-        I_n: the variance of the summed score, over `nobs` if `scale` is "mean". Without it the
+        The variance of the summed score, over `nobs` if `scale` is "mean". Without it the
         information equality is assumed.
     simulate
         `simulate(theta, rng)` returns the criterion of a sample drawn at `theta`.
+
+    Examples
+    --------
+    >>> from ecpanel.lrc import Criterion
+    >>> y = rice["size"].to_numpy()
+    >>> squares = Criterion(
+    ...     lambda theta: -0.5 * ((y - theta[0]) ** 2).sum(),
+    ...     lambda theta: [(y - theta[0]).sum()],
+    ...     lambda theta: [[-len(y)]],
+    ...     names=["mean"], nobs=len(y), scale="sum", bounds={"mean": (0, None)},
+    ...     score_variance=lambda theta: [[((y - theta[0]) ** 2).sum()]],
+    ... )
+    >>> print(f"{squares.fit([1.0]).params[0]:.3f}")
+    0.432
     """
 
     value: Function
@@ -87,7 +101,22 @@ class Criterion:
         _read_bounds(self)
 
     def fit(self, start: Estimate) -> CriterionFit:
-        """Maximise under the bounds, from `start`."""
+        """Maximise under the bounds. There is no search for other maxima.
+
+        Parameters
+        ----------
+        start : array or dict
+            Where to start.
+
+        Returns
+        -------
+        CriterionFit
+
+        Examples
+        --------
+        >>> criterion.fit([0.0, 0.0]).convergence.converged
+        True
+        """
         objective = _UserObjective(self)
         first = read_point(start, objective, "start")
         check_derivatives(objective, first, self.nobs)
@@ -102,7 +131,22 @@ class Criterion:
         return _fit_at(objective, maxima[0], convergence)
 
     def at(self, estimate: Estimate) -> CriterionFit:
-        """Let any root-n-consistent estimate stand in for the maximiser."""
+        """Let any root-n-consistent estimate stand in for the maximiser.
+
+        Parameters
+        ----------
+        estimate : array or dict
+            It must lie within the bounds.
+
+        Returns
+        -------
+        CriterionFit
+
+        Examples
+        --------
+        >>> criterion.at({"Intercept": -1.4, "size": 1.1}).params.tolist()
+        [-1.4, 1.1]
+        """
         objective = _UserObjective(self)
         point = read_point(estimate, objective, "the estimate")
         check_derivatives(objective, point, self.nobs)
@@ -198,7 +242,21 @@ def _outline(criterion: Criterion) -> tuple[object, ...]:
 class CriterionFit:
     """An estimate, with the tests and intervals that start from it.
 
-    `value` is the criterion there, as a sum. `convergence` is None for a supplied estimate.
+    Attributes
+    ----------
+    params : ndarray
+        The estimate, in the order of `names`.
+    names : tuple of str
+        The parameters' names.
+    value : float
+        The criterion there, as a sum.
+    convergence : object or None
+        As for a panel's fit; None for a supplied estimate.
+
+    Examples
+    --------
+    >>> criterion.fit([0.0, 0.0]).names
+    ('Intercept', 'size')
     """
 
     params: Floats
@@ -212,7 +270,24 @@ class CriterionFit:
         return {"unrestricted": self.params, **options} if self.convergence is None else options
 
     def test(self, hypothesis: Hypothesis, **options: Unpack[Keywords]) -> TestResult:
-        """Test a dict of values, a string of equations, a function or a `Restriction`."""
+        """Test a hypothesis.
+
+        Parameters
+        ----------
+        hypothesis : str, dict, function or Restriction
+            As for `ecpanel.ErrorComponentsResults.test`.
+        **options
+            Likewise, but for the t and F tests.
+
+        Returns
+        -------
+        TestResult
+
+        Examples
+        --------
+        >>> criterion.fit([0.0, 0.0]).test("size = 0", alternative="greater").pval < 0.01
+        True
+        """
         return run_test(self._objective, [self._point], hypothesis, self._keywords(options))
 
     def conf_int(
@@ -222,7 +297,27 @@ class CriterionFit:
         parameters: str | Iterable[str] | None = None,
         **options: Unpack[Keywords],
     ) -> dict[str, Interval]:
-        """Return (lower, upper) for each parameter, or for the given names and expressions."""
+        """Return confidence intervals: the values that `test` does not reject.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, not alpha. One below 0.5 gets a warning.
+        parameters : str or list of str, optional
+            Names of parameters, or expressions in them. By default, every parameter.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        dict
+            ``(lower, upper)`` by name.
+
+        Examples
+        --------
+        >>> list(criterion.fit([0.0, 0.0]).conf_int(parameters="exp(size)"))
+        ['exp(size)']
+        """
         keywords = self._keywords(options)
         return find_intervals(self._objective, [self._point], level, parameters, keywords)
 

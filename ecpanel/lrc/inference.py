@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,12 +41,31 @@ _KINDS = {"scaled": "Scaled ", "satterthwaite": "Satterthwaite ", "kenward_roger
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """The outcome of a test.
+    """The outcome of a test. It prints its null, statistic, p-value and distribution.
 
-    `stat` is the statistic or, against a one-sided alternative, its signed root: positive where
-    the data lie above the null. `restricted` is the restricted estimate, if the test used one.
-    `draws` counts the simulated samples, of which `failed_draws` gave no statistic. In a
-    small-sample test `stat` is F, on `df` and `df_denom` degrees of freedom, or one-sided t.
+    Attributes
+    ----------
+    stat : float
+        The statistic, on the chi-square scale; F in a small-sample test. Against a one-sided
+        alternative it is the signed root, or t: positive where the data lie above the null.
+    pval : float
+        The p-value.
+    df, df_denom : int, float or None
+        The number of restrictions, and the denominator degrees of freedom of a t or F test.
+    null : str
+        The hypothesis in words.
+    method, calibration, alternative : str
+        The options that were used.
+    draws, failed_draws : int
+        The number of simulated samples, and of those that gave no statistic.
+    restricted : ndarray or None
+        The estimate under the null, if the test used one.
+
+    Examples
+    --------
+    >>> result = fit.test("log(seed) = 0.2")
+    >>> result.df, round(result.pval, 3)
+    (1, 0.907)
     """
 
     __test__ = False  # not a case for pytest to collect
@@ -111,7 +131,7 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
     _check_sides(options, null, label)
     if options.small_sample:
         excess, jacobian = null.written.linearize(procedure.free.theta)
-        law = objective.small_sample(options.small_sample, procedure.free)(jacobian)
+        law = procedure.approximate(jacobian)
         return TestResult(
             *law.test(excess, options.alternative), null.df, label, options.method,
             options.small_sample, options.alternative, df_denom=law.df_denom,
@@ -174,25 +194,56 @@ def find_intervals(
     with task("Intervals", len(labels), options.progress) as progress, threads_for(objective.order):
         procedure, intervals = Procedure(objective, maxima, options), {}
         quantities = [read_quantity(label, objective, procedure.free) for label in labels]
-        invert = _inverter(procedure, level)
         for label, quantity in zip(labels, quantities, strict=True):
-            intervals[label] = invert(quantity, label)
+            intervals[label] = _interval(procedure, quantity, label, level)
             progress.done += 1
     procedure.report()
     return intervals
 
 
-def _inverter(procedure: Procedure, level: float) -> Callable[[Quantity, str], Interval]:
-    options, free = procedure.options, procedure.free
+def _interval(procedure: Procedure, quantity: Quantity, label: str, level: float) -> Interval:
+    options = procedure.options
     if not options.small_sample:
-        return lambda quantity, label: Inversion(
-            *procedure.narrowed(quantity), label, level
-        ).interval()
-    approximate = procedure.objective.small_sample(options.small_sample, free)
+        return Inversion(*procedure.narrowed(quantity), label, level).interval()
+    estimate, gradient = quantity.at(procedure.free.theta)
+    tail = (1 - level) / (1 if options.one_sided else 2)
+    reach = procedure.approximate(gradient[None]).reach(tail)
+    return around(estimate, reach, quantity, options.alternative)
 
-    def by_t(quantity: Quantity, label: str) -> Interval:
-        estimate, gradient = quantity.at(free.theta)
-        reach = approximate(gradient[None]).reach((1 - level) / (1 if options.one_sided else 2))
-        return around(estimate, reach, quantity, options.alternative)
 
-    return by_t
+def p_values_of_zero(
+    objective: Objective,
+    maxima: Sequence[Point],
+    labels: Sequence[str],
+    keywords: Mapping[str, Any],
+) -> dict[str, float]:
+    """Test that each quantity is 0, by the test that `find_intervals` inverts; NaN if it cannot."""
+    options, found = Options.of(keywords), dict.fromkeys(labels, math.nan)
+    with task("P-values", len(labels), options.progress) as progress, threads_for(objective.order):
+        procedure = Procedure(objective, maxima, options)
+        for label in labels:
+            quantity = read_quantity(label, objective, procedure.free)
+            if quantity.range[0] <= 0 <= quantity.range[1]:
+                with suppress(EcpanelError):
+                    found[label] = _p_value_of_zero(procedure, quantity)
+            progress.done += 1
+    procedure.report()
+    return found
+
+
+def _p_value_of_zero(whole: Procedure, quantity: Quantity) -> float:
+    options = whole.options
+    if options.small_sample:
+        estimate, gradient = quantity.at(whole.free.theta)
+        return whole.approximate(gradient[None]).test(np.array([estimate]), options.alternative)[1]
+    procedure, quantity = whole.narrowed(quantity)
+    null, rule = quantity.null(0.0), options.restricted
+    restricted = procedure.restrict(
+        null, procedure.maxima, True, rule(0.0) if callable(rule) else None
+    )
+    if restricted and procedure is whole:
+        procedure.check_regular(null, restricted[0])
+        null = procedure.spell_out(null, restricted)[0]
+        _check_sides(options, null, "the null")
+    outcome = procedure.judge(null, restricted)
+    return outcome.distribution.p_value(outcome.statistic)

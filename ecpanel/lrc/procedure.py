@@ -18,6 +18,7 @@ from ecpanel.lrc.hypotheses.nulls import Null, Quantity
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
 from ecpanel.lrc.objective import Narrowed, Objective, Point
 from ecpanel.lrc.options import Options
+from ecpanel.lrc.small_sample import Approximator
 from ecpanel.lrc.statistics import OVERSHOOT, Statistic, covariance, signed_root
 from ecpanel.lrc.supplied import read_estimate, read_restricted
 from ecpanel.messages import EcpanelError, warn
@@ -94,6 +95,12 @@ class Procedure:
         return self._at_estimate(
             covariance(self.statistic.curvature(self.free), self.free.variance)
         )
+
+    @cached_property
+    def approximate(self) -> Approximator:
+        """Return what gives a small-sample test its covariance and degrees of freedom."""
+        assert self.options.small_sample
+        return self.objective.small_sample(self.options.small_sample, self.free)
 
     def _at_estimate(self, result: Any) -> Any:
         """Pass on something that was computed from H_n at the unrestricted estimate."""

@@ -15,15 +15,22 @@ from ecpanel.likelihood.moments import Moments, check_covered, generalised_least
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.prepare import rows_of
 from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis, read_quantity
-from ecpanel.lrc.inference import TestResult, find_intervals, read_labels, run_test
+from ecpanel.lrc.inference import (
+    TestResult,
+    find_intervals,
+    p_values_of_zero,
+    read_labels,
+    run_test,
+)
 from ecpanel.lrc.objective import Point
-from ecpanel.lrc.options import Options, check_level
+from ecpanel.lrc.options import Options
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.view import RowView
 
 Labels = str | Iterable[str] | None
+_Route = tuple["Inference", list[str], Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +57,37 @@ class Inference:
         """Test a hypothesis."""
         return run_test(self.objective, self.maxima, hypothesis, keywords)
 
+    def _routes(self, labels: list[str], keywords: Mapping[str, Any]) -> list[_Route]:
+        """Say which fit tests which of the quantities, and with which options."""
+        return [(self, labels, keywords)]
+
     def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
         """Return the limits of some quantities; by default, of all that the test applies to."""
-        layout = self.objective.parameters.layout
-        if labels is None and _options(keywords).small_sample:
-            labels = layout.names or None
-        found = find_intervals(self.objective, self.maxima, level, labels, keywords)
-        table = pd.DataFrame(np.array(list(found.values())), list(found), ["lower", "upper"])
+        layout, options = self.objective.parameters.layout, _options(keywords)
+        found: dict[str, tuple[float, float]] = {}
+        names = layout.names if options.small_sample and layout.names else self.objective.names
+        rows = read_labels(labels, names)
+        for fit, own, chosen in self._routes(rows, keywords):
+            found |= find_intervals(fit.objective, fit.maxima, level, own, chosen)
+        limits = {row: found[row] for row in rows}
+        table = pd.DataFrame(np.array(list(limits.values())), list(limits), ["lower", "upper"])
         if layout.serial and RHO in found:  # Wald's limits know no bounds
             table.loc[RHO] = table.loc[RHO].clip(-1.0, 1.0)
         return table
 
-    def tidy(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
-        """Return the intervals, with the estimates and standard errors that go with them."""
-        table, options = self.intervals(level, labels, keywords), _options(keywords)
+    def tidy(
+        self, level: float, labels: Labels, keywords: Mapping[str, Any], pvalues: bool
+    ) -> pd.DataFrame:
+        """Return the intervals, with the estimates, standard errors and p-values that they suit."""
+        options = _options(keywords)
+        if options.simulates:  # the p-values must have the intervals' draws
+            keywords = {**keywords, "seed": options.entropy()}
+        table = self.intervals(level, labels, keywords)
+        if pvalues:
+            table["pvalue"] = np.nan
+            for fit, own, chosen in self._routes(list(table.index), keywords):
+                tested = p_values_of_zero(fit.objective, fit.maxima, own, chosen)
+                table.loc[own, "pvalue"] = list(tested.values())
         best = self.maxima[0]
         found = [read_quantity(row, self.objective, best).at(best.theta) for row in table.index]
         if options.small_sample:
@@ -131,22 +155,13 @@ class MomentInference(Inference):
             return super().test(hypothesis, self._wald(keywords))
         return self.likelihood.test(hypothesis, keywords)
 
-    def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
-        """Return the limits of some quantities, each by the test that `test` would use."""
-        best, level, names = self.maxima[0], check_level(level), self.objective.names
-        if _options(keywords).small_sample:
-            names = self.objective.parameters.layout.names
-        rows = read_labels(labels, names)
-        gradients = [read_quantity(row, self.objective, best).at(best.theta)[1] for row in rows]
-        wald = [
-            row
-            for row, gradient in zip(rows, gradients, strict=True)
-            if self._is_wald(keywords, gradient[None])
-        ]
-        others = [row for row in rows if row not in wald]
-        tables = [super().intervals(level, wald, self._wald(keywords))] if wald else []
-        tables += [self.likelihood.intervals(level, others, keywords)] if others else []
-        return pd.concat(tables).loc[list(dict.fromkeys(rows))]
+    def _routes(self, labels: list[str], keywords: Mapping[str, Any]) -> list[_Route]:
+        best, wald, others = self.maxima[0], list[str](), list[str]()
+        for label in labels:
+            gradient = read_quantity(label, self.objective, best).at(best.theta)[1]
+            (wald if self._is_wald(keywords, gradient[None]) else others).append(label)
+        routes = (self, wald, self._wald(keywords)), (self.likelihood, others, keywords)
+        return [route for route in routes if route[1]]
 
 
 def fit_moments(method: str, ml: Inference, view: RowView) -> tuple[MomentInference, RowView]:

@@ -17,7 +17,7 @@ from ecpanel.messages import EcpanelError, listing, warn
 # Fewer groups than this estimate a variance so poorly that it is better to keep finer ones, and to
 # trust the model for the coarse factor's own effects.
 ENOUGH_GROUPS = 30
-_CANCELLED = 1e-10  # a robust variance with this share of the plain one is rounding error
+_CANCELLED = 1e-4  # a robust variance with this share of the plain one comes of scores that cancel
 
 
 def _coarsest(key: str, panel: Panel, layout: Layout) -> str:
@@ -74,5 +74,5 @@ def check_groups(objective: PanelObjective, estimate: Point) -> None:
     if lost:
         warn(
             f"There are too few groups for this cov_type: it gives {listing(lost)} a variance of "
-            "zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
+            "all but zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
         )

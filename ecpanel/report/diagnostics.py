@@ -32,5 +32,7 @@ class DiagnosticsTable(pd.DataFrame):
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
-        with pd.option_context("display.max_colwidth", None):
+        with pd.option_context(
+            "display.max_colwidth", None, "display.float_format", "{:.4g}".format
+        ):
             return super()._repr_html_()

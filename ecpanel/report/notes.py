@@ -1,165 +1,187 @@
-"""What a summary points out beneath its tables."""
+"""What a report points out beneath its tables."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import pandas as pd
 
-from ecpanel.data.layout import Layout, unit
-from ecpanel.likelihood import moments
+from ecpanel.data.layout import unit
+from ecpanel.lrc.inference import METHOD_NAMES
+from ecpanel.lrc.options import Options
 from ecpanel.messages import listing
-from ecpanel.report.fit import Fit
+from ecpanel.postfit.inference import MomentInference
+from ecpanel.report.page import Note
+from ecpanel.report.subject import MARK, Estimates, Subject
 
-MARK = "(LR)"
 _FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
 _FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments
 _PERSISTENT = 0.98  # a correlation from which differences are worth a look
+_LRC = "the LRC_alpha test of Dufour and Tuvaandorj (2025)"
+_CORRELATED = "This often means that regressors are correlated with the effects."
 
 
-def write_notes(
-    fit: Fit,
-    layout: Layout,
-    tables: tuple[pd.DataFrame, pd.DataFrame],
-    groups: Mapping[str, int],
-    negative: Mapping[str, float],
-) -> Iterator[str]:
-    """Comment on the exact intervals and on those that are shown, which are the two `tables`.
-
-    `groups` are those of a sandwich, and `negative` the moment estimates that were set to zero.
-    """
-    exact, shown = tables
-    if fit.method in moments.METHODS:
-        yield from _moment_notes(fit, exact, negative)
+def write_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
+    """Yield a summary's notes."""
+    yield Note(f"P-values and limits come from {name_test(subject, found.options)}.")
+    if isinstance(subject.inference, MomentInference):
+        yield from _moment_notes(subject, subject.inference, found.exact)
     else:
-        yield "Limits invert the LRC_alpha test of Dufour and Tuvaandorj (2025)" + (
-            "; z and its p-value are Wald's." if layout.names else "."
-        )
-        yield from _optimiser_notes(fit)
-        yield from _boundary_notes(fit.variance_components, layout)
-    yield from _rejection_notes(fit, exact, list(exact.index[exact.index != shown.index]))
-    yield from _interval_notes(shown)
-    yield from _persistence_notes(fit)
-    yield from _sandwich_notes(fit, layout, groups) if groups else _level_notes(fit, layout)
+        yield from optimiser_notes(subject)
+        yield from _boundary_notes(subject)
+    yield from rejection_notes(subject, found)
+    yield from _interval_notes(found.shown)
+    yield from _persistence_notes(subject)
+    yield from (_sandwich_notes if subject.groups else _level_notes)(subject, found.options)
 
 
-def _moment_notes(fit: Fit, table: pd.DataFrame, negative: Mapping[str, float]) -> Iterator[str]:
-    yield (
-        "The coefficients' limits are Wald's. The variances' limits invert the LRC_alpha test of "
-        "Dufour and Tuvaandorj (2025), which rests on the likelihood."
-    )
-    for name, value in negative.items():
-        yield (
+def name_test(subject: Subject, options: Options) -> str:
+    """Say which test gives the rows."""
+    test = _LRC if options.method == "lrc" else f"the {METHOD_NAMES[options.method]} test"
+    if options.small_sample:
+        own = "Kenward and Roger's" if options.calibration == "kenward_roger" else "Satterthwaite's"
+        own = "Bell and McCaffrey's CR2" if subject.groups else own
+        test = f"{own} t test for coefficients, and for variances from {_LRC}"
+    elif subject.by_moments and options.method == "lrc" and options.calibration is None:
+        test = f"Wald's test for coefficients, and for variances from {_LRC}"
+    elif options.calibration == "bootstrap":
+        test += f", with a parametric bootstrap of {options.draws:,} draws"
+    return test + (f", against {options.alternative} values" if options.one_sided else "")
+
+
+def _moment_notes(
+    subject: Subject, inference: MomentInference, table: pd.DataFrame
+) -> Iterator[Note]:
+    for name, value in inference.negative.items():
+        yield Note(
             f"The moment estimate of {name} is negative ({value:.4g}) and was set to 0. An upper "
             "limit says how large the variance may be."
         )
     outside = (table["estimate"] < table["lower"]) | (table["estimate"] > table["upper"])
     if outside.any():
-        cause = (
-            "That often means that regressors are correlated with the effects; see fit.hausman()"
-        )
-        if fit.method == "nerlove":
-            cause = "Nerlove's estimates are biased unless every level has many rows"
-        yield (
+        cause = _CORRELATED
+        if subject.fit.method == "nerlove":
+            cause = "Nerlove's estimates are biased unless every level has many rows."
+        yield Note(
             f"The likelihood rejects the moment estimate of {listing(table.index[outside])}. "
-            f"{cause}. Compare model.fit('ml')."
+            + cause,
+            "Compare model.fit('ml'), and see fit.hausman().",
         )
 
 
-def _optimiser_notes(fit: Fit) -> Iterator[str]:
-    record = fit.convergence
+def optimiser_notes(subject: Subject) -> Iterator[Note]:
+    """Note a fit that did not converge, or that had a choice of maxima."""
+    record = subject.fit.convergence
     if not record.converged:
-        yield (
-            "The optimiser stopped short of convergence, so the figures may be inexact. See "
-            "fit.convergence."
+        yield Note(
+            "The optimiser stopped short of convergence, so the figures may be inexact.",
+            "See fit.convergence.",
         )
     if len(record.maxima) > 1:
-        yield (
+        yield Note(
             f"The likelihood has {len(record.maxima)} local maxima. These estimates are at the "
-            f"highest, and the next is {record.maxima[0] - record.maxima[1]:.3g} lower. This "
-            "often means that regressors are correlated with the effects; see fit.hausman()."
+            f"highest, and the next is {record.maxima[0] - record.maxima[1]:.3g} lower. "
+            + _CORRELATED,
+            "See fit.hausman().",
         )
 
 
-def _boundary_notes(variances: pd.Series, layout: Layout) -> Iterator[str]:
+def _boundary_notes(subject: Subject) -> Iterator[Note]:
+    variances, serial = subject.fit.variance_components, subject.layout.serial
     zero = [str(name) for name in variances.index[variances == 0]]
     for name in zero:
         levels = unit(name.removeprefix("sigma2_"), plural=True)
-        chance = "chance and the errors' persistence" if layout.serial else "chance alone"
-        yield (
+        chance = "chance and the errors' persistence" if serial else "chance alone"
+        yield Note(
             f"{name} is estimated at exactly 0: the {levels} differ "
             f"no more than {chance} would make them. This is a valid estimate, not a failure, "
             "and it does not prove that the variance is 0; an upper limit says how large it may be."
         )
-    if len(zero) == len(variances) - 1 and not layout.serial:
-        yield "With no variance in the effects, the fit is that of pooled least squares."
+    if len(zero) == len(variances) - 1 and not serial:
+        yield Note("With no variance in the effects, the fit is that of pooled least squares.")
 
 
-def _rejection_notes(fit: Fit, table: pd.DataFrame, rejected: list[str]) -> Iterator[str]:
-    if not rejected:
+def rejection_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
+    """Explain the marked rows."""
+    if not found.marked:
         return
-    empty = [name for name in rejected if math.isnan(table["lower"][name])]
-    apart = [name for name in rejected if name not in empty]
+    shown = "A marked row shows the likelihood-ratio interval"
+    if found.options.method == "wald" and not found.options.simulates:
+        yield Note(f"{MARK} Wald's variance of {listing(found.marked)} is not positive. {shown}.")
+        return
+    empty = [name for name in found.marked if math.isnan(found.exact["lower"][name])]
+    apart = [name for name in found.marked if name not in empty]
     said = [f"is empty for {listing(empty)}"] * bool(empty)
     said += [f"excludes the estimate of {listing(apart)}"] * bool(apart)
-    zero = fit.variance_components.index[fit.variance_components == 0]
-    yield (
-        f"{MARK} The LRC_alpha set {' and '.join(said)}. The data reject the model itself: they "
-        f"ask for a negative {' or '.join(zero) or 'variance'}. A marked row shows the "
-        "likelihood-ratio interval, which takes the model as true"
-        + (", joined with that set." if apart else ".")
+    variances = subject.fit.variance_components
+    zero = " or ".join(variances.index[variances == 0]) or "variance"
+    yield Note(
+        f"{MARK} The {METHOD_NAMES[found.options.method]} set {' and '.join(said)}. The data "
+        f"reject the model itself: they ask for a negative {zero}. {shown}, which takes the model "
+        "as true" + (", joined with that set." if apart else ".")
     )
 
 
-def _persistence_notes(fit: Fit) -> Iterator[str]:
-    if fit.rho_ar > _PERSISTENT:
-        yield (
+def _persistence_notes(subject: Subject) -> Iterator[Note]:
+    if subject.fit.rho_ar > _PERSISTENT:
+        yield Note(
             "With rho_ar so close to 1, the errors are nearly a random walk and can hardly be told "
-            "from the entity effects. Consider a model of the differences, as in diff(y) ~ diff(x)."
+            "from the entity effects.",
+            "Consider a model of the differences, as in diff(y) ~ diff(x).",
         )
 
 
-def _interval_notes(table: pd.DataFrame) -> Iterator[str]:
+def _interval_notes(table: pd.DataFrame) -> Iterator[Note]:
     unbounded = (table[["lower", "upper"]].abs() == math.inf).any(axis=1)
     if unbounded.any():
-        yield (
+        yield Note(
             f"The interval is unbounded (inf) for {listing(table.index[unbounded])}: the data "
             "cannot rule out values of any size on that side."
         )
 
 
-def _level_notes(fit: Fit, layout: Layout) -> Iterator[str]:
+def _level_notes(subject: Subject, options: Options) -> Iterator[Note]:
+    layout = subject.layout
     few = [factor for factor in layout.factors if layout.levels[factor] < _FEW_LEVELS]
-    if few:
-        counts = " and ".join(f"{layout.levels[factor]} {unit(factor, True)}" for factor in few)
-        reml = "" if fit.method == "reml" else "model.fit('reml')."
-        calibration = "satterthwaite" if layout.serial else "kenward_roger"
-        yield (
-            f"With only {counts}, these intervals can cover less than 95%, above all for "
-            f"{', '.join(f'sigma2_{factor}' for factor in few)} and coefficients that rest on "
-            "differences between them, such as an intercept. For coefficients use "
-            f"{reml}conf_int(calibration={calibration!r}), and for variances "
-            "conf_int(calibration='bootstrap')."
-        )
+    if not few or options.calibration == "bootstrap":
+        return
+    counts = " and ".join(f"{layout.levels[factor]} {unit(factor, True)}" for factor in few)
+    names = ", ".join(f"sigma2_{factor}" for factor in few)
+    remark = f"With only {counts}, the intervals can be too short for {names}"
+    if options.small_sample:
+        yield Note(f"{remark}.", "For variances use summary(calibration='bootstrap').")
+        return
+    reml = "" if subject.fit.method == "reml" else "model.fit('reml')."
+    calibration = "satterthwaite" if layout.serial else "kenward_roger"
+    yield Note(
+        f"{remark} and for coefficients that rest on differences between them, such as an "
+        "intercept.",
+        f"Use summary(calibration='bootstrap') or, for coefficients alone, "
+        f"{reml}summary(calibration={calibration!r}).",
+    )
 
 
-def _sandwich_notes(fit: Fit, layout: Layout, groups: Mapping[str, int]) -> Iterator[str]:
-    levels, (grouping, count) = layout.levels, next(iter(groups.items()))
+def _sandwich_notes(subject: Subject, options: Options) -> Iterator[Note]:
+    layout, cov_type = subject.layout, subject.fit.cov_type
+    levels, (grouping, count) = layout.levels, next(iter(subject.groups.items()))
     named = f"{count:,} {unit(grouping, True) if grouping in levels else 'clusters'}"
     if layout.others and count > _FEW_GROUPS:
-        yield f"The {fit.cov_type} covariance is summed over {named}."
+        yield Note(f"The {cov_type} covariance is summed over {named}.")
     if count <= _FEW_GROUPS:
-        yield (
-            f"The {fit.cov_type} covariance rests on only {named}. "
-            "So few cannot reveal the tails or the heteroskedasticity, and the intervals can be "
-            "too short. For coefficients use conf_int(calibration='satterthwaite')."
+        whose = "the variances' intervals" if options.small_sample else "the intervals"
+        yield Note(
+            f"The {cov_type} covariance rests on only {named}. So few cannot reveal the tails or "
+            f"the heteroskedasticity, and {whose} can be too short.",
+            "For coefficients use summary(calibration='satterthwaite')."
+            * (not options.small_sample),
         )
-    for factor in layout.factors:
-        if factor != grouping and levels[factor] < _FEW_LEVELS:
-            yield (
-                f"{levels[factor]} {unit(factor, True)} cannot reveal the distribution of their "
-                f"effects, so the intervals for sigma2_{factor} and an intercept are neither "
-                "robust nor sure to cover 95%. For normal effects, use "
-                "conf_int(calibration='bootstrap') on an unadjusted fit."
-            )
+    few = [f for f in layout.factors if f != grouping and levels[f] < _FEW_LEVELS]
+    if few:
+        counts = " and ".join(f"{levels[factor]} {unit(factor, True)}" for factor in few)
+        yield Note(
+            f"{counts} cannot reveal the distribution of their effects, so the intervals for "
+            f"{', '.join(f'sigma2_{factor}' for factor in few)} and an intercept are not robust, "
+            "and can be too short.",
+            "For normal effects, use summary(calibration='bootstrap') on an unadjusted fit.",
+        )

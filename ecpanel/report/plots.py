@@ -22,9 +22,12 @@ if TYPE_CHECKING:
 
 _NAMES = {**METHOD_NAMES, "lrc": r"LRC$_\alpha$", "c_alpha": r"C($\alpha$)"}
 _STEPS = 25  # tests between two landmarks of the statistic's curve
+_ROOMY = 12  # rows; with more, only the first method's limits are written out
+_ONE_SCALE = 30.0  # the largest ratio of two rows' sizes that a linear axis can show
+_MARGIN, _TICKS = 0.05, 9
 
 
-def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
+def _axes(ax: Axes | None, height: float = 4.2, width: float = 7.0) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -33,7 +36,7 @@ def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
         raise ImportError(
             "Plots need matplotlib: pip install matplotlib", name=error.name
         ) from error
-    return pyplot.subplots(figsize=(7.0, height), layout="constrained")[1]
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
 def _normal_quantile(level: float) -> float:
@@ -53,7 +56,14 @@ def _interval_text(lower: float, upper: float, method: str) -> str:
 
 
 def _legend_above(ax: Axes, columns: int) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.0,
+        handlelength=1.5,
+    )
 
 
 def _statistic(fit: Fit, parameter: str, value: float) -> float:
@@ -114,7 +124,7 @@ def plot_intervals(
     level: float,
     ax: Axes | None,
 ) -> Axes:
-    """Draw a forest plot. Each row is in its own standard errors, so all scales are legible."""
+    """Draw a forest plot, in the parameters' own units."""
     methods = [methods] if isinstance(methods, str) else list(methods)
     if not methods:
         raise EcpanelError("methods is empty; leave it out to compare 'lrc', 'lr' and 'wald'.")
@@ -124,37 +134,52 @@ def plot_intervals(
     labels = list(table.index)
     others = [fit.conf_int(level, parameters=labels, method=method) for method in methods[1:]]
     limits = np.array([table[["lower", "upper"]], *others])  # method, parameter, side
-    centre, unit = table["estimate"].to_numpy(), table["std_error"].to_numpy()
-    distances = limits - centre[:, None]
-    longest = np.max(np.abs(distances), axis=(0, 2), where=np.isfinite(distances), initial=1e-300)
-    unit = np.where((unit > 0) & np.isfinite(unit), unit, longest / 2)
-    distances /= unit[:, None]
-    reached = np.append(distances[np.isfinite(distances)], [-2.0, 2.0])
-    left, right = reached.min() - 0.5, reached.max() + 0.5
+    estimates, crowded = table["estimate"].to_numpy(), len(labels) > _ROOMY
 
-    ax = _axes(ax, 1.3 + len(labels) * (0.17 * len(methods) + 0.14))
+    row_height = (0.07 if crowded else 0.17) * (len(methods) + 0.6)  # in inches
+    ax = _axes(ax, 1.4 + len(labels) * row_height, 6.2 + 0.08 * max(map(len, labels)))
+    left, right = _fit_axis(ax, np.column_stack([estimates, *limits]))
     beside = ax.get_yaxis_transform()
     for position, method in enumerate(methods):
         colour = f"C{position}"
         heights = np.arange(len(labels)) + (position + 1) / (len(methods) + 1) - 0.5
-        ends = np.clip(distances[position], left, right)
+        ends = np.clip(limits[position], left, right)
         ax.hlines(heights, ends[:, 0], ends[:, 1], colors=colour, lw=2, label=_NAMES[method])
-        for height, (lower, upper) in zip(heights, limits[position], strict=True):
-            text = _interval_text(lower, upper, method)
-            ax.text(1.02, height, text, transform=beside, va="center", size=8, color=colour)
+        for row, (height, (lower, upper)) in enumerate(zip(heights, limits[position], strict=True)):
+            if not (crowded and position):
+                text, at = _interval_text(lower, upper, method), row if crowded else height
+                ax.text(1.02, at, text, transform=beside, va="center", size=8, color=colour)
             for limit, edge, arrow in ((lower, left, "<"), (upper, right, ">")):
                 if math.isinf(limit):
                     ax.plot(edge, height, arrow, color=colour, clip_on=False)
-    zeros = -centre / unit
-    rows = np.flatnonzero((left < zeros) & (zeros < right))
-    if len(rows):
-        ax.vlines(zeros[rows], rows - 0.42, rows + 0.42, colors="black", lw=1.5, label="Zero")
-    ax.axvline(0.0, color="0.75", lw=0.8, zorder=0)
-    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    rows = np.arange(len(labels))
+    ax.vlines(estimates, rows - 0.36, rows + 0.36, colors="black", lw=1, label="Estimate")
+    ax.axvline(0.0, color="0.35", lw=1, ls="--", zorder=0, label="Zero")
+    for row in rows[1::2]:
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", lw=0, zorder=-1)
+    ax.set_yticks(rows, labels, parse_math=False)
     ax.set(xlim=(left, right), ylim=(len(labels) - 0.5, -0.5))
-    ax.set_xlabel(f"{100 * level:g}% interval, in standard errors from the estimate")
-    _legend_above(ax, 4)
+    scale = "; the scale is logarithmic away from zero" if ax.get_xscale() == "symlog" else ""
+    ax.set_xlabel(f"{100 * level:g}% interval{scale}")
+    _legend_above(ax, 3 if len(methods) > 3 else 5)
     return ax
+
+
+def _fit_axis(ax: Axes, values: Floats) -> tuple[float, float]:
+    """Choose a scale on which even the smallest row stands clear of zero, and return its ends."""
+    finite = np.where(np.isfinite(values), values, 0.0)
+    sizes = np.abs(finite).max(axis=1)
+    largest, smallest = sizes.max() or 1.0, sizes.min(where=sizes > 0, initial=math.inf)
+    low = -largest if np.isneginf(values).any() else min(finite.min(), 0.0)
+    high = largest if np.isposinf(values).any() or not finite.any() else max(finite.max(), 0.0)
+    if largest > _ONE_SCALE * smallest:
+        ax.set_xscale("symlog", linthresh=10.0 ** round(math.log10(smallest)))
+        ax.locator_params(axis="x", numticks=_TICKS)
+        ax.xaxis.set_major_formatter("{x:g}")
+    scale = ax.xaxis.get_transform()
+    ends = scale.transform(np.array([low, high]))
+    left, right = scale.inverted().transform(ends + _MARGIN * np.ptp(ends) * np.array([-1, 1]))
+    return float(left), float(right)
 
 
 def plot_effects(fit: Fit, factor: str, level: float, ax: Axes | None) -> Axes:

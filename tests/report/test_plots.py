@@ -2,6 +2,7 @@
 
 import io
 import sys
+from itertools import pairwise
 
 import matplotlib
 import numpy as np
@@ -74,17 +75,32 @@ def test_an_unbounded_set(ax):
     assert {"<", ">"} <= {line.get_marker() for line in forest.lines}
 
 
-def test_the_forest_plot_puts_all_scales_in_standard_errors(ax):
+@pytest.mark.parametrize(("factor", "scale"), [(1, "linear"), (1e12, "symlog")])
+def test_the_forest_plot_is_in_own_units_and_every_row_stands_clear_of_zero(ax, factor, scale):
     frame = random_panel(np.random.default_rng(1), 15, 10).set_index(["entity", "time"])
-    exog = frame[["w"]].assign(**{"$a_^$": frame.x1 * 1e12, "b": frame.x2 * 1e-12})
+    exog = frame[["w"]].assign(**{"$a_^$": frame.x1 * factor, "b": -frame.x2 / factor})
     fit = ErrorComponents(frame.y, exog).fit()
-    assert fit.plot_intervals(ax=ax) is ax
+    assert fit.plot_intervals(ax=ax) is ax and ax.get_xscale() == scale
     assert tuple(label.get_text() for label in ax.get_yticklabels()) == fit.model.param_names
     for label, method in (("LRC", "lrc"), ("Wald", "wald")):
-        tidy = fit.tidy(method=method)
-        ends = np.array(artist(ax, label).get_segments())[:, :, 0].T
-        assert_allclose(ends * [tidy.std_error] + [tidy.estimate], tidy[["lower", "upper"]].T)
-    assert np.ptp(ax.get_xlim()) < 15
+        ends = np.array(artist(ax, label).get_segments())[:, :, 0]
+        assert_allclose(ends, fit.conf_int(method=method))
+    assert artist(ax, "Zero").get_xdata()[0] == 0
+    drawn = ax.xaxis.get_transform().transform
+    assert np.abs(drawn(fit.params.to_numpy())).min() > 0.01 * np.ptp(
+        drawn(np.array(ax.get_xlim()))
+    )
+
+
+def test_forty_regressors_have_room():
+    frame = random_panel(np.random.default_rng(1), 30, 10, regressors=40)
+    axes = model_and_oracle(frame)[0].fit().plot_intervals()
+    axes.figure.canvas.draw()
+    for texts in (axes.get_yticklabels(), axes.texts):
+        boxes = [text.get_window_extent() for text in texts]
+        assert len(boxes) == 44 and not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert axes.figure.get_figheight() < 13
+    pyplot.close(axes.figure)
 
 
 @pytest.mark.parametrize("factor", ["entity", "time"])

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import shutil
 import subprocess
 from contextlib import redirect_stdout
@@ -11,9 +12,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import reference
+from linearmodels.panel import RandomEffects
 from oracle import random_panel
 
-from ecpanel import EcpanelWarning, ErrorComponents, ErrorComponentsResults
+import ecpanel
+from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, ErrorComponentsResults
+from ecpanel.postfit.inference import Inference
 
 ODD_NAMES = ["<b>a&b</b>", r"\input{x}_100%$#~^", '[é]|"', "*x\ny"]
 
@@ -92,7 +96,7 @@ def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
     with pytest.warns(EcpanelWarning, match="empty") as caught:
         text = words(fit := fit_of(frame, "y ~ 1"))
     assert "is empty for 'sigma2_time'" in text and "ask for a negative sigma2_time" in text
-    shown = text.split("sigma2_time (LR) ")[1].split()[3:5]
+    shown = text.split("sigma2_time (LR) ")[1].split()[4:6]
     ratio = fit.conf_int(parameters="sigma2_time", method="lr")
     assert list(map(float, shown)) == pytest.approx(ratio.iloc[0].tolist(), rel=1e-2)
     assert "nan" not in text.lower()
@@ -101,11 +105,11 @@ def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
 
 def test_notes_on_unbounded_intervals_and_non_convergence(monkeypatch):
     fit = fit_of(panel(10, 6))
-    tidy, record = fit.tidy(), replace(fit.convergence, converged=False)
-    tidy.loc["sigma2_time", "upper"] = np.inf
-    monkeypatch.setattr(ErrorComponentsResults, "tidy", lambda self: tidy)
+    record = replace(fit.convergence, converged=False)
+    intervals = Inference.intervals
+    monkeypatch.setattr(Inference, "intervals", lambda *a: intervals(*a).assign(upper=np.inf))
     monkeypatch.setattr(ErrorComponentsResults, "convergence", record)
-    assert "unbounded (inf) for 'sigma2_time'" in words(fit)
+    assert "unbounded (inf) for 'Intercept', 'x1'" in words(fit)
     assert "Converged NO" in words(fit) and "stopped short" in words(fit)
     assert r"$\infty$" in fit.summary.as_latex()
 
@@ -129,16 +133,89 @@ def test_html_keeps_names_as_text():
 
 
 def test_latex_keeps_names_as_text():
-    latex = named(ODD_NAMES).summary.as_latex()
+    latex = named(ODD_NAMES).summary.as_latex().replace(r"\allowbreak{}", "")
     assert r"\textbackslash{}input\{x\}\_100\%\$\#\textasciitilde{}" in latex
-    assert r"\times 10^{-12}$" in latex
+    assert r"{\times}10^{-12}$" in latex
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(tmp_path):
-    body = "\n".join(fit.summary.as_latex() for fit in (named(ODD_NAMES), case("grunfeld")))
-    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+@pytest.mark.parametrize("size", [10, 11, 12])
+def test_latex_compiles_and_stays_on_the_page(size, tmp_path):
+    wide = named([f"a_rather_long_name[of:the level {number}]" for number in range(60)])
+    rice = case("rice_farms")
+    reports = [fit.summary for fit in (named(ODD_NAMES), case("grunfeld"), rice, wide)]
+    reports += [rice.summary(digits=9), ecpanel.compare([wide, wide])]
+    reports.append(ecpanel.compare({f"The model with number {n}": rice for n in range(9)}))
+    body = "\n".join(report.as_latex() for report in reports)
+    document = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True)
-    assert done.returncode == 0, done.stdout.decode(errors="replace")
+    log = done.stdout.decode(errors="replace")
+    assert done.returncode == 0 and "Overfull" not in log, log
+
+
+def test_latex_carries_no_advice():
+    for fit in (case("gasoline"), case("grunfeld"), fit_of(panel(9, 6), cov_type="robust")):
+        calls = r"fit\.|summary\(|calibration"
+        assert re.search(calls, words(fit)) and not re.search(calls, fit.summary.as_latex())
+
+
+@pytest.mark.parametrize(
+    ("fitted", "options"),
+    [
+        ({}, {}),
+        ({}, {"method": "wald"}),
+        ({}, {"alternative": "greater"}),
+        ({}, {"calibration": "bootstrap", "draws": 99, "seed": 1}),
+        ({"method": "reml"}, {"calibration": "kenward_roger"}),
+        ({"method": "swar"}, {}),
+        ({"cov_type": "clustered"}, {}),
+        ({"cov_type": "clustered"}, {"calibration": "satterthwaite"}),
+    ],
+)
+def test_a_rows_p_value_and_limits_come_from_one_test(fitted, options):
+    frame = panel(12, 8, variances=(0.3, 0.1, 1))
+    fit = fit_of(frame.assign(y=frame.y - 0.9 * (1 + frame.x1)), **fitted)
+    text, table = (
+        fit.summary(0.9, digits=7, **options).as_text(),
+        fit.tidy(0.9, pvalues=True, **options),
+    )
+    lines = {line.split()[0]: line.split() for line in text.splitlines() if line}
+    for name, row in table.drop("sigma2_resid", errors="ignore").iterrows():
+        assert row.pvalue == pytest.approx(fit.test({name: 0}, **options).pval, abs=1e-9)
+        assert (row.pvalue > 0.1 + 1e-9) == (row.lower <= 0 <= row.upper)
+        printed = [float(cell.lstrip("<")) for cell in lines[name][-3:]]
+        assert printed == pytest.approx(row[["pvalue", "lower", "upper"]].tolist(), abs=1e-4)
+    assert "Lower 90%" in text and "sigma2_resid" in lines
+
+
+def test_unseeded_p_values_share_the_intervals_draws(monkeypatch):
+    seeds, generator = set(), ecpanel.lrc.bootstrap.generator
+    monkeypatch.setattr(
+        "ecpanel.lrc.bootstrap.generator", lambda *a: seeds.add(a[0]) or generator(*a)
+    )
+    fit_of(panel(10, 6)).tidy(parameters="x1", pvalues=True, calibration="bootstrap", draws=19)
+    assert len(seeds) == 1
+
+
+def test_the_overall_test_and_r_squared():
+    frame = reference.data("grunfeld").set_index(["firm", "year"])
+    theirs = RandomEffects.from_formula("inv ~ 1 + value + capital", frame).fit(debiased=True)
+    text = words(ecpanel.from_linearmodels(theirs, effects="entity").fit("swar"))
+    assert f"Wald chi2(2) {2 * theirs.f_statistic.stat:.2f}" in text
+    for kind in ("within", "between", "overall"):
+        assert f"R-squared {kind} {getattr(theirs, f'rsquared_{kind}'):.4f}" in text
+    assert "Std. dev." not in text and "slopes" not in words(case("dyestuff2"))
+    assert "slopes" not in words(
+        fit_of(panel(6, 30, regressors=7), "y ~ . - w", cov_type="clustered")
+    )
+
+
+def test_the_summary_takes_rows_and_refuses_bad_options():
+    summary = fit_of(panel(10, 6)).summary
+    text = summary(parameters=["x1 + x2", "sigma2_time"]).as_text()
+    assert "Expression" in text and "Coefficient " not in text and summary() == summary
+    for options, message in [({"digits": 2.5}, "decimal"), ({"levl": 0.9}, "mean 'level'")]:
+        with pytest.raises(EcpanelError, match=message):
+            summary(**options)

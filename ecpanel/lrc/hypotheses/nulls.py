@@ -22,10 +22,23 @@ from ecpanel.numerics.compiled import Floats
 
 @dataclass(frozen=True)
 class Restriction:
-    """The hypothesis `function(theta) = 0`, for any smooth function with q values.
+    """The hypothesis that a smooth function of the parameters is zero.
 
-    `theta` is an array of all parameters that also takes their names as indices. `jacobian(theta)`
-    has shape (q, d); without it, the function is differentiated numerically.
+    Parameters
+    ----------
+    function : callable
+        Of `theta`, an array of all parameters that also takes their names as indices. It returns
+        one value for each equation.
+    jacobian : callable, optional
+        Its derivative, with a row for each equation and a column for each parameter. By default it
+        is found numerically.
+
+    Examples
+    --------
+    >>> from ecpanel.lrc import Restriction
+    >>> product = Restriction(lambda theta: theta["log(seed)"] * theta["log(size)"] - 0.1)
+    >>> fit.test(product).df
+    1
     """
 
     function: Callable[[Any], ArrayLike]

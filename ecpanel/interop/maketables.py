@@ -1,0 +1,67 @@
+"""The plug-in protocol by which maketables' `ETable` reads a fit. It needs no import."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from ecpanel.data.layout import RHO
+from ecpanel.report.subject import Subject
+
+_COLUMNS = {"estimate": "b", "std_error": "se", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
+
+
+class MakeTablesPlugin:
+    """Coefficients have the summary's p-values and limits. Variances are among the statistics."""
+
+    @property
+    def _subject(self) -> Subject:
+        raise NotImplementedError
+
+    @cached_property
+    def _maketables_rows(self) -> pd.DataFrame:
+        subject = self._subject
+        if not subject.layout.names:
+            return pd.DataFrame(columns=[*_COLUMNS.values(), "t"], dtype=float)
+        shown = subject.estimates(0.95, subject.layout.names, {}, pvalues=True).shown
+        table = shown[list(_COLUMNS)].rename(columns=_COLUMNS)
+        return table.assign(t=table["b"] / table["se"])
+
+    @cached_property
+    def _maketables_stats(self) -> dict[str, Any]:
+        subject = self._subject
+        fit, shares = subject.fit, subject.r_squared
+        stats = {**fit.variance_components, **({RHO: fit.rho_ar} if subject.layout.serial else {})}
+        stats |= {"N": fit.nobs, **subject.level_counts(columns=False)}
+        if not subject.by_moments:
+            stats |= {"ll": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+        stats |= {"r2": shares.overall, "r2_within": shares.within, "r2_between": shares.between}
+        if fit.cov_type == "clustered":
+            stats["n_clusters"] = min(subject.groups.values())
+        return {key: value for key, value in stats.items() if not math.isnan(value)}
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._maketables_rows.rename_axis("Coefficient")
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return self._maketables_stats.get(key)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        optional = ("aic", "bic", "r2_within", "r2_between")
+        return [key for key in self._maketables_stats if key not in optional]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._subject.layout.dependent
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        subject = self._subject
+        clusters = next(iter(subject.groups)) if subject.fit.cov_type == "clustered" else None
+        named = subject.layout.key_names.get(clusters or "", clusters)
+        return {"vcov_type": subject.fit.cov_type, "clustervar": named}

@@ -1,0 +1,87 @@
+"""How much the regressors explain: the R² measures, and the test of all the slopes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.data.indicators import other_places
+from ecpanel.likelihood.rows import totals_by
+from ecpanel.lrc.hypotheses.nulls import Null, Stated
+from ecpanel.lrc.objective import Constraint
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.view import RowView
+
+_NO_SHARE, _EXACT = 1e-10, 1e-9  # in a combination of scaled regressors that is meant to equal 1
+_NO_VARIATION = 1e-26  # a share of y's sum of squares
+
+
+class RSquared(NamedTuple):
+    """The R² of Xβ, as linearmodels has them. NaN where there is nothing to explain."""
+
+    within: float = math.nan
+    between: float = math.nan
+    overall: float = math.nan
+
+
+def _constant(view: RowView) -> Floats | None:
+    """Return c with Xc = 1, if the design has a constant or dummies that add up to one."""
+    names = view.layout.names
+    if "Intercept" in names and view.layout.formula is not None:
+        return np.eye(len(names))[names.index("Intercept")]
+    if view.rows is None or not names:
+        return None
+    dense, places = view.panel.dense[:-1], other_places(view.panel.dense, view.panel.sets)
+    for row in np.flatnonzero(np.ptp(dense, axis=1) == 0):
+        return np.eye(len(names))[places[row]] / dense[row, 0]
+    regressors = view.panel.values[:-1]
+    sizes = np.abs(regressors).max(axis=1)
+    scaled = regressors.T / sizes
+    shares = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
+    shares[np.abs(shares) < _NO_SHARE] = 0.0
+    return shares / sizes if np.abs(scaled @ shares - 1).max() < _EXACT else None
+
+
+def no_slopes(view: RowView) -> Stated | None:
+    """Return the null that the regressors explain no more than a constant, if they could."""
+    constant, coordinates = _constant(view), view.parameters.coordinates
+    rows = np.eye(len(view.layout.names))
+    if constant is not None:
+        pivot = int(np.argmax(np.abs(constant)))
+        rows = np.delete(rows - np.outer(constant / constant[pivot], rows[pivot]), pivot, axis=0)
+    if not len(rows):
+        return None
+    head = view.parameters.coefficients
+    linear = Constraint(rows @ coordinates.matrix[head], -rows @ coordinates.offset[head])
+    return Stated(Null(len(rows), linear, linear), "all coefficients but the constant are zero")
+
+
+def _r_squared(columns: Floats, weights: Floats, centre: bool) -> float:
+    """Return R² from [y, residual]."""
+    y, residual = columns
+    total = weights @ np.square(y - np.average(y, weights=weights) if centre else y)
+    if not total > _NO_VARIATION * (weights @ np.square(y)):
+        return math.nan
+    return float(1 - weights @ np.square(residual) / total)
+
+
+def r_squared(view: RowView) -> RSquared:
+    """Return the three measures. A fit without rows has none, and one without entities the last."""
+    if view.rows is None:
+        return RSquared()
+    panel, centre = view.panel, _constant(view) is not None
+    columns = np.array([panel.dense[-1], view.resids()])
+    weights = np.ones(len(panel.index)) if panel.weights is None else panel.weights
+    found = RSquared(overall=_r_squared(columns, weights, centre))
+    if "entity" in panel.key_sources:
+        entity = panel.keys["entity"]
+        totals = totals_by(entity.codes, len(entity.labels), weights[None])[0]
+        means = totals_by(entity.codes, len(totals), columns * weights) / totals
+        alike = np.ones(len(totals)) if panel.weights is None else totals
+        within = _r_squared(columns - means[:, entity.codes], weights, False)
+        found = found._replace(within=within, between=_r_squared(means, alike, centre))
+    if centre and len(panel.names) == 1:  # a constant alone explains nothing
+        return RSquared(*(share if math.isnan(share) else 0.0 for share in found))
+    return found

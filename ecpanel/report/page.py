@@ -1,0 +1,53 @@
+"""One page of facts, tables and notes, as plain strings. `text`, `html` and `latex` lay it out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
+
+Row = tuple[str, ...]  # a name, then figures. A row without a name continues the one above it.
+Table = tuple[Row, ...]  # the header, then the rows
+RULE: Row = ()
+
+
+class Note(NamedTuple):
+    """A remark for any reader, and advice for the one who has the fit at hand."""
+
+    remark: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.remark} {self.advice}".strip()
+
+
+@dataclass(frozen=True)
+class Page:
+    """The content."""
+
+    title: str
+    facts: tuple[tuple[str, str], ...]
+    tables: tuple[Table, ...]
+    notes: tuple[Note, ...]
+
+    def map(self, change: Callable[[str], str]) -> Page:
+        """Change every string, after making control characters such as newlines into spaces."""
+
+        def clean(string: str) -> str:
+            return change(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", string))
+
+        return Page(
+            clean(self.title),
+            tuple((clean(label), clean(value)) for label, value in self.facts),
+            tuple(tuple(tuple(map(clean, row)) for row in table) for table in self.tables),
+            tuple(Note(*map(clean, note)) for note in self.notes),
+        )
+
+    @property
+    def fact_rows(self) -> list[Row]:
+        """The facts in two columns of a label and a value."""
+        half = (len(self.facts) + 1) // 2
+        pairs = zip_longest(self.facts[:half], self.facts[half:], fillvalue=("", ""))
+        return [left + right for left, right in pairs]

@@ -1,0 +1,79 @@
+"""A finished table, in its three forms."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+from ecpanel.report import html, latex, text
+from ecpanel.report.page import Page
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A table of results. It prints as text, and a notebook shows it as HTML.
+
+    Examples
+    --------
+    >>> report = ecpanel.compare({"ML": fit, "REML": model.fit("reml")})
+    >>> print(report.as_text().splitlines()[0])
+    Dependent variable: log(goutput)
+    """
+
+    _page: Page
+
+    def as_text(self) -> str:
+        """Lay the table out as plain text.
+
+        Returns
+        -------
+        str
+            ASCII, apart from the data's own names.
+
+        Examples
+        --------
+        >>> "sigma2_time" in fit.summary.as_text()
+        True
+        """
+        return text.render(self._page)
+
+    def as_html(self) -> str:
+        """Lay the table out for a browser.
+
+        Returns
+        -------
+        str
+            An HTML fragment that carries its own style, and can be saved as a page.
+
+        Examples
+        --------
+        >>> fit.summary.as_html().startswith("<div")
+        True
+        """
+        return html.render(self._page)
+
+    def as_latex(self) -> str:
+        r"""Lay the table out for a paper.
+
+        Returns
+        -------
+        str
+            A LaTeX fragment that needs no package. It fits the width of an article's text and
+            breaks across pages. Its notes leave out the advice on what to call in Python.
+
+        Examples
+        --------
+        >>> r"\begin{tabular*}" in fit.summary.as_latex()
+        True
+        """
+        return latex.render(self._page)
+
+    def __repr__(self) -> str:
+        # A name that the console cannot encode would make print() raise.
+        return text.render(self._page, getattr(sys.stdout, "encoding", None) or "utf-8")
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()

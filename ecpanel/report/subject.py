@@ -1,0 +1,120 @@
+"""A fit as a report describes it: its rows of estimates, and the facts beside them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data.layout import FACTORS, RHO, Layout, unit
+from ecpanel.likelihood import moments
+from ecpanel.lrc.inference import TestResult, read_labels
+from ecpanel.lrc.options import Options
+from ecpanel.messages import EcpanelError
+from ecpanel.postfit.goodness import RSquared, no_slopes, r_squared
+from ecpanel.postfit.inference import Inference, Labels
+from ecpanel.postfit.view import RowView
+from ecpanel.report.fit import Fit
+
+KINDS = ("Coefficient", "Variance", "Correlation", "Expression")
+MARK = "(LR)"
+
+
+class Estimates(NamedTuple):
+    """The rows of a report, as `tidy` has them, with each one's `kind`."""
+
+    exact: pd.DataFrame
+    shown: pd.DataFrame  # with the likelihood-ratio interval joined to the `marked` rows
+    marked: list[str]
+    level: float
+    options: Options
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A fit's public members, with the parts that they rest on."""
+
+    fit: Fit
+    inference: Inference
+    view: RowView
+
+    @property
+    def layout(self) -> Layout:
+        """The model's shape."""
+        return self.view.layout
+
+    @property
+    def by_moments(self) -> bool:
+        """Whether the variances are moment estimates."""
+        return self.fit.method in moments.METHODS
+
+    @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return moments.METHODS.get(self.fit.method, self.fit.method.upper())
+
+    @cached_property
+    def groups(self) -> dict[str, int]:
+        """The sizes of the groupings over which a sandwich is summed."""
+        if self.fit.cov_type == "unadjusted":
+            return {}
+        return {name: found.size for name, found in self.view.groupings(self.fit.cov_type).items()}
+
+    @cached_property
+    def r_squared(self) -> RSquared:
+        """The within, between and overall R²."""
+        return r_squared(self.view)
+
+    def level_counts(self, columns: bool) -> dict[str, int]:
+        """Count each key's levels. With `columns`, a label also names the key's own."""
+        counts = {}
+        for key, count in self.layout.levels.items():
+            label = unit(key, True).capitalize() if key in FACTORS else f"Levels of {key}"
+            source = self.layout.key_names.get(key, key)
+            counts[f"{label} ({source})" if columns and source != key else label] = count
+        return counts
+
+    def overall(self, calibration: str | None = None) -> TestResult | None:
+        """Return Wald's test of all the slopes, unless there are none or too few clusters."""
+        null = no_slopes(self.view)
+        if null is not None and null.null.df < min(self.groups.values(), default=math.inf):
+            options = {"method": "wald", "information": "expected", "calibration": calibration}
+            with suppress(EcpanelError):
+                return self.inference.test(null, options)
+        return None
+
+    def kind(self, label: str) -> str:
+        """Say which of the `KINDS` a row is."""
+        owners = self.layout.names, self.layout.variance_names, (RHO,) * self.layout.serial
+        return next((k for k, own in zip(KINDS, owners, strict=False) if label in own), KINDS[-1])
+
+    def estimates(
+        self, level: float, parameters: Labels, keywords: Mapping[str, Any], pvalues: bool
+    ) -> Estimates:
+        """Compute the rows. A t test is for coefficients, so the others keep the default."""
+        options = Options.of(keywords, "level", "parameters", "digits")
+        labels = list(dict.fromkeys(read_labels(parameters, self.inference.objective.names)))
+        others = [row for row in labels if options.small_sample and self.kind(row) in KINDS[1:3]]
+        default = {"alternative": options.alternative, "progress": options.progress}
+        parts = ([row for row in labels if row not in others], keywords), (others, default)
+        tables = [self.inference.tidy(level, rows, own, pvalues) for rows, own in parts if rows]
+        exact = pd.concat(tables).loc[labels].assign(kind=list(map(self.kind, labels)))
+
+        # A moment estimate need not lie in the likelihood's set.
+        apart = ~exact["estimate"].between(exact["lower"], exact["upper"])
+        marked = list(exact.index[exact["lower"].isna() if self.by_moments else apart])
+        shown = exact
+        if marked:  # joining the sets can only raise the coverage
+            ratio = default | {"method": "lr", "calibration": "scaled"}
+            if options.calibration == "bootstrap":
+                ratio |= {"calibration": "bootstrap", "draws": options.draws, "seed": options.seed}
+            other = self.inference.tidy(level, marked, ratio, pvalues).reindex(exact.index)
+            widest = {"lower": np.fmin, "upper": np.fmax} | ({"pvalue": np.fmax} if pvalues else {})
+            shown = exact.assign(**{c: pick(exact[c], other[c]) for c, pick in widest.items()})
+        return Estimates(exact, shown, marked, float(level), options)

@@ -1,0 +1,163 @@
+"""The result of a fit: its estimates, tests and predictions, and the reports on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ecpanel.interop.conversion import to_linearmodels
+from ecpanel.interop.maketables import MakeTablesPlugin
+from ecpanel.progress import task
+from ecpanel.report import plots
+from ecpanel.report.subject import Subject
+from ecpanel.report.summary import Summary, summarise
+from ecpanel.results.estimates import Model
+from ecpanel.results.inference import Tests
+from ecpanel.results.rows import Predictions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin):
+    """An immutable fit, made by `ErrorComponents.fit`. Each table that it returns is a new one.
+
+    Attributes
+    ----------
+    model : ErrorComponents
+        What was fitted.
+    method, cov_type : str
+        How.
+
+    Notes
+    -----
+    A fit pickles, to move between processes. Pickle is not a storage format: save `tidy`.
+
+    Examples
+    --------
+    >>> model.fit("reml")
+    <ErrorComponentsResults: log(goutput), twoway effects, REML, 1026 rows; see .summary>
+    """
+
+    @property
+    def _subject(self) -> Subject:
+        return Subject(self, self._inference, self._view)
+
+    @property
+    def summary(self) -> Summary:
+        """The estimates with their p-values and 95% intervals. Call it for other options.
+
+        Examples
+        --------
+        >>> "Lower 95%" in fit.summary.as_text(), "Lower 90%" in fit.summary(0.9).as_text()
+        (True, True)
+        """
+        # With cached_property, an interval's warning would point at functools and not the caller.
+        if "_page" not in vars(self):
+            vars(self)["_page"] = summarise(self._subject, 0.95, None, None, {})
+        return Summary(vars(self)["_page"], self._subject)
+
+    def plot_statistic(
+        self, parameter: str, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the test statistic against a parameter, with its interval and Wald's curve.
+
+        Parameters
+        ----------
+        parameter : str
+            A name or an expression.
+        level : float
+            The coverage, not alpha. One below 0.5 gets a warning.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_statistic("sigma2_time").get_xlabel()
+        'sigma2_time'
+        """
+        with task("Plotting"):
+            return plots.plot_statistic(self, parameter, level, ax)
+
+    def plot_intervals(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        methods: Sequence[str] = ("lrc", "lr", "wald"),
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the intervals of several methods, in the parameters' own units.
+
+        If the parameters differ widely in size, the axis is logarithmic away from zero.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            Names of parameters, or expressions in them. By default, every parameter.
+        methods : list of str
+            Values of `test`'s `method`.
+        level : float
+            The coverage, not alpha. One below 0.5 gets a warning.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_intervals(["log(seed)", "log(size)"], methods=["lrc"]).get_xlabel()
+        '95% interval'
+        """
+        return plots.plot_intervals(self, parameters, methods, level, ax)
+
+    def plot_effects(
+        self, factor: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the ordered predicted effects, with their intervals, against normal quantiles.
+
+        Parameters
+        ----------
+        factor : str, optional
+            "entity", "time" or the name of one of the `other_effects`. By default, the model's
+            first.
+        level : float
+            The coverage, not alpha. One below 0.5 gets a warning.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_effects("entity").get_ylabel()
+        'Entity effect'
+        """
+        return plots.plot_effects(
+            self, self._layout.factors[0] if factor is None else factor, level, ax
+        )
+
+    def to_linearmodels(self) -> Any:
+        """Convert the fit for ``linearmodels.panel.compare``.
+
+        Returns
+        -------
+        linearmodels.panel.results.PanelResults
+            It has only the fields that that function reads.
+
+        Examples
+        --------
+        >>> fit.to_linearmodels().nobs
+        1026
+        """
+        return to_linearmodels(self._subject)

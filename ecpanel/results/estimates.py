@@ -1,0 +1,221 @@
+"""What a fit has estimated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecpanel.data.layout import Layout
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.lrc.objective import Convergence, Point, record
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.inference import Inference
+from ecpanel.postfit.view import RowView
+
+Model = TypeVar("Model")  # `ErrorComponents`, which imports this module
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Generic[Model]):
+    """The parts of a fit, and its estimates."""
+
+    model: Model
+    method: str
+    cov_type: str
+    _inference: Inference
+    _constant: float
+    _view: RowView
+
+    def __repr__(self) -> str:
+        return (
+            f"<ErrorComponentsResults: {self._layout.dependent}, {self._layout.effects} effects, "
+            f"{self.method.upper()}, {self.nobs} rows; see .summary>"
+        )
+
+    @property
+    def _objective(self) -> PanelObjective:
+        return self._inference.objective
+
+    @property
+    def _maxima(self) -> tuple[Point, ...]:
+        return self._inference.maxima
+
+    @property
+    def _layout(self) -> Layout:
+        return self._objective.parameters.layout
+
+    @cached_property
+    def _theta(self) -> Floats:
+        return self._objective.coordinates.to_user(self._maxima[0].theta)
+
+    @property
+    def _coefficients(self) -> slice:
+        return self._objective.parameters.coefficients
+
+    def _by_name(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, list(self._layout.names), float, name, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, by name.
+
+        Examples
+        --------
+        >>> print(f"{fit.params['log(seed)']:.4f}")
+        0.1971
+        """
+        return self._by_name(self._theta[self._coefficients], "parameter")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance: that of GLS, as in lme4, or the `cov_type`'s sandwich.
+
+        Examples
+        --------
+        >>> fit.cov.shape
+        (4, 4)
+        """
+        rows, names = (
+            self._objective.coordinates.matrix[self._coefficients],
+            list(self._layout.names),
+        )
+        return pd.DataFrame(rows @ self._inference.covariance @ rows.T, names, names)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The coefficients' standard errors.
+
+        Examples
+        --------
+        >>> print(f"{fit.std_errors['log(seed)']:.4f}")
+        0.0250
+        """
+        return self._by_name(np.sqrt(np.diag(self.cov)), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The coefficients over their standard errors.
+
+        Examples
+        --------
+        >>> print(f"{fit.tstats['log(seed)']:.1f}")
+        7.9
+        """
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `tstats`. For those that go with `conf_int`, see `tidy`.
+
+        Examples
+        --------
+        >>> bool((fit.pvalues < 0.001).all())
+        True
+        """
+        return self._by_name(2 * special.ndtr(-np.abs(self.tstats.to_numpy())), "pvalue")
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances. One that is estimated on the boundary is exactly 0.0.
+
+        Examples
+        --------
+        >>> print(f"{fit.variance_components['sigma2_time']:.4f}")
+        0.0315
+        """
+        names = list(self._layout.variance_names)
+        return pd.Series(
+            self._theta[self._objective.parameters.variances], names, name="variance", copy=True
+        )
+
+    @property
+    def rho_ar(self) -> float:
+        """The correlation of an entity's errors one period apart; 0.0 if they are independent.
+
+        Examples
+        --------
+        >>> fit.rho_ar
+        0.0
+        """
+        return self._objective.parameters.rho(self._theta) or 0.0
+
+    @property
+    def variance_decomposition(self) -> pd.Series:
+        """The effects' and the residual variance, and the effects' share, as in linearmodels.
+
+        Examples
+        --------
+        >>> print(f"{fit.variance_decomposition['Percent due to Effects']:.2f}")
+        0.36
+        """
+        parameters = self._objective.parameters
+        effects, resid = self._theta[parameters.effects].sum(), self._theta[parameters.resid]
+        labels = ["Effects", "Residual", "Percent due to Effects"]
+        values = [effects, resid, effects / (effects + resid)]
+        return pd.Series(values, labels, name="Variance Decomposition")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use.
+
+        Examples
+        --------
+        >>> fit.nobs
+        1026
+        """
+        return self._layout.nobs
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood or REML criterion at the estimates, with the constants of lme4.
+
+        Examples
+        --------
+        >>> print(f"{fit.loglik:.2f}")
+        -334.26
+        """
+        return self._maxima[0].value + self._constant
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the coefficients, the variances and any `rho_ar`.
+
+        Examples
+        --------
+        >>> print(f"{fit.aic:.1f}")
+        682.5
+        """
+        return 2 * len(self._theta) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of rows as the sample size.
+
+        Examples
+        --------
+        >>> print(f"{fit.bic:.1f}")
+        717.1
+        """
+        return len(self._theta) * math.log(self.nobs) - 2 * self.loglik
+
+    @property
+    def convergence(self) -> Convergence:
+        """The record of the maximisation.
+
+        It has `converged`; the `evaluations` in the best climb; the `decrement`, or squared
+        standard errors that are left to climb; and `maxima`, the log-likelihood at each local
+        maximum that was found.
+
+        Examples
+        --------
+        >>> fit.convergence.converged, len(fit.convergence.maxima)
+        (True, 1)
+        """
+        found = record(self._maxima)
+        return replace(found, maxima=tuple(value + self._constant for value in found.maxima))

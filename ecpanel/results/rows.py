@@ -1,0 +1,144 @@
+"""What a fit says of each row and each level."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ecpanel.lrc.options import check_level
+from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.numerics.compiled import Floats
+from ecpanel.progress import task
+from ecpanel.results.estimates import Estimates, Model
+
+
+class Predictions(Estimates[Model]):
+    """The residuals, effects and predictions."""
+
+    def _by_row(self, values: Floats, name: str) -> pd.DataFrame:
+        return pd.DataFrame({name: values}, self._view.panel.index.copy())
+
+    @property
+    def fitted_values(self) -> pd.DataFrame:
+        """The regressors times the coefficients, without the effects.
+
+        Examples
+        --------
+        >>> fit.fitted_values.shape
+        (1026, 1)
+        """
+        fitted = self._view.panel.combine(np.append(self._theta[self._coefficients], 0.0))
+        return self._by_row(fitted, "fitted_values")
+
+    @property
+    def resids(self) -> pd.Series:
+        """The dependent variable less `fitted_values`.
+
+        Examples
+        --------
+        >>> print(f"{fit.resids.std():.2f}")
+        0.39
+        """
+        return self._by_row(self._view.resids(), "residual")["residual"]
+
+    @property
+    def estimated_effects(self) -> pd.DataFrame:
+        """The sum of each row's predicted effects.
+
+        Examples
+        --------
+        >>> fit.estimated_effects.shape
+        (1026, 1)
+        """
+        return self._by_row(self._view.row_effects(), "estimated_effects")
+
+    @property
+    def idiosyncratic(self) -> pd.DataFrame:
+        """`resids` less `estimated_effects`.
+
+        Examples
+        --------
+        >>> fit.idiosyncratic.shape
+        (1026, 1)
+        """
+        return self._by_row(self._view.resids() - self._view.row_effects(), "idiosyncratic")
+
+    def predicted_effects(self, factor: str | None = None) -> pd.DataFrame:
+        """Predict the effect of each level of a factor.
+
+        Parameters
+        ----------
+        factor : str, optional
+            "entity", "time" or the name of one of the `other_effects`. By default, the model's
+            first.
+
+        Returns
+        -------
+        DataFrame
+            The `effect` and its `std_dev`, given the data and the estimates, as in lme4's
+            ``ranef``.
+
+        Examples
+        --------
+        >>> int(fit.predicted_effects("time")["effect"].idxmax())
+        5
+        """
+        with task("Predicting"):
+            return self._view.level_effects(self._layout.factors[0] if factor is None else factor)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effects: bool = True,
+        level: float | None = None,
+        weights: Any = None,
+        interval: str = "observation",
+    ) -> pd.DataFrame:
+        """Predict the dependent variable for new rows, or for the fit's own.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The new rows.
+        effects : bool
+            Whether to add the predicted effects; a level that was not seen has effect 0. With AR(1)
+            errors, a row in a period that its entity lacks also carries over the nearest residuals.
+        level : float, optional
+            The coverage of an interval. It allows for the errors in the coefficients and the
+            effects, but takes the variances as known.
+        weights : str or array, optional
+            Those of the new rows, if the fit is weighted.
+        interval : {"observation", "mean"}
+            Whether the interval is for a new observation, or for its mean over the new error and
+            the effects of unseen levels.
+
+        Returns
+        -------
+        DataFrame
+            The column `predictions` and, with a level, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> fit.predict(rice.head(2), level=0.95, interval="mean").shape
+        (2, 4)
+        """
+        check_choice("interval", interval, ("observation", "mean"))
+        if level is None and interval == "mean":
+            raise EcpanelError("interval='mean' needs its level, as in level=0.95.")
+        quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
+        noisy, head = level is not None and interval == "observation", self._coefficients
+        rows = self._view.new_rows(data, effects, weights, noisy)
+        spread = None if level is None else self._inference.covariance[head, head]
+        with task("Predicting"):
+            mean, error = self._view.predict(rows, spread, noisy)
+        mean += self._theta[self._coefficients] @ rows.regressors
+        table = pd.DataFrame({"predictions": mean}, rows.index.copy())
+        if quantile is None:
+            return table
+        return table.assign(
+            std_error=error, lower=mean - quantile * error, upper=mean + quantile * error
+        )
