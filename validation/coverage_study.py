@@ -1,8 +1,9 @@
 """Measure how often 95% intervals cover: python validation/coverage_study.py [--samples 2000]
 
-Every figure comes from the intervals themselves; an empty set does not cover. The results go to a
-CSV file cell by cell, and `--methods` measures only some of its columns again. `--report` only
-prints the tables and draws the picture from that file.
+The figures come from the intervals themselves; an empty set does not cover. The bootstrap's are
+costly, so after the first samples it only tests the true value, which a set holds if and only if
+that test accepts. The results go to a CSV file cell by cell, and `--methods` measures only some of
+its columns again. `--report` only prints the tables and draws the picture from that file.
 """
 
 import warnings
@@ -20,6 +21,7 @@ from ecpanel import EcpanelWarning
 
 # The bootstrap's level is the same for any count that makes 0.05 * (draws + 1) whole.
 DRAWS = 99
+BOOTSTRAP_LENGTHS = 100  # samples in which its limits are found
 
 
 def by_moments(model, method):
@@ -27,8 +29,22 @@ def by_moments(model, method):
     return model.fit(method).conf_int(parameters=["Intercept", "x"])
 
 
-def intervals(cell, rng, methods):
-    """Return the intervals of those methods that suit the cell, on one sample."""
+def measured(table, truth):
+    """Return by parameter whether the interval covers, its length, and whether it is empty."""
+    return {
+        name: (lower <= truth[name] <= upper, upper - lower, np.isnan(lower))
+        for name, (lower, upper) in zip(table.index, table.to_numpy().tolist(), strict=True)
+    }
+
+
+def tested(fit, truth, options):
+    """Return the same, from tests of the true values."""
+    pvalues = {name: fit.test({name: value}, **options).pval for name, value in truth.items()}
+    return {name: (pval > 0.05 + 1e-12, np.nan, np.nan) for name, pval in pvalues.items()}
+
+
+def measure(cell, rng, methods, with_limits):
+    """Measure those methods that suit the cell, on one sample."""
     model, names = sample(cell, rng), list(cell.truth)
     plain, (entities, periods, _) = cache(model.fit), DESIGNS[cell.design]
     robust = cache(lambda: model.fit(cov_type="robust").conf_int(parameters=names))
@@ -53,30 +69,32 @@ def intervals(cell, rng, methods):
         ways["KR"] = lambda: reml().conf_int(calibration="kenward_roger")
         ways |= {method: partial(by_moments, model, method) for method in MOMENTS}
         ways["bootstrap"] = lambda: plain().conf_int(**bootstrap)
-    return {method: find() for method, find in ways.items() if method in methods}
+    found = {}
+    for method in (method for method in ways if method in methods):
+        if method == "bootstrap" and not with_limits:
+            found[method] = tested(plain(), cell.truth, bootstrap)
+        else:
+            found[method] = measured(ways[method](), cell.truth)
+    return found
 
 
 def one_sample(task):
     cell, index, methods = task
     with warnings.catch_warnings(action="ignore", category=EcpanelWarning):
-        found = intervals(cell, np.random.default_rng([CELLS.index(cell), index]), methods)
-    return {
-        (method, name): pair
-        for method, table in found.items()
-        for name, pair in zip(table.index, table.to_numpy().tolist(), strict=True)
-    }
+        rng = np.random.default_rng([CELLS.index(cell), index])
+        found = measure(cell, rng, methods, index < BOOTSTRAP_LENGTHS)
+    return {(method, name): row for method, rows in found.items() for name, row in rows.items()}
 
 
 def summarise(cell, samples):
     rows = []
     for method, name in samples[0]:
-        lower, upper = np.array([found[method, name] for found in samples]).T
-        covered = (lower <= cell.truth[name]) & (cell.truth[name] <= upper)
+        covered, length, empty = np.array([found[method, name] for found in samples], float).T
         figures = {
             "samples": len(samples),
             "coverage": round(100 * covered.mean(), 2),
-            "median_length": float(f"{np.nanmedian(upper - lower):.4g}"),
-            "empty": round(100 * np.isnan(lower).mean(), 2),
+            "median_length": float(f"{np.nanmedian(length):.4g}"),
+            "empty": round(100 * np.nanmean(empty), 2),
         }
         rows.append({**cell._asdict(), "parameter": name, "method": method, **figures})
     return pd.DataFrame(rows)
