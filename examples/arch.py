@@ -136,6 +136,8 @@ def main() -> None:
                 [*design, *beside(cell, published[column :: len(LEVELS)], level)]
                 for (design, published), cell in zip(PUBLISHED.items(), pvalues, strict=True)
             ],
+            options.csv,
+            f"arch_{100 * level:.0f}",
         )
 
 

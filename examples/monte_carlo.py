@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from tqdm import tqdm
 
 from ecpanel.messages import EcpanelError, EcpanelWarning
@@ -26,6 +28,7 @@ def option_parser(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--quick", action="store_true", help="a few replications, as a check")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (all cores)")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--csv", type=Path, help="a folder in which to save the tables")
     return parser
 
 
@@ -92,9 +95,27 @@ def beside(pvalues: np.ndarray, published: Sequence[float], level: float = 0.05)
     ]
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table whose columns also line up in a terminal."""
+def save_table(path: Path, lines: list[list[str]]) -> None:
+    """Write a CSV file, with each published rate in a column of its own."""
+    columns = {}
+    for name, cells in pd.DataFrame(lines[1:], columns=lines[0]).items():
+        parts = cells.str.replace("*", "").str.removesuffix(")").str.split(" (", regex=False)
+        columns |= {name: parts.str[0], f"{name}, published": parts.str[1]}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(columns).dropna(axis=1).to_csv(path, index=False)
+
+
+def print_table(
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    folder: Path | None,
+    name: str,
+) -> None:
+    """Print a Markdown table whose columns line up in a terminal, and save it in any folder."""
     lines = [[str(cell) for cell in row] for row in [header, *rows]]
+    if folder is not None:
+        save_table(folder / f"{name}.csv", lines)
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * (width - 1) + ":" for width in widths])
     print(f"\n{title}\n")

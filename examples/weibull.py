@@ -145,6 +145,8 @@ def size_study(options: argparse.Namespace) -> None:
         "(published in brackets; bold: over three standard errors apart)",
         ["Imposed", "η", "n", *TESTS, *EXTRA],
         rows,
+        options.csv,
+        "weibull_size",
     )
 
 
@@ -163,6 +165,8 @@ def power_study(options: argparse.Namespace) -> None:
             for size, rates in curves.items()
             for i in shown
         ],
+        options.csv,
+        "weibull_power",
     )
     if options.figure:
         draw_power(grid, curves, options.figure)

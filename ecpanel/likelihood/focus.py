@@ -59,12 +59,14 @@ class Focus(Objective):
         score_variance: ScoreVariance | None,
         rows: Floats,
         peaks: Sequence[tuple[Point, Anchor]],
+        bounds: tuple[Floats, Floats],
     ) -> None:
         self._likelihood, self._equations = likelihood, equations
         self._score_variance = score_variance
         self._rows, self._kept = rows, len(rows)
         beta, count = peaks[0][0].theta[: likelihood.regressors], len(likelihood.moments)
         self._origin = rows @ beta
+        self.lower, self.upper = (side[len(beta) - self._kept :] for side in bounds)
         self.offset = np.append(beta, np.zeros(count))
         self.matrix = np.zeros((len(self.offset), self._kept + count))
         self.matrix[: len(beta), : self._kept] = (rows / np.sum(rows**2, axis=1)[:, None]).T

@@ -150,7 +150,14 @@ class PanelObjective(Objective):
             if on_coefficients + on_variances != 1:
                 return None
             rows = row[None, head][: int(on_coefficients)]
-            focus = Focus(likelihood, self._equations, self.score_variance, rows, peaks)
+            focus = Focus(
+                likelihood,
+                self._equations,
+                self.score_variance,
+                rows,
+                peaks,
+                self.parameters.bounds,
+            )
             return Narrowed(focus, focus.maxima, focus.offset, focus.matrix)
 
         return narrow

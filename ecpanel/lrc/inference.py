@@ -65,7 +65,7 @@ class TestResult:
     --------
     >>> result = fit.test("log(seed) = 0.2")
     >>> result.df, round(result.pval, 3)
-    (1, 0.907)
+    (1, 0.908)
     """
 
     __test__ = False  # not a case for pytest to collect

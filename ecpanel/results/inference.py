@@ -34,6 +34,8 @@ class Tests(Estimates[Model]):
             Equations such as ``"x1 + x2 = 1"``; values by name; a function of the parameters that
             is zero under the null; or a fit, to the same rows, of a model that is nested in this
             one.
+        **options
+            Any of those below, by name.
         method : {"lrc", "c_alpha", "lr", "lm", "wald", "clr"}
             The statistic. On a moment fit, a null on coefficients alone defaults to "wald".
         calibration : str, optional

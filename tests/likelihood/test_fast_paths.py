@@ -59,7 +59,13 @@ def test_focused_limits_are_the_plain_ones(variances, fitted, monkeypatch):
 )
 def test_focused_limits_with_other_options(options, monkeypatch):
     frame = designs.draw("villages", np.random.default_rng(1), 200, 6, weighted=True)
-    labels = ["Intercept", "x1 - 2 * x2", "sigma2_group", "sigma2_time + sigma2_entity", "x1 / x2"]
+    labels = [
+        "Intercept",
+        "x1 - 2 * x2",
+        "2 * sigma2_group",
+        "sigma2_time + sigma2_entity",
+        "x1 / x2",
+    ]
     fit = designs.build("villages", frame).fit(cov_type="robust")
     assert_same_limits(fit, monkeypatch, parameters=labels, **options)
 

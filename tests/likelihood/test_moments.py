@@ -120,6 +120,16 @@ def test_coefficients_get_walds_test_and_variances_the_likelihoods(cov_type):
                                reference.data("grunfeld").inv)  # fmt: skip
 
 
+def test_the_statistic_would_break_down_at_moment_estimates():
+    wages = ErrorComponents.from_formula(
+        "lwage ~ exp + wks + ed", reference.data("wages"), entity="id", effects="entity"
+    )
+    fit = wages.fit("swar")
+    null = {"sigma2_entity": fit.conf_int(parameters="sigma2_entity").upper.item()}
+    assert fit.test(null).stat == pytest.approx(3.8415, abs=1e-4)
+    assert abs(fit.test(null, unrestricted=estimates(fit)).stat) > 100
+
+
 def test_the_summary_reports_a_negative_estimate_and_a_rejected_one():
     fit = model("grunfeld_twoway").fit("swar")
     assert fit.variance_components["sigma2_time"] == 0

@@ -11,7 +11,7 @@ FOLDER = Path(__file__).parent
 
 
 def cases(package):
-    """The cases of "lme4", "plm", "lags" or "rlrsim", by name."""
+    """The cases of one JSON file, by name."""
     return json.loads((FOLDER / f"{package}.json").read_text(encoding="utf-8"))["cases"]
 
 
