@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import math
 
+import numba
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel
-from ecpanel.numerics.matrices import LAPACK_FROM, invert, leading, sweep
+from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel, locking_kernel
+from ecpanel.numerics.matrices import LAPACK_FROM, leading, positive_inverse, sweep
 from ecpanel.numerics.tolerances import DEPENDENT_ROWS, ROUNDING
 
 # How a solution ended, in order of gravity.
@@ -89,7 +90,7 @@ def _solve_free(matrix: Floats, equation: Integers, solution: Floats) -> int:
     diagonal = np.empty(size)
     for j in range(size):
         diagonal[j] = abs(matrix[j, j])
-    inverted = size >= LAPACK_FROM and _invert_free(matrix, equation)
+    inverted = size >= LAPACK_FROM and _sweep_by_lapack(matrix, equation)
     for j in range(size):
         if equation[j] == _FREE and not inverted:
             if not abs(matrix[j, j]) > ROUNDING * diagonal[j]:
@@ -108,29 +109,26 @@ def _solve_free(matrix: Floats, equation: Integers, solution: Floats) -> int:
     return status
 
 
-@internal
-def _invert_free(matrix: Floats, equation: Integers) -> bool:
+def _sweep_block(matrix: Floats, equation: Integers) -> bool:
     """Do what sweeping does to the free rows, at once, if their block is plainly definite."""
-    size = len(matrix)
-    inverse = leading(matrix, size, size)
-    for j in range(size):
-        if equation[j] != _FREE:
-            for i in range(size):
-                inverse[i, j] = inverse[j, i] = i == j
-    plain = math.isfinite(invert(inverse))
-    for j in range(size):
-        plain &= equation[j] != _FREE or ROUNDING * inverse[j, j] * matrix[j, j] < 1.0
-    if plain:
-        for i in range(size):
-            for fixed in range(size):
-                if equation[i] == _FREE and equation[fixed] != _FREE:
-                    for j in range(size):
-                        if equation[j] == _FREE:
-                            inverse[i, fixed] += inverse[i, j] * matrix[j, fixed]
-        for i in range(size):
-            for j in range(size):
-                matrix[i, j] = inverse[i, j]
-    return plain
+    free = equation == _FREE
+    block = matrix if free.all() else matrix[np.ix_(free, free)]
+    inverse = positive_inverse(block)
+    if not (ROUNDING * np.diag(inverse) * np.diag(block) < 1.0).all():
+        return False
+    if free.all():
+        matrix[:] = inverse
+    else:
+        matrix[np.ix_(free, ~free)] = inverse @ matrix[np.ix_(free, ~free)]
+        matrix[np.ix_(free, free)] = inverse
+    return True
+
+
+@locking_kernel
+def _sweep_by_lapack(matrix: Floats, equation: Integers) -> bool:
+    with numba.objmode(swept="boolean"):
+        swept = _sweep_block(matrix, equation)
+    return swept
 
 
 @inlined

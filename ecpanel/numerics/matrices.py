@@ -135,11 +135,11 @@ def invert(matrix: Floats) -> float:
 
 
 def positive_inverse(matrix: Floats) -> Floats:
-    """Return the inverse of a positive definite matrix."""
+    """Return the inverse of a symmetric matrix, or NaN unless it is positive definite."""
     inverse = matrix.copy()
-    if len(inverse):
-        _invert_upper(inverse)
-    return np.triu(inverse) + np.triu(inverse, 1).T
+    if len(inverse) and math.isnan(_invert_upper(inverse)):
+        return inverse * math.nan
+    return np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse)
 
 
 def inverse_root_times(apply: Callable[[Floats], Floats], vector: Floats) -> Floats:
