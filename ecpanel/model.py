@@ -176,7 +176,7 @@ class ErrorComponents:
 
     @property
     def param_names(self) -> tuple[str, ...]:
-        """The parameters in order: the coefficients, then the variances, then any `rho_ar`.
+        """The names of the coefficients, then of the variances, then any `rho_ar`.
 
         Examples
         --------
@@ -187,7 +187,7 @@ class ErrorComponents:
 
     @property
     def effects(self) -> str:
-        """Which effects the model has: "twoway", "entity" or "time".
+        """Whether the effects are "twoway", "entity" or "time".
 
         Examples
         --------
@@ -198,7 +198,7 @@ class ErrorComponents:
 
     @property
     def errors(self) -> str:
-        """The errors' structure: "independent" or "ar1".
+        """Whether the errors are "independent" or "ar1".
 
         Examples
         --------

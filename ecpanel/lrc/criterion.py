@@ -41,23 +41,23 @@ class Criterion:
 
     Parameters
     ----------
-    value, score, hessian
+    value, score, hessian : callable
         Functions of the parameter array: the criterion, its gradient and its second derivative.
         `value` may be minus infinity outside the domain.
-    names
+    names : sequence of str
         The parameters' names, in order.
-    nobs
+    nobs : int
         The sample size n.
-    scale
+    scale : str
         "sum" if every function here returns a sum over the sample, "mean" if that over `nobs`.
-    bounds
+    bounds : dict, optional
         ``{name: (low, high)}``, with None for an open side.
-    information
+    information : callable, optional
         Minus the expected Hessian. If given, tests use it in place of the Hessian.
-    score_variance
+    score_variance : callable, optional
         The variance of the summed score, over `nobs` if `scale` is "mean". Without it the
         information equality is assumed.
-    simulate
+    simulate : callable, optional
         `simulate(theta, rng)` returns the criterion of a sample drawn at `theta`.
 
     Examples

@@ -50,14 +50,22 @@ class TestResult:
         alternative it is the signed root, or t: positive where the data lie above the null.
     pval : float
         The p-value.
-    df, df_denom : int, float or None
-        The number of restrictions, and the denominator degrees of freedom of a t or F test.
+    df : int
+        The number of restrictions.
+    df_denom : float or None
+        The denominator degrees of freedom of a t or F test.
     null : str
         The hypothesis in words.
-    method, calibration, alternative : str
-        The options that were used.
-    draws, failed_draws : int
-        The number of simulated samples, and of those that gave no statistic.
+    method : str
+        The statistic that was used.
+    calibration : str
+        How the p-value was found.
+    alternative : str
+        The side of the null that was tested.
+    draws : int
+        The number of simulated samples.
+    failed_draws : int
+        How many of them gave no statistic.
     restricted : ndarray or None
         The estimate under the null, if the test used one.
 

@@ -28,8 +28,10 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
     ----------
     model : ErrorComponents
         What was fitted.
-    method, cov_type : str
-        How.
+    method : str
+        The estimator, such as "ml" or "reml".
+    cov_type : str
+        The kind of standard errors and tests, as given to `ErrorComponents.fit`.
 
     Notes
     -----

@@ -74,7 +74,7 @@ class Estimates(Generic[Model]):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The coefficients' covariance: that of GLS, as in lme4, or the `cov_type`'s sandwich.
+        """The coefficients' covariance, from GLS as in lme4, or the `cov_type`'s sandwich.
 
         Examples
         --------
