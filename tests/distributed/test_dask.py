@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -325,9 +326,22 @@ def fits():
         return build(lazy(panel())).fit(), build(panel()).fit()
 
 
+def read_summary(fit):
+    """Return the facts at the head of the summary, and the text below them."""
+    head, body = str(fit.summary).split("\n\n", 1)
+    cells = [cell for line in head.splitlines()[2:] for cell in re.split(" {2,}", line)]
+    return dict(zip(cells[::2], cells[1::2], strict=True)), body
+
+
+def test_the_summary_lacks_only_r_squared(fits):
+    (facts, body), (all_facts, expected_body) = map(read_summary, fits)
+    for kind in ("within", "between", "overall"):
+        del all_facts[f"R-squared {kind}"]
+    assert facts == all_facts
+    assert body == expected_body
+
+
 def test_inference_from_the_sums(fits):
-    found, expected = fits
-    assert str(found.summary) == str(expected.summary)
     for options in ({}, {"method": "wald"}, {"calibration": "weighted"}):
         first, second = (fit.test("x = 1", **options) for fit in fits)
         assert_allclose([first.stat, first.pval], [second.stat, second.pval], rtol=1e-9)
