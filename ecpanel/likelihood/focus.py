@@ -31,9 +31,8 @@ _REACH = 0.25  # the relative change in V beyond which a polynomial is no guide
 _MOST_ANCHORS = 4  # for one fit, before it is left to the exact climb
 _AT_LIMIT = 4.0  # about the statistic there
 _FACTOR_GAIN = 4.0  # a margin for directions in which the sandwich is much larger
-_PULL = (
-    0.1  # a null that pulls the effects' variances by fewer standard errors makes no new maximum
-)
+# A null that pulls the effects' variances by fewer standard errors makes no new maximum.
+_PULL = 0.1
 
 
 class _Model(NamedTuple):

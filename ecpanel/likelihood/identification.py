@@ -9,7 +9,7 @@ import numpy as np
 from ecpanel.likelihood.blocks import Blocks
 from ecpanel.likelihood.nesting import Nesting
 from ecpanel.likelihood.search import Likelihood
-from ecpanel.likelihood.sketch import within_fit
+from ecpanel.likelihood.sketch import within_dof, within_fit
 from ecpanel.numerics.tolerances import EPSILON
 
 MAX_DENSE_LEVELS = 10_000  # the order of the largest matrix to invert; many blocks count as one
@@ -84,4 +84,4 @@ def check_residual(likelihood: Likelihood, nesting: Nesting) -> None:
     fit = within_fit(likelihood.sketch, likelihood.nobs)
     # The working columns have mean square one, which sets the rounding error of the sum.
     if fit.squares < likelihood.nobs * EPSILON * (10 + fit.combination @ fit.combination):
-        raise NoResidualError(fit.dof(nesting, likelihood.nobs))
+        raise NoResidualError(within_dof(fit, nesting, likelihood.nobs))

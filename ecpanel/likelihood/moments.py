@@ -16,7 +16,7 @@ from scipy import sparse
 from ecpanel.data.layout import Layout, unit
 from ecpanel.likelihood.rows import Rows, indicators
 from ecpanel.likelihood.search import Likelihood
-from ecpanel.likelihood.sketch import pseudo_inverse
+from ecpanel.likelihood.sketch import fit_cross_product
 from ecpanel.lrc.objective import Point
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
@@ -39,20 +39,17 @@ class _Projection(NamedTuple):
 
 
 class _Regression(NamedTuple):
-    """Least squares on the projected rows, without the regressors that the projection removes."""
+    """A regression on projected rows, and the moments of its residuals."""
 
     projection: _Projection
+    combination: Floats  # (−β, 1), which turns M into the residuals
     inverse: Floats
     rank: int
 
     @classmethod
     def of(cls, projection: _Projection, nobs: int) -> _Regression:
-        return cls(projection, *pseudo_inverse(projection.cross[:-1, :-1], nobs))
-
-    @property
-    def combination(self) -> Floats:
-        """(−β, 1), which turns M into the residuals."""
-        return np.append(-self.inverse @ self.projection.cross[:-1, -1], 1.0)
+        fit = fit_cross_product(projection.cross, nobs)
+        return cls(projection, fit.combination, fit.inverse, fit.rank)
 
     def squares(self, form: _Projection) -> float:
         """Return the residuals' sum of squares, after another projection."""

@@ -98,31 +98,33 @@ def sketch_strata(sums: Sums, shift: Floats, blocks: Blocks, nesting: Nesting, n
     return closed_form(np.array(products), loadings, np.maximum(_dimensions(nesting, nobs), 1.0))
 
 
-class WithinFit(NamedTuple):
-    """The fixed-effects regression."""
+class CrossFit(NamedTuple):
+    """Least squares on projected rows, without the regressors that the projection removes."""
 
-    combination: Floats  # (−β, 1); regressors that the effects absorb have coefficients of zero
+    combination: Floats  # (−β, 1), which turns M into the residuals
     squares: float  # of the residuals
+    inverse: Floats  # of the regressors' cross-product, where they still vary
     rank: int  # of the regressors that are left
 
-    def dof(self, nesting: Nesting, nobs: int) -> int:
-        """Return the residuals' degrees of freedom."""
-        return int(_dimensions(nesting, nobs)[0]) - self.rank
 
-
-def pseudo_inverse(cross: Floats, nobs: int) -> tuple[Floats, int]:
-    """Invert projected regressors' cross-product where they still vary, and return its rank."""
-    values, vectors = np.linalg.eigh(cross)
+def fit_cross_product(cross: Floats, nobs: int) -> CrossFit:
+    """Regress the last column on the others, given their cross-product after a projection."""
+    values, vectors = np.linalg.eigh(cross[:-1, :-1])
     varies = values > ROUNDING * max(nobs, values.max(initial=0.0))
-    return vectors[:, varies] / values[varies] @ vectors[:, varies].T, int(varies.sum())
+    inverse = vectors[:, varies] / values[varies] @ vectors[:, varies].T
+    combination = np.append(-inverse @ cross[:-1, -1], 1.0)
+    squares = float(combination @ cross @ combination)
+    return CrossFit(combination, squares, inverse, int(varies.sum()))
 
 
-def within_fit(sketch: Strata, nobs: int) -> WithinFit:
+def within_fit(sketch: Strata, nobs: int) -> CrossFit:
     """Regress within the levels of all factors."""
-    within = sketch.products[0]
-    inverse, rank = pseudo_inverse(within[:-1, :-1], nobs)
-    combination = np.append(-inverse @ within[:-1, -1], 1.0)
-    return WithinFit(combination, float(combination @ within @ combination), rank)
+    return fit_cross_product(sketch.products[0], nobs)
+
+
+def within_dof(fit: CrossFit, nesting: Nesting, nobs: int) -> int:
+    """Return the degrees of freedom that such a regression leaves."""
+    return int(_dimensions(nesting, nobs)[0]) - fit.rank
 
 
 def moment_estimates(sketch: Strata, nobs: int) -> Floats:

@@ -319,7 +319,8 @@ class CriterionFit:
         ['exp(size)']
         """
         keywords = self._keywords(options)
-        return find_intervals(self._objective, [self._point], level, parameters, keywords)
+        found = find_intervals(self._objective, [self._point], level, parameters, keywords)
+        return {label: finding.interval for label, finding in found.items()}
 
 
 def _fit_at(objective: _UserObjective, point: Point, done: Convergence | None) -> CriterionFit:

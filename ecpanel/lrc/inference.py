@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ecpanel.lrc.hypotheses.nulls import (
 from ecpanel.lrc.intervals.inversion import Interval, Inversion, around
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
-from ecpanel.lrc.procedure import Procedure
+from ecpanel.lrc.procedure import Outcome, Procedure
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
@@ -145,18 +145,12 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
             options.small_sample, options.alternative, df_denom=law.df_denom,
         )  # fmt: skip
     restricted = procedure.restrict(null, procedure.maxima, True, options.restricted)
-    estimate = None
-    if restricted:
-        procedure.check_regular(null, restricted[0])
-        estimate = objective.coordinates.to_user(restricted[0].theta)
-        null, implied = procedure.spell_out(null, restricted)
-        label += f" (so {implied})" if implied else ""
-        _check_sides(options, null, label)
-    outcome = procedure.judge(null, restricted)
+    outcome, null, label = _judge_in_full(procedure, null, label, restricted)
+    estimate = objective.coordinates.to_user(restricted[0].theta) if restricted else None
     procedure.report()
     return TestResult(
         -outcome.statistic + 0.0 if options.alternative == "less" else outcome.statistic + 0.0,
-        outcome.distribution.p_value(outcome.statistic),
+        outcome.p_value,
         null.df,
         label,
         options.method,
@@ -166,6 +160,18 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
         outcome.distribution.failed,
         estimate,
     )
+
+
+def _judge_in_full(
+    procedure: Procedure, null: Null, label: str, restricted: list[Point]
+) -> tuple[Outcome, Null, str]:
+    """Judge a null with the equations that the bounds imply, and return it so completed."""
+    if restricted:
+        procedure.check_regular(null, restricted[0])
+        null, implied = procedure.spell_out(null, restricted)
+        label += f" (so {implied})" if implied else ""
+        _check_sides(procedure.options, null, label)
+    return procedure.judge(null, restricted), null, label
 
 
 def read_labels(parameters: str | Iterable[str] | None, names: Sequence[str]) -> list[str]:
@@ -179,13 +185,21 @@ def read_labels(parameters: str | Iterable[str] | None, names: Sequence[str]) ->
     return labels  # type: ignore[return-value]
 
 
+class Finding(NamedTuple):
+    """What one test says of a quantity."""
+
+    interval: Interval
+    p_value: float  # of the null that it is 0; NaN if that was not asked for, or cannot be tested
+
+
 def find_intervals(
     objective: Objective,
     maxima: Sequence[Point],
     level: float,
     parameters: str | Iterable[str] | None,
     keywords: Mapping[str, Any],
-) -> dict[str, Interval]:
+    pvalues: bool = False,
+) -> dict[str, Finding]:
     """Invert a test for each of the parameters or expressions."""
     options, level = Options.of(keywords, "level", "parameters"), check_level(level)
     labels = read_labels(parameters, objective.names)
@@ -200,58 +214,39 @@ def find_intervals(
             f"least draws={math.ceil(1 / (1 - level) - 1 - 1e-9)}."
         )
     with task("Intervals", len(labels), options.progress) as progress, threads_for(objective.order):
-        procedure, intervals = Procedure(objective, maxima, options), {}
+        procedure, found = Procedure(objective, maxima, options), {}
         quantities = [read_quantity(label, objective, procedure.free) for label in labels]
+        find = _find_by_t if options.small_sample else _find_by_inversion
         for label, quantity in zip(labels, quantities, strict=True):
-            intervals[label] = _interval(procedure, quantity, label, level)
-            progress.done += 1
-    procedure.report()
-    return intervals
-
-
-def _interval(procedure: Procedure, quantity: Quantity, label: str, level: float) -> Interval:
-    options = procedure.options
-    if not options.small_sample:
-        return Inversion(*procedure.narrowed(quantity), label, level).interval()
-    estimate, gradient = quantity.at(procedure.free.theta)
-    tail = (1 - level) / (1 if options.one_sided else 2)
-    reach = procedure.approximate(gradient[None]).reach(tail)
-    return around(estimate, reach, quantity, options.alternative)
-
-
-def p_values_of_zero(
-    objective: Objective,
-    maxima: Sequence[Point],
-    labels: Sequence[str],
-    keywords: Mapping[str, Any],
-) -> dict[str, float]:
-    """Test that each quantity is 0, by the test that `find_intervals` inverts; NaN if it cannot."""
-    options, found = Options.of(keywords), dict.fromkeys(labels, math.nan)
-    with task("P-values", len(labels), options.progress) as progress, threads_for(objective.order):
-        procedure = Procedure(objective, maxima, options)
-        for label in labels:
-            quantity = read_quantity(label, objective, procedure.free)
-            if quantity.range[0] <= 0 <= quantity.range[1]:
-                with suppress(EcpanelError):
-                    found[label] = _p_value_of_zero(procedure, quantity)
+            tests_zero = pvalues and quantity.range[0] <= 0 <= quantity.range[1]
+            found[label] = find(procedure, quantity, label, level, tests_zero)
             progress.done += 1
     procedure.report()
     return found
 
 
-def _p_value_of_zero(whole: Procedure, quantity: Quantity) -> float:
-    options = whole.options
-    if options.small_sample:
-        estimate, gradient = quantity.at(whole.free.theta)
-        return whole.approximate(gradient[None]).test(np.array([estimate]), options.alternative)[1]
+def _find_by_t(
+    procedure: Procedure, quantity: Quantity, label: str, level: float, tests_zero: bool
+) -> Finding:
+    options = procedure.options
+    estimate, gradient = quantity.at(procedure.free.theta)
+    law = procedure.approximate(gradient[None])
+    reach = law.reach((1 - level) / (1 if options.one_sided else 2))
+    p_value = law.test(np.array([estimate]), options.alternative)[1] if tests_zero else math.nan
+    return Finding(around(estimate, reach, quantity, options.alternative), p_value)
+
+
+def _find_by_inversion(
+    whole: Procedure, quantity: Quantity, label: str, level: float, tests_zero: bool
+) -> Finding:
     procedure, quantity = whole.narrowed(quantity)
-    null, rule = quantity.null(0.0), options.restricted
-    restricted = procedure.restrict(
-        null, procedure.maxima, True, rule(0.0) if callable(rule) else None
-    )
-    if restricted and procedure is whole:
-        procedure.check_regular(null, restricted[0])
-        null = procedure.spell_out(null, restricted)[0]
-        _check_sides(options, null, "the null")
-    outcome = procedure.judge(null, restricted)
-    return outcome.distribution.p_value(outcome.statistic)
+    interval = Inversion(procedure, quantity, label, level).interval()
+    if tests_zero:
+        with suppress(EcpanelError):
+            null, rule = quantity.null(0.0), procedure.options.restricted
+            supplied = rule(0.0) if callable(rule) else None
+            restricted = procedure.restrict(null, procedure.maxima, True, supplied)
+            if procedure is not whole:  # a narrowed null is linear, and implies no other
+                return Finding(interval, procedure.judge(null, restricted).p_value)
+            return Finding(interval, _judge_in_full(whole, null, label, restricted)[0].p_value)
+    return Finding(interval, math.nan)

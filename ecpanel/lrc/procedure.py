@@ -58,6 +58,11 @@ class Outcome(NamedTuple):
     distribution: ChiSquare | Simulated
     restricted: list[Point]
 
+    @property
+    def p_value(self) -> float:
+        """The chance of a statistic at least as large, under the null."""
+        return self.distribution.p_value(self.statistic)
+
 
 class Procedure:
     """Serves one call of `test` or `conf_int`, and gathers the warnings that the call owes."""

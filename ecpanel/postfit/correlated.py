@@ -12,7 +12,7 @@ from ecpanel.data import Layout, Panel
 from ecpanel.data.expressions import Expression
 from ecpanel.data.layout import FACTORS
 from ecpanel.likelihood.rank import find_dependence
-from ecpanel.likelihood.rows import totals_by
+from ecpanel.likelihood.survey import upper_triangle
 from ecpanel.messages import listing
 from ecpanel.numerics.compiled import Floats
 
@@ -49,19 +49,15 @@ def _regressor_code(panel: Panel) -> dict[str, str]:
 
 
 def _independent(columns: Floats) -> list[int]:
-    triangle = np.zeros((len(columns), len(columns)))
-    triangle[: columns.shape[1]] = np.linalg.qr(columns.T, mode="r")
-    return find_dependence(triangle).kept.tolist()
+    return find_dependence(upper_triangle(columns.copy().T)).kept.tolist()
 
 
-def correlated_effects_remedy(panel: Panel, layout: Layout) -> str:
+def correlated_effects_remedy(panel: Panel, layout: Layout, regressors: Floats) -> str:
     """Add to the formula each regressor's mean that is new, while the levels can bear them."""
-    regressors = design = panel.values[:-1]
-    weights = np.ones(layout.nobs) if panel.weights is None else panel.weights
-    code, added, unwritten = _regressor_code(panel), [], []
+    code, design, added, unwritten = _regressor_code(panel), regressors, [], []
     for factor in (factor for factor in FACTORS if factor in layout.factors):
         codes, count = panel.keys[factor].codes, layout.levels[factor]
-        means = totals_by(codes, count, regressors * weights) / np.bincount(codes, weights)
+        means = panel.level_means(factor, regressors)
         lengths = np.linalg.norm([means[:, codes], regressors], axis=2)
         means[lengths[0] < _NEGLIGIBLE * lengths[1]] = 0.0
         if len(_independent(means)) + 2 > count:  # they would leave nothing for the variance

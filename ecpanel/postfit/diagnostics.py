@@ -138,6 +138,7 @@ def _normality(residuals: Floats) -> _Outcome:
 def diagnose(ml: Inference, view: RowView, hausman: Callable[[], TestResult]) -> list[Diagnostic]:
     """Run the tests on the Gaussian maximum-likelihood fit `ml`, whose rows are `view`."""
     panel, layout, residuals = view.panel, view.layout, view.white_residuals()
+    regressors = panel.values[:-1]
     persistent = "ErrorComponents.from_formula(..., errors='ar1'), or fit(cov_type='clustered')"
     if layout.serial:
         persistent = f"Keep errors='ar1'; fit.conf_int(parameters={RHO!r}) gives its size"
@@ -150,11 +151,11 @@ def diagnose(ml: Inference, view: RowView, hausman: Callable[[], TestResult]) ->
         _row(
             "correlated effects", "Hausman, as in Mundlak (1978)",
             "effects uncorrelated with regressors",
-            lambda: _Outcome.of(hausman()), correlated_effects_remedy(panel, layout),
+            lambda: _Outcome.of(hausman()), correlated_effects_remedy(panel, layout, regressors),
         ),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",
-            partial(_heteroskedasticity, residuals, panel.values[:-1]), _ROBUST,
+            partial(_heteroskedasticity, residuals, regressors), _ROBUST,
         ),
         _row(
             "non-normality", "Jarque and Bera (1987)", "normal errors",

@@ -23,11 +23,8 @@ from ecpanel.postfit.errors import IndependentErrors
 
 _DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
 _NO_SHRINKAGE = 1e30  # for the major factor, which needs no ridge
-_STEP, _TAIL, _PLAIN = (
-    0.65,
-    15.0,
-    1e-4,
-)  # of the integral for V^-½; below the last, V is as good as I
+_STEP, _TAIL = 0.65, 15.0  # of the integral for V^-½
+_PLAIN = 1e-4  # the loading below which V is as good as I
 
 
 class Split(NamedTuple):

@@ -55,11 +55,8 @@ class SerialErrors(IndependentErrors):
         self.rho, self._order = rho, order_in_time(rows)
         order, gaps, link = self._order
         self._pairs, inner = pairs_at(rho, gaps), np.flatnonzero(link)
-        self.link, self.later, self._earlier = (
-            link[inner],
-            order[inner],
-            order[inner - 1],
-        )  # by pair
+        # by pair
+        self.link, self.later, self._earlier = link[inner], order[inner], order[inner - 1]
         roots = sparse.diags_array(np.sqrt(self.weights), format="csr")
         later, earlier = roots[self.later], roots[self._earlier]
         self.squares = {DIFFERENCE: later - earlier, SUM: later + earlier}  # of shape (pairs, n)

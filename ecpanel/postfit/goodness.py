@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.data.indicators import other_places
-from ecpanel.likelihood.rows import totals_by
 from ecpanel.lrc.hypotheses.nulls import Null, Stated
 from ecpanel.lrc.objective import Constraint
 from ecpanel.numerics.compiled import Floats
@@ -26,7 +25,7 @@ class RSquared(NamedTuple):
     overall: float = math.nan
 
 
-def _constant(view: RowView) -> Floats | None:
+def find_constant(view: RowView) -> Floats | None:
     """Return c with Xc = 1, if the design has a constant or dummies that add up to one."""
     names = view.layout.names
     if "Intercept" in names and view.layout.formula is not None:
@@ -44,10 +43,9 @@ def _constant(view: RowView) -> Floats | None:
     return shares / sizes if np.abs(scaled @ shares - 1).max() < _EXACT else None
 
 
-def no_slopes(view: RowView) -> Stated | None:
+def no_slopes(view: RowView, constant: Floats | None) -> Stated | None:
     """Return the null that the regressors explain no more than a constant, if they could."""
-    constant, coordinates = _constant(view), view.parameters.coordinates
-    rows = np.eye(len(view.layout.names))
+    rows, coordinates = np.eye(len(view.layout.names)), view.parameters.coordinates
     if constant is not None:
         pivot = int(np.argmax(np.abs(constant)))
         rows = np.delete(rows - np.outer(constant / constant[pivot], rows[pivot]), pivot, axis=0)
@@ -67,20 +65,18 @@ def _r_squared(columns: Floats, weights: Floats, centre: bool) -> float:
     return float(1 - weights @ np.square(residual) / total)
 
 
-def r_squared(view: RowView) -> RSquared:
+def r_squared(view: RowView, constant: Floats | None) -> RSquared:
     """Return the three measures. A fit without rows has none, and one without entities the last."""
     if view.rows is None:
         return RSquared()
-    panel, centre = view.panel, _constant(view) is not None
+    panel, centre = view.panel, constant is not None
     columns = np.array([panel.dense[-1], view.resids()])
-    weights = np.ones(len(panel.index)) if panel.weights is None else panel.weights
+    weights = panel.row_weights
     found = RSquared(overall=_r_squared(columns, weights, centre))
     if "entity" in panel.key_sources:
-        entity = panel.keys["entity"]
-        totals = totals_by(entity.codes, len(entity.labels), weights[None])[0]
-        means = totals_by(entity.codes, len(totals), columns * weights) / totals
-        alike = np.ones(len(totals)) if panel.weights is None else totals
-        within = _r_squared(columns - means[:, entity.codes], weights, False)
+        codes, means = panel.keys["entity"].codes, panel.level_means("entity", columns)
+        alike = np.ones(means.shape[1]) if panel.weights is None else np.bincount(codes, weights)
+        within = _r_squared(columns - means[:, codes], weights, False)
         found = found._replace(within=within, between=_r_squared(means, alike, centre))
     if centre and len(panel.names) == 1:  # a constant alone explains nothing
         return RSquared(*(share if math.isnan(share) else 0.0 for share in found))

@@ -15,13 +15,7 @@ from ecpanel.likelihood.moments import Moments, check_covered, generalised_least
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.prepare import rows_of
 from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis, read_quantity
-from ecpanel.lrc.inference import (
-    TestResult,
-    find_intervals,
-    p_values_of_zero,
-    read_labels,
-    run_test,
-)
+from ecpanel.lrc.inference import Finding, TestResult, find_intervals, read_labels, run_test
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.statistics import covariance
@@ -61,33 +55,29 @@ class Inference:
         """Say which fit tests which of the quantities, and with which options."""
         return [(self, labels, keywords)]
 
-    def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
+    def intervals(
+        self, level: float, labels: Labels, keywords: Mapping[str, Any], pvalues: bool = False
+    ) -> pd.DataFrame:
         """Return the limits of some quantities; by default, of all that the test applies to."""
         layout, options = self.objective.parameters.layout, _options(keywords)
-        found: dict[str, tuple[float, float]] = {}
+        found: dict[str, Finding] = {}
         names = layout.names if options.small_sample and layout.names else self.objective.names
         rows = read_labels(labels, names)
         for fit, own, chosen in self._routes(rows, keywords):
-            found |= find_intervals(fit.objective, fit.maxima, level, own, chosen)
-        limits = {row: found[row] for row in rows}
+            found |= find_intervals(fit.objective, fit.maxima, level, own, chosen, pvalues)
+        limits = {row: found[row].interval for row in rows}
         table = pd.DataFrame(np.array(list(limits.values())), list(limits), ["lower", "upper"])
         if layout.serial and RHO in found:  # Wald's limits know no bounds
             table.loc[RHO] = table.loc[RHO].clip(-1.0, 1.0)
+        if pvalues:
+            table["pvalue"] = [found[row].p_value for row in limits]
         return table
 
     def tidy(
         self, level: float, labels: Labels, keywords: Mapping[str, Any], pvalues: bool
     ) -> pd.DataFrame:
         """Return the intervals, with the estimates, standard errors and p-values that they suit."""
-        options = _options(keywords)
-        if options.simulates:  # the p-values must have the intervals' draws
-            keywords = {**keywords, "seed": options.entropy()}
-        table = self.intervals(level, labels, keywords)
-        if pvalues:
-            table["pvalue"] = np.nan
-            for fit, own, chosen in self._routes(list(table.index), keywords):
-                tested = p_values_of_zero(fit.objective, fit.maxima, own, chosen)
-                table.loc[own, "pvalue"] = list(tested.values())
+        options, table = _options(keywords), self.intervals(level, labels, keywords, pvalues)
         best = self.maxima[0]
         found = [read_quantity(row, self.objective, best).at(best.theta) for row in table.index]
         if options.small_sample:

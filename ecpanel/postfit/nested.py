@@ -43,13 +43,10 @@ def _row_order(larger: RowView, smaller: RowView) -> Integers:
     orders = [np.arange(len(ours.index))]
     if ours.index.is_unique and theirs.index.is_unique and ours.index.isin(theirs.index).all():
         orders.insert(0, theirs.index.get_indexer(ours.index))
-    y, weights = ours.dense[-1], [np.ones(len(ours.index))] * 2
-    weights = [
-        w if p.weights is None else p.weights for p, w in zip((ours, theirs), weights, strict=True)
-    ]
+    y = ours.dense[-1]
     for order in orders:
         if np.allclose(theirs.dense[-1, order], y, rtol=0, atol=_SAME * np.abs(y).max()):
-            ratio = weights[0] / weights[1][order]
+            ratio = ours.row_weights / theirs.row_weights[order]
             if np.ptp(ratio) > _SAME * ratio.max():
                 raise EcpanelError("The fits have different weights. Give both the same.")
             return order

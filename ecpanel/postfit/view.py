@@ -89,7 +89,7 @@ class RowView:
 
     def white_residuals(self) -> Floats:
         """Return the GLS residuals, in working units: uncorrelated if the model is right."""
-        return self._effects.whiten(self.columns()[-1:])[0]
+        return self._effects.whiten(self.panel.combine(self._to_residual[-1:]))[0]
 
     def row_effects(self) -> Floats:
         """Return the sum of each row's predicted effects."""

@@ -68,9 +68,8 @@ def _cells(row: pd.Series, error: float, intervals: bool, digits: int | None) ->
     estimate, spread, lower, upper = figures(values, error, digits, _SHOWN)
     if not intervals:
         return estimate, f"({spread})" if spread else ""
-    return f"{MARK} {estimate}" if row[
-        "marked"
-    ] else estimate, f"[{lower}, {upper}]" if lower else ""
+    marked = f"{MARK} {estimate}" if row["marked"] else estimate
+    return marked, f"[{lower}, {upper}]" if lower else ""
 
 
 def _block(
@@ -124,9 +123,7 @@ def side_by_side(
     title = f"Dependent variable: {dependents[0]}" if len(dependents) == 1 else "Panel regressions"
     table += [("Dependent variable", *(c.dependent for c in fits))] * (len(dependents) > 1)
     facts = dict.fromkeys(fact for column in fits for fact in column.facts)
-    for fact in [
-        *(f for f in facts if f not in _LAST_FACTS),
-        *(f for f in _LAST_FACTS if f in facts),
-    ]:
+    first = [fact for fact in facts if fact not in _LAST_FACTS]
+    for fact in first + [fact for fact in _LAST_FACTS if fact in facts]:
         table.append((fact, *(column.facts.get(fact, "") for column in fits)))
     return Page(title, (), (tuple(table),), tuple(_notes(columns, level, intervals)))

@@ -40,13 +40,9 @@ def figures(values: Sequence[float], error: float, digits: int | None, shown: in
 
 def p_value(value: float) -> str:
     """Format a p-value."""
-    return (
-        ""
-        if math.isnan(value)
-        else f"<{_SMALLEST_P:.4f}"
-        if value < _SMALLEST_P
-        else f"{value:.4f}"
-    )
+    if math.isnan(value):
+        return ""
+    return f"<{_SMALLEST_P:.4f}" if value < _SMALLEST_P else f"{value:.4f}"
 
 
 def percent(level: float) -> str:

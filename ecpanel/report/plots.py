@@ -14,6 +14,7 @@ from ecpanel.lrc.inference import METHOD_NAMES
 from ecpanel.lrc.options import METHODS, check_level
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.report.figures import percent
 from ecpanel.report.fit import Fit
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ def plot_statistic(fit: Fit, parameter: str, level: float, ax: Axes | None) -> A
         parabola = critical * np.square((grid - estimate) / (wald[1] - estimate))
         label = f"Wald: {_interval_text(wald[0], wald[1], 'wald')}"
         ax.plot(grid, parabola, color="C1", ls="--", label=label)
-    ax.axhline(critical, color="0.3", lw=1, ls=":", label=f"{100 * level:g}% critical value")
+    ax.axhline(critical, color="0.3", lw=1, ls=":", label=f"{percent(level)} critical value")
     ax.plot(estimate, 0.0, "o", color="black", ms=5, label="Estimate")
     if grid[0] < 0 < grid[-1]:
         ax.axvline(0.0, color="0.6", lw=0.8, zorder=0)
@@ -160,7 +161,7 @@ def plot_intervals(
     ax.set_yticks(rows, labels, parse_math=False)
     ax.set(xlim=(left, right), ylim=(len(labels) - 0.5, -0.5))
     scale = "; the scale is logarithmic away from zero" if ax.get_xscale() == "symlog" else ""
-    ax.set_xlabel(f"{100 * level:g}% interval{scale}")
+    ax.set_xlabel(f"{percent(level)} interval{scale}")
     _legend_above(ax, 3 if len(methods) > 3 else 5)
     return ax
 
@@ -191,7 +192,7 @@ def plot_effects(fit: Fit, factor: str, level: float, ax: Axes | None) -> Axes:
 
     ax = _axes(ax)
     many = count > 2000  # a vector file would hold every one
-    label = f"{100 * level:g}% interval"
+    label = f"{percent(level)} interval"
     ax.vlines(quantiles, effect - half, effect + half, colors="0.75", label=label, rasterized=many)
     ax.plot(quantiles, effect, "o", color="C0", ms=3.5, label="Predicted effect", rasterized=many)
     # Predictions are shrunk, so the line has their own spread and not the estimated variance's.

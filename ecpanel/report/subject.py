@@ -17,7 +17,8 @@ from ecpanel.likelihood import moments
 from ecpanel.lrc.inference import TestResult, read_labels
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError
-from ecpanel.postfit.goodness import RSquared, no_slopes, r_squared
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.goodness import RSquared, find_constant, no_slopes, r_squared
 from ecpanel.postfit.inference import Inference, Labels
 from ecpanel.postfit.view import RowView
 from ecpanel.report.fit import Fit
@@ -67,9 +68,13 @@ class Subject:
         return {name: found.size for name, found in self.view.groupings(self.fit.cov_type).items()}
 
     @cached_property
+    def _constant(self) -> Floats | None:
+        return find_constant(self.view)
+
+    @cached_property
     def r_squared(self) -> RSquared:
         """The within, between and overall R²."""
-        return r_squared(self.view)
+        return r_squared(self.view, self._constant)
 
     def level_counts(self, columns: bool) -> dict[str, int]:
         """Count each key's levels. With `columns`, a label also names the key's own."""
@@ -82,7 +87,7 @@ class Subject:
 
     def overall(self, calibration: str | None = None) -> TestResult | None:
         """Return Wald's test of all the slopes, unless there are none or too few clusters."""
-        null = no_slopes(self.view)
+        null = no_slopes(self.view, self._constant)
         if null is not None and null.null.df < min(self.groups.values(), default=math.inf):
             options = {"method": "wald", "information": "expected", "calibration": calibration}
             with suppress(EcpanelError):

@@ -166,8 +166,7 @@ class Inversion:
             maxima = self._restrict(edge, null, True)
             null, implied = self._procedure.spell_out(null, maxima)
             if implied:
-                outcome = self._procedure.judge(null, maxima)
-                return outcome.distribution.p_value(outcome.statistic) > self._size
+                return self._procedure.judge(null, maxima).p_value > self._size
         return False
 
     def _accepted_start(self) -> float | None:
