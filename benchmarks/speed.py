@@ -117,7 +117,7 @@ def fit_with_intervals(frame):
 
 
 def fit_with_summary(frame):
-    return fit_frame(frame).summary
+    return str(fit_frame(frame).summary)
 
 
 def compare(name, with_lme4):

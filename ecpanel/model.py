@@ -345,10 +345,8 @@ class ErrorComponents:
 
     def _estimate(self, method: str, cov_type: str, clusters: Any) -> ErrorComponentsResults[Self]:
         likelihood = replace(self._prepared.likelihood, reml=method == "reml")
-        objective, maxima = (
-            replace(self._objective, likelihood=likelihood),
-            likelihood.find_maxima(),
-        )
+        objective = replace(self._objective, likelihood=likelihood)
+        maxima = likelihood.find_maxima()
         view = RowView(
             self._panel,
             objective.parameters,

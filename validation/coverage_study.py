@@ -49,10 +49,8 @@ def measure(cell, rng, methods, with_limits):
     plain, (entities, periods, _) = cache(model.fit), DESIGNS[cell.design]
     robust = cache(lambda: model.fit(cov_type="robust").conf_int(parameters=names))
     bootstrap = {"calibration": "bootstrap", "draws": DRAWS, "seed": rng, "progress": False}
-    clustered, reml = (
-        cache(lambda: model.fit(cov_type="clustered")),
-        cache(lambda: model.fit("reml")),
-    )
+    clustered = cache(lambda: model.fit(cov_type="clustered"))
+    reml = cache(lambda: model.fit("reml"))
     ways = {
         "Wald": lambda: plain().conf_int(parameters=names, method="wald"),
         "LR": lambda: plain().conf_int(parameters=names, method="lr"),

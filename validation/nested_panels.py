@@ -60,10 +60,8 @@ def main():
         )
         for method, theirs in fits.items():
             fit = model.fit(method)
-            table, gain = (
-                fit.tidy(method="wald", information="expected"),
-                fit.loglik - theirs["loglik"],
-            )
+            table = fit.tidy(method="wald", information="expected")
+            gain = fit.loglik - theirs["loglik"]
             gaps = (
                 np.abs(table.estimate - [*theirs["params"], *theirs["variances"]]) / table.std_error
             )

@@ -71,10 +71,8 @@ def panel_from_arrays(dependent: Any, exog: Any, specification: Specification) -
     outcome, table = _join(
         unwrap(dependent), unwrap(exog), (*vectors, *specification.others.values())
     )
-    effects, regressors = (
-        specification.choose_effects(table, None),
-        specification.free_columns(table),
-    )
+    effects = specification.choose_effects(table, None)
+    regressors = specification.free_columns(table)
     columns = {str(name): table.column(name) for name in regressors}
     terms = tuple(Term((bare_column(str(name)),)) for name in regressors)
     design = Design(terms, tuple(columns))

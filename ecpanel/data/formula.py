@@ -198,10 +198,8 @@ def _bar_message(formula: str) -> str:
         nested = [[name.strip(" `") for name in part.split(":")] for part in text.split("/")]
         effects += [tuple(names) for names in itertools.accumulate(nested)][::-1]
     first, *others = dict.fromkeys(effects)
-    call, names = (
-        f"entity={first[0] if len(first) == 1 else list(first)!r}",
-        [*map(":".join, others)],
-    )
+    call = f"entity={first[0] if len(first) == 1 else list(first)!r}"
+    names = [*map(":".join, others)]
     if len(groups) == 2 and list(map(len, others)) == [1]:
         call += f", time={names[0]!r}, allow_repeats=True"
     else:

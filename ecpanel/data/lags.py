@@ -230,6 +230,8 @@ class Preparation:
     calendar: Calendar | None = None
     shifted: set[str] = field(default_factory=set)
     """The columns whose values some term takes from another period."""
+    averaged: set[str] = field(default_factory=set)
+    """The columns of which some term takes a mean."""
 
     def before_dropping(self) -> None:
         """Compute the shifts, and whatever else should see all the rows."""
@@ -244,6 +246,7 @@ class Preparation:
             if len(options.args) > 1 or options.keywords:
                 raise EcpanelError(f"{name} takes one argument. Write {name}({argument.text}).")
             labels, coded = self._key(name.removesuffix("_mean"), call.text)
+            self.averaged.update(self.sheet.required(argument))
             step = Mean(call.text, argument, labels, needs, weights is not None)
             step = replace(step, means=step.over(self.sheet, coded, rows, weights))
             column = np.append(step.means, np.nan)[coded.codes]
@@ -253,15 +256,23 @@ class Preparation:
         self._rewrite(MEANS, mean, rows)
 
     def notes(self, outcome: Sequence[str], variables: Sequence[str]) -> list[str]:
-        """Warn of a lagged dependent variable, given the user's columns on each side."""
-        if not (outcome and outcome[0] in self.shifted and outcome[0] in variables):
+        """Warn of regressors made of the dependent variable, given the columns on each side."""
+        if not (outcome and outcome[0] in variables):
             return []
-        return [
-            f"The regressors use {outcome[0]!r}, of the dependent variable, from another period. "
-            "That is correlated with the entity effect, so random-effects estimates are "
-            "inconsistent unless the periods are many. Use an estimator for dynamic panels, such "
-            "as Arellano and Bond's."
-        ]
+        if outcome[0] in self.shifted:
+            return [
+                f"The regressors use {outcome[0]!r}, of the dependent variable, from another "
+                "period. That is correlated with the entity effect, so random-effects estimates "
+                "are inconsistent unless the periods are many. Use an estimator for dynamic "
+                "panels, such as Arellano and Bond's."
+            ]
+        if outcome[0] in self.averaged:
+            return [
+                f"The regressors use a mean of {outcome[0]!r}, of the dependent variable. That "
+                "contains each row's own error, so its coefficient tends to 1 and the effects' "
+                "variance to 0, whatever the truth. Take means of the regressors only."
+            ]
+        return []
 
     def _rewrite(self, functions: Sequence[str], make: Callable, keep: np.ndarray | None) -> None:
         """Replace the calls of these functions, innermost first, and the other parts."""

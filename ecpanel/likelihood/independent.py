@@ -32,11 +32,9 @@ def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
 def expand_with_dummies(statistics: StrataWithDummies, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for the major factor alone."""
     strata, dummies = statistics
-    logdet, earlier, size = (
-        zero_determinant(len(ratios)),
-        strata.loadings.shape[1],
-        strata.products.shape[1],
-    )
+    logdet = zero_determinant(len(ratios))
+    earlier = strata.loadings.shape[1]
+    size = strata.products.shape[1]
     value, forms = absorb_blocks(_add_block, strata, earlier, size, dummies, ratios, logdet)
     return finish(ratios, value, logdet, forms, reml)
 

@@ -94,10 +94,8 @@ class _Search:
 
     def extrapolate(self, guess: float) -> float:
         """Return the next value while nothing has been rejected."""
-        direction, reach = (
-            math.copysign(1.0, self.step),
-            self.growth * abs(self.inside - self.start),
-        )
+        direction = math.copysign(1.0, self.step)
+        reach = self.growth * abs(self.inside - self.start)
         if not 0.0 < direction * (guess - self.inside) < reach or len(self.history) > _MOST_GUESSES:
             guess, self.growth = self.inside + direction * reach, min(2 * self.growth, _LAST_GROWTH)
         return guess if abs(guess - self.start) < self.room else self.edge

@@ -75,9 +75,11 @@ def r_squared(view: RowView, constant: Floats | None) -> RSquared:
     found = RSquared(overall=_r_squared(columns, weights, centre))
     if "entity" in panel.key_sources:
         codes, means = panel.keys["entity"].codes, panel.level_means("entity", columns)
-        alike = np.ones(means.shape[1]) if panel.weights is None else np.bincount(codes, weights)
+        shares: np.ndarray = np.bincount(codes, weights)
+        if panel.weights is None:
+            shares = np.ones(len(shares))
         within = _r_squared(columns - means[:, codes], weights, False)
-        found = found._replace(within=within, between=_r_squared(means, alike, centre))
+        found = found._replace(within=within, between=_r_squared(means, shares, centre))
     if centre and len(panel.names) == 1:  # a constant alone explains nothing
         return RSquared(*(share if math.isnan(share) else 0.0 for share in found))
     return found

@@ -58,7 +58,11 @@ def column_of(
         return Column(layout.dependent, pd.DataFrame({"kind": []}), facts, "")
     found = subject.estimates(level, labels, keywords, pvalues=False)
     rows = found.shown.assign(marked=found.shown.index.isin(found.marked))
-    remarks = (*notes.optimiser_notes(subject), *notes.rejection_notes(subject, found))
+    remarks = (
+        *notes.optimiser_notes(subject),
+        *notes.collinearity_notes(subject),
+        *notes.rejection_notes(subject, found),
+    )
     return Column(layout.dependent, rows, facts, notes.name_test(subject, found.options), remarks)
 
 

@@ -30,6 +30,7 @@ def write_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
     else:
         yield from optimiser_notes(subject)
         yield from _boundary_notes(subject)
+    yield from collinearity_notes(subject)
     yield from rejection_notes(subject, found)
     yield from _interval_notes(found.shown)
     yield from _persistence_notes(subject)
@@ -84,6 +85,15 @@ def optimiser_notes(subject: Subject) -> Iterator[Note]:
             f"highest, and the next is {record.maxima[0] - record.maxima[1]:.3g} lower. "
             + _CORRELATED,
             "See fit.hausman().",
+        )
+
+
+def collinearity_notes(subject: Subject) -> Iterator[Note]:
+    """Name the regressors that the table lacks."""
+    if (selection := subject.view.selection) is not None:
+        yield Note(
+            f"Left out as collinear: {listing(selection.dropped)}. The other coefficients take up "
+            "their effects."
         )
 
 

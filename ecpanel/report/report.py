@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ecpanel.report import html, latex, text
 from ecpanel.report.page import Page
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Report:
     """A table of results. It prints as text, and a notebook shows it as HTML.
 
@@ -20,7 +21,17 @@ class Report:
     Dependent variable: log(goutput)
     """
 
-    _page: Page
+    _source: Page | Callable[[], Page]
+
+    @property
+    def _page(self) -> Page:
+        return self._source if isinstance(self._source, Page) else self._source()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Report) and self._page == other._page
+
+    def __hash__(self) -> int:
+        return hash(self._page)
 
     def as_text(self) -> str:
         """Lay the table out as plain text.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import pandas as pd
@@ -21,7 +21,7 @@ from ecpanel.report.subject import KINDS, MARK, Estimates, Subject
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Summary(Report):
     """The report of one fit, as `fit.summary` gives it. Calling it gives one with other options.
 
@@ -31,7 +31,7 @@ class Summary(Report):
     Two-way error components: log(goutput)
     """
 
-    _subject: Subject = field(compare=False)
+    _subject: Subject
 
     def __call__(
         self,

@@ -10,6 +10,7 @@ from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.maketables import MakeTablesPlugin
 from ecpanel.progress import task
 from ecpanel.report import plots
+from ecpanel.report.page import Page
 from ecpanel.report.subject import Subject
 from ecpanel.report.summary import Summary, summarise
 from ecpanel.results.estimates import Model
@@ -51,15 +52,21 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
     def summary(self) -> Summary:
         """The estimates with their p-values and 95% intervals. Call it for other options.
 
+        They are computed when the summary is first shown, so a call pays only for its own rows.
+
         Examples
         --------
         >>> "Lower 95%" in fit.summary.as_text(), "Lower 90%" in fit.summary(0.9).as_text()
         (True, True)
         """
+        return Summary(self._default_page, self._subject)
+
+    def _default_page(self) -> Page:
         # With cached_property, an interval's warning would point at functools and not the caller.
         if "_page" not in vars(self):
             vars(self)["_page"] = summarise(self._subject, 0.95, None, None, {})
-        return Summary(vars(self)["_page"], self._subject)
+        page: Page = vars(self)["_page"]
+        return page
 
     def plot_statistic(
         self, parameter: str, *, level: float = 0.95, ax: Axes | None = None

@@ -81,10 +81,8 @@ class Estimates(Generic[Model]):
         >>> fit.cov.shape
         (4, 4)
         """
-        rows, names = (
-            self._objective.coordinates.matrix[self._coefficients],
-            list(self._layout.names),
-        )
+        rows = self._objective.coordinates.matrix[self._coefficients]
+        names = list(self._layout.names)
         return pd.DataFrame(rows @ self._inference.covariance @ rows.T, names, names)
 
     @property

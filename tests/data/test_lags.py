@@ -140,7 +140,14 @@ def test_a_lagged_dependent_variable_warns(frame, build, formula):
         build(formula, frame)
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + entity_mean(y)", "log(y) ~ time_mean(log(y))"])
+def test_a_mean_of_the_dependent_variable_warns(frame, build, formula):
+    with pytest.warns(EcpanelWarning, match="each row's own error"):
+        build(formula, frame)
+
+
 def test_a_difference_on_the_left_does_not_warn(frame, build):
+    assert build("y - entity_mean(y) ~ x", frame).names == ("Intercept", "x")
     assert build("diff(y) ~ diff(x)", frame).dependent == "diff(y)"
 
 

@@ -76,7 +76,8 @@ def test_everything_after_the_fit(frame, options, method, cov_type):
         lambda fit: (fit.to_linearmodels().rsquared, fit.to_linearmodels().rsquared_between),
     ):
         assert_allclose(read(found), read(expected), rtol=1e-8, atol=1e-10)
-    assert str(found.summary) == str(expected.summary)
+    note = "* Left out as collinear: 'total'. The other coefficients take up their\n  effects.\n"
+    assert str(found.summary).replace(note, "") == str(expected.summary)
 
 
 @pytest.mark.parametrize(

@@ -103,6 +103,22 @@ def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
     assert caught[0].filename == __file__
 
 
+def test_a_summary_with_options_does_not_warn_of_the_default_one():
+    frame = panel(10, 12)
+    frame["y"] -= frame.groupby("time").y.transform("mean")
+    assert "(LR)" not in fit_of(frame, "y ~ 1").summary(method="lr").as_text()
+
+
+def test_reports_name_the_regressors_that_were_dropped():
+    frame = panel(10, 6).eval("twice = 2 * x1")
+    with pytest.warns(EcpanelWarning, match="dropped 1"):
+        fit = ErrorComponents.from_formula(
+            "y ~ x1 + twice", frame, entity="entity", time="time", drop_collinear=True
+        ).fit()
+    assert "Left out as collinear: 'twice'" in words(fit)
+    assert "Left out as collinear" in ecpanel.compare([fit]).as_text()
+
+
 def test_notes_on_unbounded_intervals_and_non_convergence(monkeypatch):
     fit = fit_of(panel(10, 6))
     record = replace(fit.convergence, converged=False)
