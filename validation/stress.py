@@ -31,6 +31,7 @@ KNOWN_WARNINGS = (
     "no row lies between",
     "rho_ar has run",
     "too few groups",
+    "stands in",
 )
 
 

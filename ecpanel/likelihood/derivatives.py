@@ -17,6 +17,7 @@ import numpy as np
 
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
+from ecpanel.numerics.tolerances import LEAST_INFORMATION
 
 
 class Derivatives(NamedTuple):
@@ -97,7 +98,8 @@ def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivati
             curve = _contract(forms.hessian[a, b], theta, resid, crossed)
             observed[u, v] = observed[v, u] = 0.5 * (logdet.hessian[a, b] + curve)
             expected[u, v] = expected[v, u] = -0.5 * logdet.hessian[a, b]
-    expected[-1, -1] += 0.5 * logdet.bend
+    if len(logdet.gradient) > terms.factors:
+        expected[-1, -1] = max(expected[-1, -1] + 0.5 * logdet.bend, LEAST_INFORMATION)
     value = -0.5 * (dof * math.log(resid) + logdet.value + squares)
     _to_variances(score, observed, expected, expansion.ratios[: terms.factors], own, resid)
     return Derivatives(value, score, observed, expected)

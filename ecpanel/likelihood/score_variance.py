@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.matrices import inverse_root_times
 
@@ -18,7 +19,14 @@ class ScoreVariance:
     """The estimate of I_n, in the coordinates that make the estimate's information the identity."""
 
     def __init__(self, variance: Floats, information: Floats) -> None:
-        self._whiten = np.linalg.inv(np.linalg.cholesky(information))
+        try:
+            self._whiten = np.linalg.inv(np.linalg.cholesky(information))
+        except np.linalg.LinAlgError:
+            raise EcpanelError(
+                "The information matrix is singular at the estimate, so a robust or clustered "
+                "covariance does not exist. Fit with cov_type='unadjusted' to see which parameter "
+                "the data do not determine."
+            ) from None
         self._ratio = self._whiten @ variance @ self._whiten.T
 
     def trailing(self, information: Floats) -> Floats:

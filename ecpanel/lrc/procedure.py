@@ -172,7 +172,10 @@ class Procedure:
             return self._conditional(null, point, maxima)
         correction = self.correction if options.method in ("lrc", "wald") else None
         unsigned = self.statistic.value(null, self.free, point, correction)
-        if options.method == "lrc" and unsigned < OVERSHOOT:
+        if math.isnan(unsigned) and self._ratio_stands_in(null):
+            unsigned = self.statistic._replace(method="lr").value(null, self.free, point)
+            self._doubts.add("singular")
+        elif options.method == "lrc" and unsigned < OVERSHOOT:
             self._doubts.add("overshot")
         statistic = float(self._directed(unsigned, null, self.free, point))
         at = self.free if options.method == "wald" else point
@@ -193,6 +196,16 @@ class Procedure:
             jacobian = form.linearize(at.theta)[1]
             weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
         return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima)
+
+    def _ratio_stands_in(self, null: Null) -> bool:
+        """Tell whether the likelihood ratio may replace a default statistic that does not exist.
+
+        The information is regular at the estimate, but a restricted fit can run to a place where
+        it is not, and that must not end the search for an interval.
+        """
+        default = self.statistic.guarded and self.options.method == "lrc"
+        maximised = not self.options.supplied and not self.statistic.observed
+        return default and maximised and null.constraint.curved is None
 
     def spell_out(self, null: Null, maxima: list[Point]) -> tuple[Null, str]:
         """Add the equations that the bounds imply. Wald's and Ketz's tests do not need them."""
@@ -279,6 +292,11 @@ class Procedure:
                 "LRC_alpha is far below zero at a null value: far from the estimate its "
                 "corrections overshoot and it falls again. That the test accepts such a value is "
                 f"no support for it. {remedy}."
+            )
+        if "singular" in self._doubts:
+            warn(
+                "The information matrix is singular at a restricted estimate, so the likelihood "
+                "ratio stands in for LRC_alpha there."
             )
         if "unconverged" in self._doubts:
             warn("A restricted fit stopped short of convergence, so the result may be inexact.")

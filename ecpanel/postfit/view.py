@@ -20,6 +20,7 @@ from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.tolerances import LEAST_INFORMATION
 from ecpanel.postfit.cr2 import CR2
 from ecpanel.postfit.effects import Effects
 from ecpanel.postfit.errors import errors_of
@@ -56,6 +57,11 @@ class RowView:
     def layout(self) -> Layout:
         """The model's shape."""
         return self.parameters.layout
+
+    @property
+    def flat_in_rho(self) -> bool:
+        """Whether there is a ρ, and no information on it at the estimate."""
+        return self.layout.serial and bool(self.estimate.expected[-1, -1] <= LEAST_INFORMATION)
 
     @property
     def _resid(self) -> float:
@@ -184,7 +190,10 @@ class RowView:
             estimate_score_variance(self._effects, groups, columns, self._resid, information)
             for groups in self.groupings(self.cov_type).values()
         ]
-        return ScoreVariance(np.mean(variances, axis=0), information)
+        variance = np.mean(variances, axis=0)
+        if self.flat_in_rho:  # every group's score for ρ is zero, so the model's variance must do
+            variance[-1, -1] = max(variance[-1, -1], LEAST_INFORMATION)
+        return ScoreVariance(variance, information)
 
     def cr2(self) -> CR2:
         """Return the CR2 covariance, on the first grouping if there are several."""

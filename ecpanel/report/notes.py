@@ -134,6 +134,11 @@ def rejection_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
 
 
 def _persistence_notes(subject: Subject) -> Iterator[Note]:
+    if subject.view.flat_in_rho:
+        yield Note(
+            "The likelihood is flat in rho_ar at its estimate, as it is at 0 if no entity has rows "
+            "in adjacent periods. Go by its interval: its standard error means nothing."
+        )
     if subject.fit.rho_ar > _PERSISTENT:
         yield Note(
             "With rho_ar so close to 1, the errors are nearly a random walk and can hardly be told "

@@ -141,9 +141,8 @@ def _table(
             )
             cells = [*figures([math.sqrt(value)], math.sqrt(value), digits), f"{value / total:.1%}"]
         else:
-            estimate, spread, *ends = figures(
-                [value, error, row["lower"], row["upper"]], error, digits
-            )
+            values, width = [value, error, row["lower"], row["upper"]], row["upper"] - row["lower"]
+            estimate, spread, *ends = figures(values, min(error, width), digits)
             cells = [spread, f"{row['df_denom']:.1f}"] if with_df else [spread]
         label = f"{name} {MARK}" if name in found.marked else str(name)
         table.append((label, estimate, *cells, p_value(row["pvalue"]), *ends))

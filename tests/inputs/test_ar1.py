@@ -84,6 +84,14 @@ def test_refusals(data, options, message):
         build(data, **options)
 
 
+@pytest.mark.filterwarnings("ignore:The periods in")
+def test_a_clustered_fit_that_runs_to_minus_one_is_refused():
+    y = [0.358, 1.918, 0.299, 1.624, -1.433, 0.647]
+    data = pd.DataFrame({"firm": [0, 0, 0, 1, 1, 1], "year": [0, 1, 3, 0, 3, 4], "y": y})
+    with pytest.raises(EcpanelError, match="singular at the estimate"):
+        build(data, "y ~ 1").fit(cov_type="clustered")
+
+
 def test_a_fit_that_runs_to_one_suggests_differences_and_they_work():
     rng = np.random.default_rng(0)
     entity, time = np.divmod(np.arange(40 * 12), 12)

@@ -143,6 +143,25 @@ def test_the_limits_of_rho_stay_within_its_bounds(method, recwarn):
     assert -1 <= lower < fit.rho_ar < upper <= 1
 
 
+@pytest.mark.filterwarnings("ignore:The periods in")
+@pytest.mark.parametrize("seed", range(6))
+def test_waves_that_are_never_adjacent(seed):
+    """The score and the information of ρ both vanish at 0, where half of these estimates lie."""
+    frame = designs.draw_serial("one", np.random.default_rng(seed), 0.0, 100, 11, variance=1)
+    frame = frame[frame.time.isin([0, 2, 5, 7, 10])]
+    model = designs.build("one", frame, errors="ar1")
+    independent = designs.build("one", frame).fit()
+    fit = model.fit()
+    ratio = fit.conf_int(method="lr")
+    assert fit.convergence.converged
+    assert_allclose(fit.conf_int(), ratio, atol=1e-6)  # as no variance is at zero
+    assert_allclose(model.fit(cov_type="clustered").conf_int(), ratio, atol=0.3)
+    assert fit.test("rho_ar = 0").stat == pytest.approx(
+        2 * (fit.loglik - independent.loglik), abs=1e-8
+    )
+    assert ("flat in rho_ar" in str(fit.summary)) == (abs(fit.rho_ar) < 1e-6)
+
+
 def test_nulls_outside_the_domain_are_refused(grunfeld):
     with pytest.raises(EcpanelError, match="strictly between -1 and 1"):
         grunfeld.test("rho_ar = 1")

@@ -272,6 +272,21 @@ def test_failed_draws_are_counted_and_reported():
     assert result.pval == 1 / (60 - result.failed_draws)
 
 
+def test_the_ratio_stands_in_where_only_the_restricted_information_is_singular():
+    criterion = Criterion(
+        lambda theta: -0.5 * np.sum((theta - 2) ** 2),
+        lambda theta: 2 - theta,
+        lambda theta: -np.eye(2),
+        information=lambda theta: np.diag([1.0, theta[0] > 0.5]),
+        names=["a", "b"], nobs=100, scale="sum",
+    )  # fmt: skip
+    fit = criterion.fit(np.ones(2))
+    with pytest.warns(EcpanelWarning, match="likelihood ratio stands in"):
+        assert fit.test("a = 0").stat == pytest.approx(4)
+    with pytest.raises(EcpanelError, match="singular"):
+        fit.test("a = 0", calibration="asymptotic")
+
+
 def test_a_singular_hessian_is_an_error():
     twin = np.random.default_rng(0).normal(size=50)
     criterion = poisson(np.arange(50) % 3, np.column_stack([np.ones(50), twin, twin]))
