@@ -77,13 +77,6 @@ class Panel:
         """The weights, or ones if there are none."""
         return np.ones(len(self.index)) if self.weights is None else self.weights
 
-    def level_means(self, key: str, columns: np.ndarray) -> np.ndarray:
-        """Average each of c columns, given as (c, n), over a key's levels, with the weights."""
-        codes, weights = self.keys[key].codes, self.row_weights
-        totals = np.bincount(codes, weights)
-        sums = [np.bincount(codes, column * weights) for column in columns]
-        return np.reshape(sums, (len(columns), len(totals))) / totals
-
     @property
     def dropped(self) -> int:
         """The number of rows that were given but are not in use."""

@@ -243,8 +243,7 @@ def _find_by_inversion(
     interval = Inversion(procedure, quantity, label, level).interval()
     if tests_zero:
         with suppress(EcpanelError):
-            null, rule = quantity.null(0.0), procedure.options.restricted
-            supplied = rule(0.0) if callable(rule) else None
+            null, supplied = quantity.null(0.0), procedure.options.restricted_at(0.0)
             restricted = procedure.restrict(null, procedure.maxima, True, supplied)
             if procedure is not whole:  # a narrowed null is linear, and implies no other
                 return Finding(interval, procedure.judge(null, restricted).p_value)

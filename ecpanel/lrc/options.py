@@ -130,6 +130,10 @@ class Options:
         """Whether the p-value comes from draws."""
         return self.method == "clr" or self.calibration == "bootstrap"
 
+    def restricted_at(self, value: float) -> Any:
+        """Return the restricted estimate that an interval's `restricted=` gives, if it has one."""
+        return self.restricted(value) if callable(self.restricted) else None
+
     def entropy(self) -> int:
         """Return the number from which all draws of one call derive."""
         if isinstance(self.seed, Integral):

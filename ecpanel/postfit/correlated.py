@@ -8,13 +8,14 @@ from itertools import product
 
 import numpy as np
 
-from ecpanel.data import Layout, Panel
+from ecpanel.data import Panel
 from ecpanel.data.expressions import Expression
 from ecpanel.data.layout import FACTORS
 from ecpanel.likelihood.rank import find_dependence
 from ecpanel.likelihood.survey import upper_triangle
 from ecpanel.messages import listing
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.view import RowView
 
 _CATEGORY = re.compile(r"C\(\s*(\w+|`[^`]+`)\s*[,)]")
 _NEGLIGIBLE = 1e-9  # means with this share of their column's length are rounding error
@@ -52,12 +53,13 @@ def _independent(columns: Floats) -> list[int]:
     return find_dependence(upper_triangle(columns.copy().T)).kept.tolist()
 
 
-def correlated_effects_remedy(panel: Panel, layout: Layout, regressors: Floats) -> str:
+def correlated_effects_remedy(view: RowView, regressors: Floats) -> str:
     """Add to the formula each regressor's mean that is new, while the levels can bear them."""
+    panel, layout = view.panel, view.layout
     code, design, added, unwritten = _regressor_code(panel), regressors, [], []
     for factor in (factor for factor in FACTORS if factor in layout.factors):
         codes, count = panel.keys[factor].codes, layout.levels[factor]
-        means = panel.level_means(factor, regressors)
+        means = view.level_means(factor, regressors)[0]
         lengths = np.linalg.norm([means[:, codes], regressors], axis=2)
         means[lengths[0] < _NEGLIGIBLE * lengths[1]] = 0.0
         if len(_independent(means)) + 2 > count:  # they would leave nothing for the variance

@@ -151,7 +151,7 @@ def diagnose(ml: Inference, view: RowView, hausman: Callable[[], TestResult]) ->
         _row(
             "correlated effects", "Hausman, as in Mundlak (1978)",
             "effects uncorrelated with regressors",
-            lambda: _Outcome.of(hausman()), correlated_effects_remedy(panel, layout, regressors),
+            lambda: _Outcome.of(hausman()), correlated_effects_remedy(view, regressors),
         ),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",

@@ -74,11 +74,9 @@ def r_squared(view: RowView, constant: Floats | None) -> RSquared:
     weights = panel.row_weights
     found = RSquared(overall=_r_squared(columns, weights, centre))
     if "entity" in panel.key_sources:
-        codes, means = panel.keys["entity"].codes, panel.level_means("entity", columns)
-        shares: np.ndarray = np.bincount(codes, weights)
-        if panel.weights is None:
-            shares = np.ones(len(shares))
-        within = _r_squared(columns - means[:, codes], weights, False)
+        means, totals = view.level_means("entity", columns)
+        shares = np.ones(len(totals)) if panel.weights is None else totals
+        within = _r_squared(columns - means[:, panel.keys["entity"].codes], weights, False)
         found = found._replace(within=within, between=_r_squared(means, shares, centre))
     if centre and len(panel.names) == 1:  # a constant alone explains nothing
         return RSquared(*(share if math.isnan(share) else 0.0 for share in found))

@@ -14,6 +14,7 @@ from ecpanel.data import Layout, NewRows, Panel
 from ecpanel.data.clusters import Clusters
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.prepare import rows_of
+from ecpanel.likelihood.rows import totals_by
 from ecpanel.likelihood.score_variance import ScoreVariance
 from ecpanel.likelihood.selection import Selection
 from ecpanel.lrc.objective import Point
@@ -96,6 +97,12 @@ class RowView:
     def white_residuals(self) -> Floats:
         """Return the GLS residuals, in working units: uncorrelated if the model is right."""
         return self._effects.whiten(self.panel.combine(self._to_residual[-1:]))[0]
+
+    def level_means(self, key: str, columns: Floats) -> tuple[Floats, Floats]:
+        """Return the weighted means of (c, n) columns in a key's levels, and their weights."""
+        coded, weights = self.panel.keys[key], self.panel.row_weights
+        totals = totals_by(coded.codes, len(coded.labels), weights[None])[0]
+        return totals_by(coded.codes, len(totals), columns * weights) / totals, totals
 
     def row_effects(self) -> Floats:
         """Return the sum of each row's predicted effects."""

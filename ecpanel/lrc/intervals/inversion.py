@@ -132,8 +132,7 @@ class Inversion:
         for known, maxima in self._solved.items():
             if abs(known - value) <= distance:
                 near, distance = maxima, abs(known - value)
-        rule = self._options.restricted
-        supplied = rule(value) if callable(rule) else None
+        supplied = self._options.restricted_at(value)
         if near is not self._peaks:
             with suppress(InfeasibleError):  # a neighbour can be a poor start for a curved null
                 return self._procedure.restrict(null, near, explore, supplied)
