@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, compiled_as, inlined, internal
+from ecpanel.numerics.compiled import Floats, compiled_as, inlined, internal, kernel
 from ecpanel.numerics.matrices import invert, leading, multiply, trace_product
 
 
@@ -106,7 +106,7 @@ def finish(
     )
 
 
-@internal
+@kernel
 def _add_regressor_determinant(logdet: Determinant, forms: Forms) -> float:
     """Add the derivatives of log|X'V⁻¹X| to `logdet`, and return its value."""
     count, regressors = len(forms.gradient), len(forms.value) - 1

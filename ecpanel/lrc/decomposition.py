@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecpanel.numerics.compiled import Floats, internal, kernel
+from ecpanel.numerics.deferral import deferred
 from ecpanel.numerics.elimination import SINGULAR, eliminate
 
 
@@ -21,9 +22,23 @@ class ScoreParts(NamedTuple):
     efficient: Any  # the efficient score of the first restriction
 
 
-@internal
-def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
-    """Return vector' (basis' matrix basis)⁻¹ vector."""
+@kernel
+def _split_score(score: Floats, solution: Floats) -> tuple[float, Floats]:
+    """Return S'WS and B'S, given [W B]."""
+    size = len(solution)
+    nuisance, efficient = 0.0, np.zeros(solution.shape[1] - size)
+    for i in range(size):
+        for j in range(size):
+            nuisance += score[i] * solution[i, j] * score[j]
+        for r in range(len(efficient)):
+            efficient[r] += score[i] * solution[i, size + r]
+    return nuisance, efficient
+
+
+@kernel
+def _spread(solution: Floats, matrix: Floats) -> Floats:
+    """Return B' matrix B, given [W B]."""
+    basis = solution[:, len(solution) :]
     size, count = basis.shape
     spread = np.zeros((count, count))
     for r in range(count):
@@ -33,7 +48,14 @@ def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
                 product += basis[i, r] * matrix[i, j]
             for s in range(count):
                 spread[r, s] += product * basis[j, s]
-    inverse, status = eliminate(spread, np.empty((0, count)))
+    return spread
+
+
+@internal
+def _inverse_form(vector: Floats, solution: Floats, matrix: Floats) -> float:
+    """Return vector' (B' matrix B)⁻¹ vector."""
+    count = len(vector)
+    inverse, status = eliminate(_spread(solution, matrix), np.empty((0, count)))
     form = 0.0 if status < SINGULAR else math.nan
     for r in range(count):
         for s in range(count):
@@ -41,21 +63,14 @@ def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
     return form
 
 
-@kernel
+@deferred
 def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Floats) -> ScoreParts:
     """With W and B from `eliminate`, S'WS is the nuisance part and B'S the efficient score."""
-    count, size = jacobian.shape
+    count = len(jacobian)
     solution, status = eliminate(curvature, jacobian)
     if status >= SINGULAR:
         return ScoreParts(math.nan, math.nan, math.nan, math.nan, math.nan)
-    basis = solution[:, size:]
-    nuisance, efficient = 0.0, np.zeros(count)
-    for i in range(size):
-        for j in range(size):
-            nuisance += score[i] * solution[i, j] * score[j]
-        for r in range(count):
-            efficient[r] += score[i] * basis[i, r]
-
+    nuisance, efficient = _split_score(score, solution)
     if not count:
         return ScoreParts(nuisance, 0.0, 0.0, 1.0, 0.0)
 
@@ -65,12 +80,12 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
         length = max(length, abs(efficient[r]))
     for r in range(count):
         direction[r] = efficient[r] / length if length else 1.0
-    plain = _inverse_form(direction, basis, curvature)
-    robust = plain if variance is curvature else _inverse_form(direction, basis, variance)
+    plain = _inverse_form(direction, solution, curvature)
+    robust = plain if variance is curvature else _inverse_form(direction, solution, variance)
     return ScoreParts(nuisance, plain * length**2, robust * length**2, robust / plain, efficient[0])
 
 
-@kernel
+@deferred
 def _decompose_batch(
     score: Floats, curvature: Floats, variance: Floats, jacobian: Floats, parts: Floats
 ) -> None:

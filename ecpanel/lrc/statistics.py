@@ -192,7 +192,7 @@ class Statistic(NamedTuple):
 
 def covariance(curvature: Floats, variance: Floats | None) -> Floats:
     """Return H⁻¹IH⁻¹, or H⁻¹ without an I; NaN if H is singular."""
-    inverse, status = eliminate(curvature, np.empty((0, len(curvature))))
+    inverse, status = eliminate(np.ascontiguousarray(curvature), np.empty((0, len(curvature))))
     if status >= SINGULAR:
         return np.full_like(inverse, math.nan)
     return inverse if variance is None else inverse @ variance @ inverse

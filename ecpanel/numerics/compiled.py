@@ -32,6 +32,8 @@ _OPTIONS: Any = {
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
 }
+_DEFINES_KERNELS = re.compile(r"@kernel|@deferred")
+PARTS: set[int] = set()  # the ids of the functions that are compiled only for others to call
 _IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -62,7 +64,7 @@ def _fingerprint(folder: Traversable) -> str:
     The imports count because machine code holds the values of the constants that it uses.
     """
     sources = dict(_sources(folder, "ecpanel"))
-    found = [name for name, source in sources.items() if "@kernel" in source]
+    found = [name for name, source in sources.items() if _DEFINES_KERNELS.search(source)]
     for name in found:  # which grows until it holds every import
         found.extend(set(_imports(sources[name])).intersection(sources).difference(found))
     return f"{zlib.crc32(''.join(sources[name] for name in sorted(found)).encode()):08x}"
@@ -71,10 +73,21 @@ def _fingerprint(folder: Traversable) -> str:
 _FINGERPRINT = _fingerprint(resources.files("ecpanel"))
 
 
-def _discard_cache(dispatcher: Any) -> None:
+def _cache_files(dispatcher: Any) -> Iterator[Path]:
     folder = Path(dispatcher.stats.cache_path)
+    return folder.glob(f"*{dispatcher.py_func.__name__}_{_FINGERPRINT}-*.nb[ic]")
+
+
+def is_cached(function: Any) -> bool:
+    """Tell whether an earlier process has compiled a kernel."""
+    has_cache = hasattr(function, "stats") and function.stats.cache_path is not None
+    return has_cache and any(_cache_files(function))
+
+
+def _discard_cache(dispatcher: Any) -> None:
+    folder = dispatcher.stats.cache_path
     try:
-        for path in folder.glob(f"*{dispatcher.py_func.__name__}_{_FINGERPRINT}-*.nb[ic]"):
+        for path in _cache_files(dispatcher):
             path.unlink(missing_ok=True)
     except OSError as error:
         raise EcpanelError(
@@ -153,16 +166,21 @@ def locking_kernel(function: Function) -> Function:
     return _compile(function, _OPTIONS | {"nogil": False})
 
 
+def _part(function: Function, **options: Any) -> Function:
+    compiled: Any = numba.njit(**_OPTIONS | options)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        PARTS.add(id(compiled))
+    return compiled
+
+
 def inlined(function: Function) -> Function:
     """Compile as part of the one kernel that calls it, which shortens the first run."""
-    compiled: Any = numba.njit(inline="always", **_OPTIONS)(function)
-    return compiled
+    return _part(function, inline="always")
 
 
 def internal(function: Function) -> Function:
     """Compile for other kernels to call. Python cannot, which shortens the first run."""
-    compiled: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
-    return compiled
+    return _part(function, no_cpython_wrapper=True)
 
 
 def shared(function: Function) -> Function:
@@ -175,16 +193,9 @@ def compiled_as(function: Callable[..., Any], stand_in: Callable[..., Any]) -> N
     overload(function, jit_options=_OPTIONS, strict=False)(lambda *arguments: stand_in)
 
 
-def uncompiled(function: Function) -> Function:
-    """Return a kernel as plain Python, for arguments that numba does not know."""
-    return getattr(function, "py_func", function)
-
-
 def optional(function: Function) -> Function:
     """Do as `internal`, but compile no branch that an argument of None rules out."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "no_rewrites": False}
-    compiled: Any = numba.njit(**options)(function)
-    return compiled
+    return _part(function, no_cpython_wrapper=True, no_rewrites=False)
 
 
 def choose_by_type(function: Callable[..., Any], kernels: Mapping[type, Any]) -> None:

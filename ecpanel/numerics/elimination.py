@@ -53,6 +53,18 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
     return solution, status
 
 
+@kernel
+def apply_solution(solution: Floats, score: Floats, gap: Floats, step: Floats) -> None:
+    """Put W s + B g in the leading entries of `step`, given [W B] from `eliminate`."""
+    size = len(solution)
+    for i in range(size):
+        step[i] = 0.0
+        for j in range(size):
+            step[i] += solution[i, j] * score[j]
+        for r in range(len(gap)):
+            step[i] += solution[i, size + r] * gap[r]
+
+
 @inlined
 def _choose_pivot(row: Floats, original: Floats, curvature: Floats, equation: Integers) -> int:
     """Return the free parameter that weighs most in `row`, in its natural units, if any does."""

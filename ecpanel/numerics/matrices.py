@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from scipy.linalg import lapack
 
-from ecpanel.numerics.compiled import Floats, internal, locking_kernel
+from ecpanel.numerics.compiled import Floats, internal, kernel, locking_kernel
 
 LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
 _LANCZOS_ERROR = 1e-9  # relative
@@ -30,7 +30,7 @@ def times(left: Floats, right: Floats) -> Floats:
     return product
 
 
-@internal
+@kernel
 def times_vector(matrix: Floats, vector: Floats) -> Floats:
     """Return matrix @ vector, for a small matrix."""
     product = np.zeros(len(matrix))
@@ -46,7 +46,7 @@ def multiply_transposed(left: Floats, right: Floats, product: Floats) -> None:
     np.dot(left, right.T, product)
 
 
-@internal
+@kernel
 def leading(matrix: Floats, rows: int, columns: int) -> Floats:
     """Return a contiguous copy of matrix[:rows, :columns]."""
     corner = np.empty((rows, columns))
@@ -84,7 +84,7 @@ def add_both_ways(target: Floats, source: Floats, scale: float) -> None:
                 target[i, j] += scale * (source[i, first + j] + source[j, first + i])
 
 
-@internal
+@kernel
 def mirror(matrix: Floats) -> None:
     """Copy the upper triangle to the lower one."""
     size = len(matrix)
@@ -123,7 +123,7 @@ def sweep(matrix: Floats, index: int) -> None:
                 matrix[i, j] -= factor * matrix[index, j]
 
 
-@internal
+@kernel
 def general_inverse(matrix: Floats) -> tuple[Floats, float]:
     """Return a small matrix's inverse and log|determinant|. numba's own take long to compile."""
     size, logdet = len(matrix), 0.0

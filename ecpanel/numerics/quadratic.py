@@ -10,7 +10,8 @@ import numpy as np
 from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel, optional
 from ecpanel.numerics.cones import deficiency
 from ecpanel.numerics.curved_faces import follow_faces
-from ecpanel.numerics.elimination import DEFINITE, eliminate
+from ecpanel.numerics.deferral import deferred
+from ecpanel.numerics.elimination import DEFINITE, apply_solution, eliminate
 from ecpanel.numerics.matrices import leading, sweep
 from ecpanel.numerics.semidefinite import project_on_cones
 from ecpanel.numerics.tolerances import ROUNDING
@@ -164,14 +165,10 @@ def _step(
     solution, status = eliminate(curvature, region.jacobian)
     if status != DEFINITE:
         return target, math.inf, reaction
+    apply_solution(solution, score, region.gap, target)
     for i in range(size):
-        step = 0.0
-        for j in range(size):
-            step += solution[i, j] * score[j]
-        for r in range(len(region.gap)):
-            step += solution[i, size + r] * region.gap[r]
-        target[i] = theta[i] + step
-        slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / math.sqrt(expected[i, i]))
+        target[i] += theta[i]
+        slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / np.sqrt(expected[i, i]))
     if not _confine(target, solution, expected, region, slack, region.cones, reaction):
         return target, math.inf, reaction
     length = 0.0
@@ -181,7 +178,7 @@ def _step(
     return target, length if length >= 0.0 else math.inf, reaction
 
 
-@kernel
+@deferred
 def ascend(
     theta: Floats,
     score: Floats,

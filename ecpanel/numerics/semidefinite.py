@@ -54,7 +54,7 @@ def _sum(left: Floats, scale: float, right: Floats) -> Floats:
 
 @internal
 def _largest(vector: Floats) -> float:
-    size = 0.0
+    size = np.float64(0.0)
     for value in vector:
         size = max(size, abs(value))
     return size
@@ -94,7 +94,7 @@ def _whitener(
     values, axes = _trace_axes(information, first, order, 0.5)
     scales, top = np.empty(order), values[-1]
     for r in range(order):
-        scales[r] = math.sqrt(max(values[r], ROUNDING * top) / math.sqrt(top))
+        scales[r] = np.sqrt(max(values[r], ROUNDING * top) / np.sqrt(top))
     there, back = _stretch(axes, scales)
 
     wide = np.zeros((len(there), len(point)))
@@ -143,7 +143,7 @@ def _unpack_scaled(point: Floats, first: int, order: int) -> Floats:
     return matrix
 
 
-@internal
+@kernel
 def _nearest(problem: _Problem, point: Floats) -> tuple[Floats, Floats]:
     """Return the Euclidean projection, and the derivative of what it cuts off."""
     nearest, slope = np.empty(len(point)), np.zeros((len(point), len(point)))
@@ -224,7 +224,7 @@ def _minimise(problem: _Problem, force: Floats, multiplier: Floats, penalty: flo
     return trial
 
 
-@kernel
+@internal
 def project_on_cones(
     point: Floats,
     spread: Floats,

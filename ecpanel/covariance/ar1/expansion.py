@@ -32,6 +32,7 @@ from ecpanel.likelihood.expansion import (
 )
 from ecpanel.likelihood.solvers.absorption import absorb_blocks
 from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal, kernel
+from ecpanel.numerics.deferral import deferred
 
 _ENTITY, _RHO, _BEND = 0, 1, 2  # the parameters that come before the dummies' ratios
 _EARLIER = 3
@@ -46,7 +47,7 @@ class _Setting(NamedTuple):
     reml: bool
 
 
-@kernel
+@deferred
 def expand_series(statistics: SeriesWithDummies, reml: bool, ratios: Floats) -> Expansion:
     """Expand at the factors' ratios, which are followed by ρ."""
     series, dummies = statistics
@@ -92,7 +93,7 @@ def finish_series(
     return _reorder(finish(ratios, value, logdet, forms, reml), ratios, position)
 
 
-@internal
+@kernel
 def _reorder(found: Expansion, ratios: Floats, position: Integers) -> Expansion:
     """Put ρ last, and add the derivative of log|V| along the bend to ρ's information."""
     count, columns = len(ratios), len(found.forms.value)
@@ -115,7 +116,7 @@ def _reorder(found: Expansion, ratios: Floats, position: Integers) -> Expansion:
     )
 
 
-@internal
+@kernel
 def _add_block(
     setting: _Setting, block: int, parameters: Floats, logdet: Determinant, gram: Forms
 ) -> float:

@@ -22,6 +22,7 @@ from ecpanel.likelihood.solvers.term_draws import draw_effects, redraw_term_shif
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
 from ecpanel.likelihood.sums.strata import Dummies
 from ecpanel.numerics.compiled import ZERO, Floats, Integers, internal, kernel
+from ecpanel.numerics.deferral import deferred
 from ecpanel.numerics.matrices import general_inverse, leading, times, trace_product
 
 
@@ -118,7 +119,7 @@ def _by_rho(pairs: Pairs, link: Integers, rows: Floats) -> tuple[Floats, Floats,
     )  # fmt: skip
 
 
-@internal
+@kernel
 def _add_block(
     setting: tuple[SlopeSeries, Pairs], block: int, ratios: Floats, logdet: Determinant, gram: Forms
 ) -> float:
@@ -182,7 +183,7 @@ def _add_block(
     return total
 
 
-@kernel
+@deferred
 def expand_slope_series(series: SlopeSeries, reml: bool, ratios: Floats) -> Expansion:
     """Expand at the effects' ratios, which are followed by ρ."""
     dummies, pairs = series.dummies, pairs_at(ratios[-1], series.gaps)

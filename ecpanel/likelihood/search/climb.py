@@ -1,7 +1,6 @@
-"""The compiled maximiser: projected scoring and Newton steps in the variances themselves.
+"""The maximiser: projected scoring and Newton steps in the variances themselves.
 
-"The variances" are all the covariance's parameters, which `Terms.domain` describes. For statistics
-that Python expands, `climb` runs uncompiled; so all that it calls is `shared` or `inlined`.
+"The variances" are all the covariance's parameters, which `Terms.domain` describes.
 """
 
 from __future__ import annotations
@@ -29,11 +28,12 @@ from ecpanel.numerics.compiled import (
     Floats,
     allow_interrupt,
     inlined,
+    internal,
     kernel,
-    shared,
 )
 from ecpanel.numerics.cones import deficiency
-from ecpanel.numerics.elimination import eliminate
+from ecpanel.numerics.deferral import deferred
+from ecpanel.numerics.elimination import apply_solution, eliminate
 from ecpanel.numerics.matrices import leading
 from ecpanel.numerics.quadratic import Region, ascend
 from ecpanel.numerics.tolerances import (
@@ -74,7 +74,7 @@ class Climb(NamedTuple):
     expansion: Expansion
 
 
-@kernel
+@deferred
 def climb(
     statistics: Statistics,
     terms: Terms,
@@ -114,7 +114,7 @@ def climb(
             return best
 
 
-@shared
+@inlined
 def _climb(
     statistics: Statistics,
     terms: Terms,
@@ -193,7 +193,7 @@ def _has_reached_its_faces(variances: Floats, target: Floats, terms: Terms) -> b
     return deficiency(target, terms.cones) <= deficiency(variances, terms.cones)
 
 
-@shared
+@internal
 def _move(
     variances: Floats, base: Floats, target: Floats, share: float, terms: Terms, region: Region
 ) -> None:
@@ -214,7 +214,7 @@ def _move(
             variances[u] = min(max(moved, region.lower[u]), region.upper[u])
 
 
-@shared
+@internal
 def _same(ratios: Floats, known: Floats) -> bool:
     same = len(ratios) == len(known)
     for a in range(len(known)):
@@ -227,16 +227,11 @@ def _fit_coefficients(form: Floats, rows: Floats, values: Floats, theta: Floats)
     """Put the restricted GLS coefficients in `theta`, and return `eliminate`'s solution."""
     regressors = len(form) - 1
     gls, _ = eliminate(leading(form, regressors, regressors), rows)
-    for i in range(regressors):
-        theta[i] = 0.0
-        for j in range(regressors):
-            theta[i] += gls[i, j] * form[j, regressors]
-        for r in range(len(values)):
-            theta[i] += gls[i, regressors + r] * values[r]
+    apply_solution(gls, form[regressors], values, theta)
     return gls
 
 
-@shared
+@internal
 def _noise(expected: Floats, theta: Floats, regressors: int, decrement: float) -> float:
     """Return how much the value may seem to fall, by rounding, on a step that is still right."""
     noise = VALUE_NOISE if decrement < FLAT else 0.0
@@ -245,7 +240,7 @@ def _noise(expected: Floats, theta: Floats, regressors: int, decrement: float) -
     return noise
 
 
-@shared
+@internal
 def _measure_gap(equations: Equations, variances: Floats, gap: Floats) -> bool:
     """Put in `gap` by how much the variances miss their equations; tell whether they meet them."""
     met = True
@@ -257,7 +252,7 @@ def _measure_gap(equations: Equations, variances: Floats, gap: Floats) -> bool:
     return met
 
 
-@inlined
+@kernel
 def _profile(
     observed: Floats, expected: Floats, gls: Floats, resid: float
 ) -> tuple[Floats, Floats]:

@@ -29,7 +29,8 @@ from ecpanel.likelihood.search.climb import Equations, climb
 from ecpanel.likelihood.sums.rows import Fold, Rows
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 from ecpanel.numerics import short_cuts
-from ecpanel.numerics.compiled import Floats, Integers, uncompiled
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.deferral import as_python
 from ecpanel.numerics.tolerances import SETTLED
 
 SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
@@ -155,7 +156,7 @@ class Likelihood(ABC):
         elif self.terms.costly:
             tolerance = _EARLY_RESTRICTED_DECREMENT if restricted else _EARLY_FREE_DECREMENT
         fresh, expansion = known is None, known or NOT_EXPANDED
-        run = climb if self.compiled else uncompiled(climb)
+        run = climb if self.compiled else as_python(climb)
         end = run(statistics, self.terms, equations, start, expansion, fresh, tolerance)
         return self._joined(Point(*end[:-1], None, end.expansion))
 

@@ -10,7 +10,8 @@ from ecpanel.likelihood.derivatives import Derivatives, Terms, differentiate, ra
 from ecpanel.likelihood.dispatch import Sampler, Statistics, expand, redraw
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.search.climb import Climb, Equations, climb
-from ecpanel.numerics.compiled import Floats, internal, kernel
+from ecpanel.numerics.compiled import Floats, kernel
+from ecpanel.numerics.deferral import deferred
 
 # Loose, since a draw's statistic is only compared with another
 _DRAW_DECREMENT, _COSTLY_DRAW_DECREMENT = 1e-7, 2e-5
@@ -42,7 +43,7 @@ class Fits(NamedTuple):
         return cls(*(np.zeros((draws, *[size] * axes)) for axes in (1, 0, 1, 2, 2, 0)))
 
 
-@internal
+@kernel
 def _store(fits: Fits, draw: int, theta: Floats, found: Derivatives | Climb) -> None:
     fits.value[draw] = found.value
     for i in range(len(theta)):
@@ -52,7 +53,7 @@ def _store(fits: Fits, draw: int, theta: Floats, found: Derivatives | Climb) -> 
             fits.expected[draw, i, j] = found.expected[i, j]
 
 
-@kernel
+@deferred
 def refit_draws(
     draws: Draws,
     terms: Terms,
@@ -75,7 +76,7 @@ def refit_draws(
             start, expansion = end.theta[regressors:], end.expansion
 
 
-@kernel
+@deferred
 def evaluate_draws(draws: Draws, terms: Terms, regressors: int, theta: Floats, fits: Fits) -> None:
     """Evaluate each draw at `theta`, without refitting."""
     ratios = ratios_of(theta[regressors:], terms)

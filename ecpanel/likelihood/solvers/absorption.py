@@ -21,7 +21,7 @@ import numpy as np
 from ecpanel.likelihood.expansion import Determinant, Forms, zero_forms
 from ecpanel.likelihood.solvers.directions import Members, describe, parameters_through, times_band
 from ecpanel.likelihood.sums.strata import Dummies
-from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal
+from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal, kernel
 from ecpanel.numerics.matrices import (
     add_both_ways,
     add_symmetric,
@@ -84,7 +84,7 @@ def absorb_blocks(
     return value, forms
 
 
-@internal
+@kernel
 def _absorb(gram: Forms, members: Members, logdet: Determinant, forms: Forms) -> float:
     """Eliminate the leading q columns of `gram`, and add the resulting M'V⁻¹M to `forms`.
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ecpanel.likelihood.expansion import Forms
 from ecpanel.likelihood.sums.strata import UNUSED, Dummies, Slopes
-from ecpanel.numerics.compiled import Floats, Integers, internal, optional
+from ecpanel.numerics.compiled import Floats, Integers, internal, kernel, optional
 from ecpanel.numerics.cones import principal_axes
 from ecpanel.numerics.matrices import transposed
 
@@ -26,7 +26,7 @@ class Members(NamedTuple):
     shift: Floats  # (columns, q)
 
 
-@internal
+@kernel
 def times_band(matrix: Floats, band: Floats) -> Floats:
     """Return the leading q columns of `matrix` times a banded matrix."""
     reach, count = len(band) // 2, band.shape[1]
@@ -129,7 +129,7 @@ def describe(
     return Members(axis, ratio, directions, times_band(shift, turn))
 
 
-@internal
+@kernel
 def _turn(matrix: Floats, band: Floats) -> None:
     """Multiply a symmetric matrix's leading columns by a band, and its rows likewise."""
     count, columns = band.shape[1], times_band(matrix, band)

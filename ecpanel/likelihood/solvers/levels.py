@@ -22,6 +22,7 @@ from ecpanel.likelihood.solvers.directions import entries_through, factor_matrix
 from ecpanel.likelihood.sums.terms import TermLevels, TermStatistics
 from ecpanel.numerics.compiled import ZERO, Floats, Integers, inlined, internal, kernel
 from ecpanel.numerics.cones import places_of
+from ecpanel.numerics.deferral import deferred
 from ecpanel.numerics.matrices import mirror
 
 
@@ -83,7 +84,7 @@ def add_moments(
     _add_squares(products, weights, totals, index, count)
 
 
-@internal
+@kernel
 def add_derivatives(
     moments: LevelMoments, entries: Integers, logdet: Determinant, gram: Forms
 ) -> None:
@@ -156,7 +157,7 @@ def _shrink(
     return math.log(determinant)
 
 
-@internal
+@kernel
 def _add_levels(
     levels: TermLevels,
     block: int,
@@ -216,7 +217,7 @@ def _add_block(
     return value
 
 
-@kernel
+@deferred
 def expand_terms(statistics: TermStatistics, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the errors are independent, and some factor has slopes."""
     dummies, size = statistics.dummies, statistics.within.products.shape[1]

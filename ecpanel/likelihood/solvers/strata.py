@@ -19,10 +19,11 @@ from ecpanel.likelihood.solvers.absorption import absorb_blocks
 from ecpanel.likelihood.sums.draws import redraw_strata, redraw_with_dummies
 from ecpanel.likelihood.sums.strata import Levels, Strata, StrataWithDummies, add_level
 from ecpanel.numerics.compiled import ZERO, Floats, internal, kernel
+from ecpanel.numerics.deferral import deferred
 from ecpanel.numerics.matrices import mirror
 
 
-@kernel
+@deferred
 def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for every factor."""
     logdet, forms = zero_determinant(len(ratios)), zero_forms(len(ratios), strata.products.shape[1])
@@ -30,7 +31,7 @@ def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
     return finish(ratios, value, logdet, forms, reml)
 
 
-@kernel
+@deferred
 def expand_with_dummies(statistics: StrataWithDummies, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for the major factor alone."""
     strata, dummies = statistics

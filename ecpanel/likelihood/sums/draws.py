@@ -14,6 +14,7 @@ import numpy as np
 from ecpanel.likelihood.sums.condensing import Sources
 from ecpanel.likelihood.sums.strata import Dummies, Levels, Strata, StrataWithDummies
 from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
+from ecpanel.numerics.deferral import deferred
 from ecpanel.numerics.tolerances import ROUNDING
 
 _EMPTY = 1e-20  # of the number of rows: the cross-product of columns that a stratum lacks
@@ -115,7 +116,7 @@ def _level_response(singles: Levels, level: int, total: float, response: Floats)
     response[-1] = mean * total
 
 
-@kernel
+@deferred
 def redraw_with_dummies(
     statistics: StrataWithDummies, sampler: StrataSampler, theta: Floats, numbers: Floats
 ) -> None:
@@ -124,7 +125,7 @@ def redraw_with_dummies(
     redraw_shift(statistics.dummies, theta, numbers[sampler.roots.size :])
 
 
-@inlined
+@kernel
 def redraw_shift(dummies: Dummies, theta: Floats, normals: Floats) -> None:
     """Draw the dummies' effects. They go into the response's shift, and not into the sums."""
     shift, regressors = dummies.shift, len(dummies.shift) - 1
