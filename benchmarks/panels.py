@@ -12,9 +12,9 @@ import pandas as pd
 from ecpanel import ErrorComponents
 
 
-def synthetic(entities, periods, present, regressors=3):
+def synthetic(entities, periods, present, regressors=3, seed=0):
     """Return a seeded panel whose entity, period and residual variances are 0.5, 0.25 and 1."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     entity, period = np.nonzero(rng.random((entities, periods), dtype=np.float32) < present)
     y = rng.normal(0, 0.5**0.5, entities)[entity] + rng.normal(0, 0.5, periods)[period]
     y += 1 + rng.normal(size=len(y))
@@ -61,17 +61,43 @@ def sloped(entities, periods, present):
     return frame
 
 
+def matched(workers, firms, ratios=(0.5, 0.16), moving=0.1, staying=0.9, seed=0):
+    """Return six years of workers in firms, with those two variances, 0.05 for years and 1.
+
+    Firms have log-normal sizes and lie in 50 markets. Each year a share of the workers is `moving`
+    to a firm that is drawn by size, and a share of those is `staying` in its market.
+    """
+    rng = np.random.default_rng(seed)
+    market = np.sort(rng.integers(50, size=firms))
+    ends = np.append(0, np.cumsum(rng.lognormal(0, 1.2, firms)))
+    bounds = ends[np.searchsorted(market, np.arange(51))]
+    firm = np.empty((workers, 6), int)
+    firm[:, 0] = np.searchsorted(ends, rng.uniform(0, ends[-1], workers)) - 1
+    for year in range(1, 6):
+        own, local = market[firm[:, year - 1]], rng.random(workers) < staying
+        drawn = rng.uniform(bounds[own] * local, np.where(local, bounds[own + 1], ends[-1]))
+        moves = rng.random(workers) < moving
+        firm[:, year] = np.where(moves, np.searchsorted(ends, drawn) - 1, firm[:, year - 1])
+    worker, year = np.divmod(np.arange(firm.size), 6)
+    firm = rng.permutation(firms)[firm.ravel()]  # so that the codes say nothing of the markets
+    y = rng.normal(0, ratios[0] ** 0.5, workers)[worker] + rng.normal(0, 0.05**0.5, 6)[year]
+    y += 1 + rng.normal(0, ratios[1] ** 0.5, firms)[firm] + rng.normal(size=len(y))
+    columns = {f"x{j}": rng.normal(size=len(y)) for j in (1, 2, 3)}
+    y += sum(x / j for j, x in enumerate(columns.values(), 1))
+    return pd.DataFrame({"entity": worker, "time": year, "firm": firm, "y": y, **columns})
+
+
 def other_effects_of(frame):
-    return ["group", "group:time"] if "group" in frame else []
+    return ["group", "group:time"] * ("group" in frame) + ["firm"] * ("firm" in frame)
 
 
 def formula_of(frame):
     return " + ".join(["y ~ 1", *(name for name in frame if name.startswith("x"))])
 
 
-def fit_frame(frame, formula=None):
+def fit_frame(frame, formula=None, **options):
     formula = formula or formula_of(frame)
-    keys = {"entity": "entity", "time": "time", "other_effects": other_effects_of(frame)}
+    keys = {"entity": "entity", "time": "time", "other_effects": other_effects_of(frame)} | options
     return ErrorComponents.from_formula(formula, frame, weights=frame.get("w"), **keys).fit()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecpanel.classical import hausman_taylor, moments
-from ecpanel.covariance.assembly import assemble, check_names
+from ecpanel.covariance.assembly import assemble, check_names, check_solver
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.levels import with_levels
 from ecpanel.covariance.registry import structure_named
@@ -31,12 +31,14 @@ from ecpanel.likelihood.checks.selection import (
     select_regressors,
     without_redundant_conditions,
 )
+from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.rows import Fold, rows_of
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
+from ecpanel.numerics.tolerances import PROBED
 from ecpanel.postfit.advice.differences import advice_on
 from ecpanel.postfit.groupings import check_groups, choose_clusters
 from ecpanel.postfit.inference import Inference, fit_moments
@@ -87,6 +89,9 @@ class ErrorComponents:
     drop_collinear : bool
         Whether to drop, with a warning, each regressor that is a linear combination of earlier
         ones. By default such a model is refused.
+    solver : {"auto", "exact", "iterative"}
+        The iterative one is for crossed random intercepts with thousands of levels, and is accurate
+        to 0.01 of a standard error. "auto" takes it where the exact one would be slow.
 
     Examples
     --------
@@ -115,17 +120,16 @@ class ErrorComponents:
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
+        solver: str = "auto",
     ) -> None:
         structure = structure_named(errors)
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic,
+            slopes, variance_by, dynamic, solver,
         )  # fmt: skip
         with task("Reading the panel"):
             panel = panel_from_arrays(dependent, exog, specification)
-            self._adopt(
-                panel, with_levels(structure.of(panel), panel), specification, drop_collinear
-            )
+            self._adopt(panel, structure, specification, drop_collinear)
 
     @classmethod
     def from_formula(
@@ -144,6 +148,7 @@ class ErrorComponents:
         weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
+        solver: str = "auto",
     ) -> Self:
         """Build the model from a formula.
 
@@ -158,7 +163,7 @@ class ErrorComponents:
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
         entity, time, effects, other_effects, errors, variance_by, dynamic
             As in `ErrorComponents`.
-        weights, allow_repeats, drop_collinear
+        weights, allow_repeats, drop_collinear, solver
             Likewise.
         slopes : dict, optional
             As in `ErrorComponents`, but a name may also be any column, or a term such as
@@ -177,7 +182,7 @@ class ErrorComponents:
         structure = structure_named(errors)
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic,
+            slopes, variance_by, dynamic, solver,
         )  # fmt: skip
         with task("Reading the panel"):
             if is_dask(data):
@@ -187,20 +192,20 @@ class ErrorComponents:
                 model._reduce(*partitions, structure.of(None), drop_collinear)
             else:
                 panel = panel_from_formula(formula, data, specification, context)
-                errors_in_panel = with_levels(structure.of(panel), panel)
-                model._adopt(panel, errors_in_panel, specification, drop_collinear)
+                model._adopt(panel, structure, specification, drop_collinear)
         return model
 
     def _adopt(
         self,
         panel: Panel,
-        errors: ErrorStructure,
+        structure: type[ErrorStructure],
         specification: Specification,
         drop_collinear: bool,
     ) -> None:
+        errors = with_levels(structure.of(panel), panel)
         panel = without_redundant_conditions(panel)
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
-        rows = rows_of(panel, layout)
+        layout, rows = replace(layout, solver=specification.solver), rows_of(panel, layout)
         self._reduce(layout, lambda summarise: summarise(rows), errors, drop_collinear)
         self._panel = panel if self._selection is None else self._selection.narrow_panel(panel)
         self._weights_name = weights if isinstance(weights, str) else None
@@ -211,6 +216,7 @@ class ErrorComponents:
         if not isinstance(drop_collinear, bool | np.bool_):
             raise EcpanelError(f"drop_collinear must be True or False, not {drop_collinear!r}.")
         check_names(layout, errors)
+        check_solver(layout, errors)
         check_levels(layout)
         self._selection = select_regressors(layout, fold) if drop_collinear else None
         if self._selection is not None:
@@ -406,11 +412,25 @@ class ErrorComponents:
         _check_estimate(results)
         return results
 
+    def _objective_for(self, method: str) -> PanelObjective:
+        """Return the objective that an estimator needs. A classical one needs exact sums."""
+        if method in ("ml", "reml") or self._objective.likelihood.solver == "exact":
+            return self._objective
+        if self._layout.solver == "iterative":
+            raise EcpanelError(
+                f"solver='iterative' serves method='ml' and 'reml', not {method!r}. Use one of "
+                "those, or leave out solver=."
+            )
+        assert self._panel is not None
+        layout, rows = replace(self._layout, solver="exact"), rows_of(self._panel, self._layout)
+        return assemble(layout, self._errors, lambda summarise: summarise(rows))
+
     def _estimate(
         self, method: str, cov_type: str, clusters: Any, correlated: Any
     ) -> ErrorComponentsResults[Self]:
-        likelihood = replace(self._objective.likelihood, reml=method == "reml")
-        objective = replace(self._objective, likelihood=likelihood)
+        objective = self._objective_for(method)
+        likelihood = replace(objective.likelihood, reml=method == "reml")
+        objective = replace(objective, likelihood=likelihood)
         maxima = likelihood.find_maxima()
         view = RowView(
             self._panel,
@@ -420,6 +440,7 @@ class ErrorComponents:
             self._weights_name,
             self._selection,
             cov_type,
+            solver=self._layout.solver if likelihood.solver == "iterative" else "exact",
         )
         if clusters is not None:
             view = replace(view, clusters=choose_clusters(cov_type, view.panel, clusters))
@@ -430,7 +451,7 @@ class ErrorComponents:
             inference = Inference.of(objective, maxima, view)
         if method in moments.METHODS:
             inference, view = fit_moments(method, inference, view)
-        constant = self._objective.parameters.constant(likelihood.reml)
+        constant = objective.parameters.constant(likelihood.reml)
         results = ErrorComponentsResults(self, method, cov_type, inference, constant, view)
         if cov_type != "unadjusted":
             check_groups(inference.objective, view.estimate)
@@ -443,7 +464,14 @@ def _check_estimate(results: ErrorComponentsResults) -> None:
             warn(f"{comment.text} {advice_on(comment, results._view)}".strip())
     if isinstance(inference := results._inference, InstrumentedInference) and inference.weakness:
         warn(inference.weakness)
-    if not results.convergence.converged:
+    record = results.convergence
+    if not record.error < PROBED:
+        warn(
+            f"The iterative solver's error may be {record.error:.2g} standard errors, and it could "
+            f"not bring that under {PROBED}. The levels may be barely connected. If they are few "
+            "enough, use solver='exact'."
+        )
+    if not record.converged:
         warn(
             "The optimiser stopped short of convergence, so the estimates may be inexact. See "
             "fit.convergence; the data may hardly identify a variance."
@@ -460,6 +488,7 @@ def from_linearmodels(
     variance_by: Any = None,
     allow_repeats: bool = False,
     drop_collinear: bool = False,
+    solver: str = "auto",
 ) -> ErrorComponents:
     """Build the model on the data of a linearmodels model.
 
@@ -470,7 +499,7 @@ def from_linearmodels(
     ----------
     model_or_result : RandomEffects, PanelOLS or PooledOLS
         The model, or the result of its fit.
-    effects, other_effects, slopes, errors, variance_by, allow_repeats, drop_collinear
+    effects, other_effects, slopes, errors, variance_by, allow_repeats, drop_collinear, solver
         As in `ErrorComponents`. `other_effects` replaces the model's own.
 
     Returns
@@ -488,7 +517,7 @@ def from_linearmodels(
     model = ErrorComponents(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, slopes=slopes, allow_repeats=allow_repeats,
-        errors=errors, variance_by=variance_by, drop_collinear=drop_collinear,
+        errors=errors, variance_by=variance_by, drop_collinear=drop_collinear, solver=solver,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

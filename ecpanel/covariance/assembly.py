@@ -29,6 +29,27 @@ def check_names(layout: Layout, errors: ErrorStructure) -> None:
             )
 
 
+def _not_iterative(layout: Layout, errors: ErrorStructure) -> str | None:
+    """Name what the model has that the iterative solver does not serve."""
+    features = {
+        "random slopes": bool(layout.slopes),
+        str(layout.linked_by): layout.linked,
+        "variance_by=": errors.levels is not None,
+        "dynamic=True": layout.dynamic is not None,
+        "a model with fewer than two effects": len(layout.factors) < 2,
+    }
+    return next((name for name, present in features.items() if present), None)
+
+
+def check_solver(layout: Layout, errors: ErrorStructure) -> None:
+    """Raise if the solver that was asked for cannot fit the model."""
+    if layout.solver == "iterative" and (feature := _not_iterative(layout, errors)):
+        raise EcpanelError(
+            f"solver='iterative' does not serve {feature}: it is for two or more random "
+            "intercepts, with independent errors. Leave out solver=."
+        )
+
+
 def _independent(layout: Layout, fold: Fold) -> Prepared:
     return prepare(layout, fold, (*effect_blocks(layout), RESIDUAL))
 
@@ -61,7 +82,10 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
     The layout must have passed `check_names` and `check_levels`.
     """
     layout = replace(layout, error_variances=tuple(each_parameter(errors.variances)))
-    likelihood, found = _likelihood(layout, errors, fold)
+    exact = replace(layout, solver="exact")
+    likelihood, found = _likelihood(
+        exact if _not_iterative(layout, errors) else layout, errors, fold
+    )
     if layout.dynamic:
         if errors.is_incidental:
             raise EcpanelError(

@@ -47,6 +47,7 @@ class Layout:
     written: tuple[str, ...] = ()  # the factors that the formula gives a term with a bar
     error_variances: tuple[str, ...] = ("sigma2_resid",)  # their names
     dynamic: Outline | None = None  # its "entity" levels are then the runs
+    solver: str = "auto"  # as it was asked for
 
     @property
     def linked(self) -> bool:

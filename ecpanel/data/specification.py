@@ -13,7 +13,7 @@ from ecpanel.data.formulas.parsing import choose_effects
 from ecpanel.data.tables.groupings import columns_of, find_other_keys, read_other_effects
 from ecpanel.data.tables.keys import Key, default_effects, find_keys, is_name, key_names
 from ecpanel.data.tables.table import Table
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, check_choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,10 @@ class Specification:
     slopes: Any = None
     variance_by: Any = None
     dynamic: bool = False
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("solver", self.solver, ("auto", "exact", "iterative"))
         for name in ("allow_repeats", "dynamic"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise EcpanelError(f"{name} must be True or False, not {value!r}.")

@@ -49,6 +49,7 @@ def read_partitions(
         )
     in_memory = {
         specification.linked_by: specification.linked_by is not None,
+        "solver='iterative'": specification.solver == "iterative",
         "dynamic=True": specification.dynamic,
         "variance_by=": specification.variance_by is not None,
         "effects='none'": specification.effects == "none",
@@ -74,7 +75,7 @@ def read_partitions(
         found.design.names, recipe.dependent.text, formula, recipe.effects,
         found.nobs, found.dropped, found.levels, False, specification.weights is not None,
         recipe.key_names, found.design.term_of, caveats=tuple(r.caveat for r in remarks),
-        slopes=found.slopes.terms, written=recipe.written,
+        slopes=found.slopes.terms, written=recipe.written, solver="exact",
     )  # fmt: skip
 
     def pieces_by(key: str) -> _Pieces:

@@ -59,7 +59,7 @@ class PanelObjective(Objective):
         self.orthogonal = 0 if likelihood.dynamic else likelihood.regressors
         own = self.parameters.error_variances
         self.incidental = range(own.start, own.stop) if likelihood.incidental else range(0)
-        self.heeds_hard_bounds = likelihood.dynamic or not likelihood.compiled
+        self.heeds_hard_bounds = likelihood.dynamic or not likelihood.in_ratios
         self.cones, self.matrices = (
             likelihood.cones(likelihood.regressors),
             self.parameters.matrices,
@@ -144,7 +144,7 @@ class PanelObjective(Objective):
         if likelihood.dynamic or len(likelihood.loose()):  # their maxima come and go
             return None
         cubic = likelihood.regressors >= short_cuts.CUBIC_FROM and self.cones is None
-        cubic &= likelihood.compiled
+        cubic &= likelihood.in_ratios
         blocks = list(self.parameters.block_of.values())
         peaks = [(point, ExactExpansion(likelihood, point.state, cubic)) for point in maxima]
 

@@ -12,12 +12,23 @@ import numpy as np
 from ecpanel.data import Layout
 from ecpanel.data.layout import FACTORS
 from ecpanel.likelihood.checks.estimability import check_range, check_rows, explained
-from ecpanel.likelihood.checks.identification import check_identified, check_residual, check_size
+from ecpanel.likelihood.checks.identification import (
+    check_identified,
+    check_residual,
+    check_size,
+    is_too_large,
+)
 from ecpanel.likelihood.checks.rank import check_rank, whitener
 from ecpanel.likelihood.checks.terms import check_terms_identified, residual_variance, turn_of
 from ecpanel.likelihood.dispatch import Statistics
 from ecpanel.likelihood.domain import ParameterBlock, effect_entries
 from ecpanel.likelihood.expansion import Expansion
+from ecpanel.likelihood.iterative.preparation import (
+    ITERATIVE_FROM,
+    iterative_cost,
+    iterative_likelihood,
+)
+from ecpanel.likelihood.iterative.sums import Crossing
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.search.slopes import SlopeLikelihood
@@ -33,6 +44,8 @@ from ecpanel.likelihood.sums.rows import Fold
 from ecpanel.likelihood.sums.strata import Dummies, StrataWithDummies, summing_cost
 from ecpanel.likelihood.sums.terms import Placement, TermSums, reduce_terms
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.conjugate import NotConvergedError
+from ecpanel.numerics.threads import one_thread
 
 _LEVEL_WORK = 1000  # multiplications that a level with slopes takes, in effect, for each term
 # Sums cancel if the errors have less than this share of the pooled residuals' variance, or if some
@@ -161,6 +174,34 @@ def without_effects(layout: Layout, fold: Fold) -> Footing:
     return Footing(basis, (np.ones((1, 1)),), first.log_weight, [np.ones(1)])
 
 
+def _iterative(
+    layout: Layout,
+    fold: Fold,
+    first: FirstPass,
+    blocks: Blocks,
+    basis: Floats,
+    parameters: tuple[ParameterBlock, ...],
+) -> Likelihood | None:
+    """Return the iterative solver's likelihood, unless the exact one is to be used."""
+    exact_cost = blocks.cost(len(basis))
+    optional = layout.solver == "auto" and not is_too_large(blocks)
+    if layout.solver == "exact" or (optional and exact_cost < ITERATIVE_FROM):
+        return None
+    crossing = fold(Crossing)
+    if optional and exact_cost < iterative_cost(crossing, len(basis)):
+        return None
+    try:
+        with one_thread():
+            likelihood = iterative_likelihood(crossing, first.nesting, basis, parameters)
+            check_identified(likelihood, first.nesting)
+            check_residual(likelihood, first.nesting)
+            return likelihood.refined()
+    except NotConvergedError:
+        if optional:
+            return None
+        raise
+
+
 def _with_intercepts(
     layout: Layout, fold: Fold, first: FirstPass, parameters: tuple[ParameterBlock, ...]
 ) -> Prepared:
@@ -168,9 +209,11 @@ def _with_intercepts(
     balanced = layout.balanced and layout.factors == FACTORS
     balanced &= not (layout.weighted or layout.linked)
     blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
-    check_size(blocks)
     # Orthonormal regressors, the pooled residual in place of y, and some means set aside.
-    basis = whitener(first.triangle, first.nobs)
+    basis, turns = whitener(first.triangle, first.nobs), (np.ones((1, 1)),) * len(layout.factors)
+    if iterative := _iterative(layout, fold, first, blocks, basis, parameters):
+        return Prepared(iterative, basis, first.log_weight, blocks, turns)
+    check_size(blocks)
     shift = first.rough_effects() @ basis
     likelihood = _reduce(fold, reduce_compactly, first, blocks, basis, shift, parameters)
     check_identified(likelihood, first.nesting)
@@ -186,9 +229,7 @@ def _with_intercepts(
         likelihood = _reduce(fold, reduce_rows, first, blocks, basis, shift @ change, parameters)
     if layout.dynamic:
         likelihood = replace(likelihood, reduce=partial(_reduce_anew, blocks, basis, parameters))
-    return Prepared(
-        likelihood, basis, first.log_weight, blocks, (np.ones((1, 1)),) * len(layout.factors)
-    )
+    return Prepared(likelihood, basis, first.log_weight, blocks, turns)
 
 
 def _reduce_terms(

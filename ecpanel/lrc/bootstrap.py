@@ -7,12 +7,11 @@ from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from ecpanel.lrc.objective import Constraint, Objective, Point
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.threads import one_thread
+from ecpanel.numerics.threads import cores, one_thread
 from ecpanel.numerics.tolerances import USABLE
 
 
@@ -39,7 +38,7 @@ class Bootstrap:
             yield from map(self._single, range(draws))
             return
         counts = [min(size, draws - start) for start in range(0, draws, size)]
-        threads = min(len(counts), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        threads = min(len(counts), cores())
         if threads == 1:
             yield from map(self._batch, range(len(counts)), counts)
             return

@@ -39,13 +39,17 @@ class Convergence:
 
     `decrement` is the squared length, in standard errors, of the scoring step that the bounds
     still allow: zero where the Kuhn-Tucker conditions hold. `maxima` has the value at each
-    distinct local maximum that was found, best first.
+    distinct local maximum that was found, best first. An iterative `solver` estimates its `error`
+    in the estimates, in standard errors, and its `loglik_error`, each as two standard deviations.
     """
 
     converged: bool
     evaluations: int
     decrement: float
     maxima: tuple[float, ...]
+    solver: str = "exact"
+    error: float = 0.0
+    loglik_error: float = 0.0
 
 
 class Point(NamedTuple):

@@ -41,8 +41,13 @@ def _in_python(function: Any) -> Any:
 
 
 def as_python(function: Any) -> Callable[..., Any]:
-    """Return a deferred function as Python for good, for arguments that numba does not know."""
-    return np.errstate(all="ignore")(_in_python(function.py_func))
+    """Return a compiled function as Python for good, for arguments that numba does not know."""
+
+    def run(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _in_python(getattr(function, "py_func", function))(*arguments)
+
+    return run
 
 
 @dataclass
@@ -75,8 +80,7 @@ class _Deferred:
         if variant.patience <= 0.0:
             return variant.compiled(*arguments)
         start = time.thread_time()
-        with np.errstate(all="ignore"):
-            found = _in_python(self.py_func)(*arguments)
+        found = as_python(self)(*arguments)
         variant.patience -= min(time.thread_time() - start, _LONGEST_CALL)
         return found
 

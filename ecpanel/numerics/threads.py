@@ -1,4 +1,4 @@
-"""Keep BLAS from starting threads for small products.
+"""This package's own threads, and the limit that keeps BLAS from starting any for small products.
 
 They gain nothing there, and on a busy machine each product waits for a thread that is not running.
 
@@ -10,15 +10,19 @@ that finds a limit lowered, or cannot lower it, leaves it alone.
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import numba
 from threadpoolctl import ThreadpoolController
 
 _THREADS_FROM = 800  # the order of a matrix whose products repay threads
 _LOCK = threading.RLock()
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @cache
@@ -55,3 +59,29 @@ def one_thread() -> Iterator[None]:
 def threads_for(order: float) -> AbstractContextManager[None]:
     """Return the context for work on matrices of at most this order."""
     return one_thread() if order < _THREADS_FROM else nullcontext()
+
+
+def cores() -> int:
+    """Return the number of threads to use, which NUMBA_NUM_THREADS sets."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def in_parallel(
+    function: Callable[[Item, threading.Event], Result], items: Sequence[Item]
+) -> list[Result]:
+    """Call a function on each item. It should soon return once the event is set, as on Ctrl-C."""
+    stop, threads = threading.Event(), min(cores(), len(items))
+    if threads <= 1:
+        return [function(item, stop) for item in items]
+
+    def in_worker(item: Item) -> Result:
+        with one_thread():  # some libraries have a limit for each thread
+            return function(item, stop)
+
+    pool = ThreadPoolExecutor(threads)
+    with one_thread():
+        try:
+            return list(pool.map(in_worker, items))
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)

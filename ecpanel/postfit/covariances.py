@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ecpanel.likelihood.solvers.blocks import BlockSystem
-from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel
+from ecpanel.numerics.compiled import Floats, Integers, choose_by_type, internal, kernel
+from ecpanel.numerics.conjugate import SparseRows
+from ecpanel.postfit.probed import ProbedEntries, probed_entry
 
 
-class _SparseRows(NamedTuple):
-    start: Integers
-    dummy: Integers
-    value: Floats
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array) -> _SparseRows:
-        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
-
-
-class DummyCovariance(NamedTuple):
-    """The matrix K of a `BlockSystem`, which is never formed whole."""
+class BlockEntries(NamedTuple):
+    """The matrix K of a `BlockSystem`."""
 
     within: Floats
     links: Floats
@@ -30,14 +23,21 @@ class DummyCovariance(NamedTuple):
     place: Integers
 
     @classmethod
-    def of(cls, system: BlockSystem) -> DummyCovariance:
+    def of(cls, system: BlockSystem) -> BlockEntries:
         """Invert the system."""
         within, links = map(np.ascontiguousarray, system.covariance())
         return cls(within, links, system.blocks.block, system.blocks.place)
 
+
+class DummyCovariance(NamedTuple):
+    """The matrix K, which is never formed whole."""
+
+    entries: BlockEntries | ProbedEntries
+
     def between(self, left: sparse.csr_array, right: sparse.csr_array, pairs: Integers) -> Floats:
         """Return left[i] K right[pairs[i]]' for each row i, or 0 where `pairs` has −1."""
-        return _between(self, _SparseRows.of(left), _SparseRows.of(right), pairs.astype(np.int64))
+        sides = SparseRows.of(left), SparseRows.of(right)
+        return _between(self.entries, *sides, pairs.astype(np.int64))
 
     def of_rows(self, matrix: sparse.csr_array) -> Floats:
         """Return the variance of each row's combination."""
@@ -52,27 +52,35 @@ class DummyCovariance(NamedTuple):
 
 
 @kernel
-def _between(
-    covariance: DummyCovariance, left: _SparseRows, right: _SparseRows, pairs: Integers
-) -> Floats:
+def _between(entries: Any, left: SparseRows, right: SparseRows, pairs: Integers) -> Floats:
     found = np.zeros(len(pairs))
     for row, other in enumerate(pairs):
         if other >= 0:
             for i in range(left.start[row], left.start[row + 1]):
                 for j in range(right.start[other], right.start[other + 1]):
-                    entry = _entry(covariance, left.dummy[i], right.dummy[j])
+                    entry = _entry(entries, left.column[i], right.column[j])
                     found[row] += left.value[i] * entry * right.value[j]
     return found
 
 
-@inlined
-def _entry(covariance: DummyCovariance, first: int, second: int) -> float:
-    _, width, border = covariance.links.shape
-    one, two = covariance.block[first], covariance.block[second]
-    i, j = covariance.place[first], covariance.place[second]
+@internal
+def _block_entry(entries: BlockEntries, first: int, second: int) -> float:
+    _, width, border = entries.links.shape
+    one, two = entries.block[first], entries.block[second]
+    i, j = entries.place[first], entries.place[second]
     if one == two or i >= width or j >= width:
-        return covariance.within[max(one, two), i, j]
+        return entries.within[max(one, two), i, j]
     entry = 0.0
     for shared in range(border):
-        entry += covariance.within[one, i, width + shared] * covariance.links[two, j, shared]
+        entry += entries.within[one, i, width + shared] * entries.links[two, j, shared]
     return entry
+
+
+_ENTRY: dict[type, Callable[..., float]] = {BlockEntries: _block_entry, ProbedEntries: probed_entry}
+
+
+def _entry(entries: Any, first: int, second: int) -> float:
+    return _ENTRY[type(entries)](entries, first, second)
+
+
+choose_by_type(_entry, _ENTRY)

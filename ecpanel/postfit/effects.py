@@ -16,17 +16,21 @@ import numpy as np
 from scipy import sparse
 
 from ecpanel.covariance.rows import RowErrors
+from ecpanel.likelihood.iterative.sums import count_sparse
+from ecpanel.likelihood.iterative.system import Cross, SparseSystem
 from ecpanel.likelihood.solvers.blocks import BlockSystem
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
 from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import spectrum
 from ecpanel.numerics.tolerances import UNSHRUNK
-from ecpanel.postfit.covariances import DummyCovariance
+from ecpanel.postfit.covariances import BlockEntries, DummyCovariance
 from ecpanel.postfit.level_matrices import block_diagonal, kept_shares, product, shrinkage_roots
 from ecpanel.postfit.loadings import Loadings, design, each_term, sum_effects
+from ecpanel.postfit.probed import ProbedEntries
 
 _DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
+_FACTORED = 3000.0**3  # the cost up to which solver="auto" factors the equations, once
 _NO_SHRINKAGE = 1e30  # for a major factor of one term, which needs no ridge
 _STEP, _TAIL = 0.65, 15.0  # of the integral for V^-½
 _PLAIN = 1e-4  # the loading below which V is as good as I
@@ -59,8 +63,8 @@ class Split(NamedTuple):
 class Effects:
     """The equations for some factors, of which the first is the major one."""
 
-    def __init__(self, factors: Sequence[Factor], errors: RowErrors) -> None:
-        self.factors, self.errors = factors, errors
+    def __init__(self, factors: Sequence[Factor], errors: RowErrors, solver: str = "exact") -> None:
+        self.factors, self.errors, self._solver = factors, errors, solver
         self.loadings = [factor.loadings for factor in factors]
         major = self.loadings[0]
         self._grams = major.totals(errors.weigh(major.terms))
@@ -88,11 +92,17 @@ class Effects:
         self._cross = (dummies.T @ weighted - explained).tocsr()
         blocks = self._arrangement()
         ratios = np.concatenate([f.ratios.repeat(f.loadings.levels) for f in self.factors[1:]])
-        self._system = BlockSystem(blocks, blocks.store(self._cross), ratios)
+        self._system: BlockSystem | SparseSystem
+        if self._solver == "exact" or (self._solver == "auto" and blocks.cost(0) < _FACTORED):
+            self._system = BlockSystem(blocks, blocks.store(self._cross), ratios)
+        else:
+            self._system = SparseSystem(Cross.of(self._cross), ratios)
 
     def _with_ratios(self, ratios: Sequence[Floats]) -> Effects:
         pairs = zip(self.factors, ratios, strict=True)
-        return Effects([factor._replace(ratios=own) for factor, own in pairs], self.errors)
+        return Effects(
+            [factor._replace(ratios=own) for factor, own in pairs], self.errors, self._solver
+        )
 
     def rough_grams(self, factor: int) -> Floats:
         """Return each level's Z'WZ, as (t, t, levels), with the diagonal of the precision as W."""
@@ -109,7 +119,7 @@ class Effects:
 
     def only(self, factors: Sequence[int]) -> Effects:
         """Return the equations without the other factors."""
-        return Effects([self.factors[factor] for factor in factors], self.errors)
+        return Effects([self.factors[factor] for factor in factors], self.errors, self._solver)
 
     def _solve(self, totals: list[Floats]) -> list[Floats]:
         """Return the effects, by factor, of columns with these weighted (c, t, levels) totals."""
@@ -117,7 +127,12 @@ class Effects:
         half = np.einsum("jil,cjl->cil", self._roots, major)
         if others:
             right = np.hstack([own.reshape(len(own), -1) for own in others]).T
-            dummies = self._system.effects(right - self._halves.T @ half.reshape(len(half), -1).T)
+            flat = half.reshape(len(half), -1).T
+            right = right - self._halves.T @ flat
+            if isinstance(self._system, SparseSystem):
+                dummies = self._system.effects(right, np.linalg.norm(flat, axis=0))
+            else:
+                dummies = self._system.effects(right)
             half -= (self._halves @ dummies).T.reshape(half.shape)
             pairs = zip(self._spans, others, strict=True)
             effects = [dummies[span].T.reshape(own.shape) for span, own in pairs]
@@ -169,7 +184,10 @@ class Effects:
 
     @cached_property
     def _covariance(self) -> DummyCovariance:
-        return DummyCovariance.of(self._system)
+        if isinstance(self._system, BlockSystem):
+            return DummyCovariance(BlockEntries.of(self._system))
+        large = count_sparse(tuple(own.levels for own in self.loadings)) - 1
+        return DummyCovariance(ProbedEntries.of(self._system, self._spans[:large]))
 
     @cached_property
     def _shares(self) -> sparse.csr_array:
@@ -230,8 +248,13 @@ class Effects:
         found = [product(kept, self._grams)]
         if self._spans:
             found[0] -= self._covariance.by_level(block_diagonal(kept) @ self._cells, len(kept))
-        for span, own in zip(self._spans, self.loadings[1:], strict=True):
+        for span, (own, ratios, *_) in zip(self._spans, self.factors[1:], strict=True):
             rows, count = self._cross[span], len(own.terms)
+            if isinstance(self._system, SparseSystem) and ratios[0] > 0:
+                # The other way multiplies the probes' error by the square of a level's weight.
+                units = sparse.eye_array(self._cross.shape[0], format="csr")[span]
+                found.append((1.0 - self._covariance.by_level(units, 1) / ratios) / ratios)
+                continue
             places = np.arange(count * own.levels).reshape(count, -1)
             left, right = np.repeat(places, count, axis=0), np.tile(places + span.start, (count, 1))
             plain = np.reshape(rows[left.ravel(), right.ravel()], (count, count, -1))

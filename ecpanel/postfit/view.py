@@ -41,6 +41,7 @@ class RowView:
     selection: Selection | None  # None if no regressor was dropped
     cov_type: str = "unadjusted"
     clusters: Clusters | None = None  # the user's own
+    solver: str = "exact"  # of the equations for the effects
 
     @property
     def panel(self) -> Panel:
@@ -86,7 +87,7 @@ class RowView:
         parts = zip(Loadings.of(rows), self.parameters.turns, matrices, strict=True)
         factors = [Factor.of(own.turned(turn), matrix / self.resid) for own, turn, matrix in parts]
         factors[0] = factors[0]._replace(idle=bool(self.layout.idle))
-        return Effects(factors, errors)
+        return Effects(factors, errors, self.solver)
 
     def loadings(self, codes: dict[str, Integers], slopes: dict[str, Floats]) -> list[Loadings]:
         """Return in the principal terms those of rows that have these values of the user's terms.

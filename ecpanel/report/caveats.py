@@ -11,6 +11,7 @@ from ecpanel.data.layout import unit
 from ecpanel.data.terms import variance_names
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError, listing
+from ecpanel.numerics.tolerances import PROBED
 from ecpanel.postfit.advice.differences import advice_on
 from ecpanel.postfit.advice.remedies import Asked
 from ecpanel.postfit.groupings import holders
@@ -127,6 +128,14 @@ def _moment_notes(subject: Subject, inference: MomentInference, level: float) ->
 
 def _optimiser_notes(subject: Subject) -> Iterator[Note]:
     record = subject.fit.convergence
+    if record.solver == "iterative":
+        inexact = not record.error < PROBED
+        yield Note(
+            f"The iterative solver was used. It puts its error at {record.error:.1g} standard "
+            f"errors in the estimates, and at {record.loglik_error:.1g} in the log-likelihood.",
+            "If the levels are few enough, use solver='exact'." * inexact,
+            "inexact" * inexact,
+        )
     if not record.converged:
         yield Note(
             "The optimiser stopped short of convergence, so the figures may be inexact.",

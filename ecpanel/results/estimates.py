@@ -245,18 +245,25 @@ class Estimates(Generic[Model]):
         """
         return len(self._theta) * math.log(self.nobs) - 2 * self.loglik
 
+    @cached_property
+    def _solver_errors(self) -> tuple[float, float]:
+        return self._objective.likelihood.errors(self._maxima[0])
+
     @property
     def convergence(self) -> Convergence:
         """The record of the maximisation.
 
         It has `converged`; the `evaluations` in the best climb; the `decrement`, or squared
         standard errors that are left to climb; and `maxima`, the log-likelihood at each local
-        maximum that was found.
+        maximum that was found. It names the `solver`. The iterative one estimates its own `error`,
+        in standard errors, and its `loglik_error`; each is two standard deviations.
 
         Examples
         --------
         >>> fit.convergence.converged, len(fit.convergence.maxima)
         (True, 1)
         """
-        found = record(self._maxima)
-        return replace(found, maxima=tuple(value + self._constant for value in found.maxima))
+        found, (error, loglik_error) = record(self._maxima), self._solver_errors
+        maxima = tuple(value + self._constant for value in found.maxima)
+        solver = self._objective.likelihood.solver
+        return replace(found, maxima=maxima, solver=solver, error=error, loglik_error=loglik_error)

@@ -81,7 +81,9 @@ def _too_large(layout: Layout, gigabytes: float) -> str:
     cause += ", and each term of a level counts as one" * bool(layout.slopes)
     return (
         f"{cause}; the limit is {MAX_DENSE_LEVELS:,} that nesting does not separate. The fit would "
-        f"need about {gigabytes:,.0f} GB of memory. Merge levels, or {remedy}."
+        f"need about {gigabytes:,.0f} GB of memory. Merge levels, or {remedy}. solver='auto' takes "
+        "far more levels, but only for ML or REML with random intercepts, independent errors of "
+        "one variance, no dynamic=True, and rows in memory."
     )
 
 

@@ -42,14 +42,20 @@ class UnidentifiedError(Exception):
         self.factors = factors
 
 
-def check_size(blocks: Blocks, parameters: int = 1) -> None:
-    """Raise before the dummies' cross-products are allocated, if they are too large.
+def _entries(blocks: Blocks, parameters: int) -> float:
+    """Count those of the cross-products, which are held for each pair of major `parameters`."""
+    return len(blocks.nested) * blocks.size**2 * parameters * (parameters + 2) / 3
 
-    They are held for each pair of the major factor's `parameters`.
-    """
-    entries = len(blocks.nested) * blocks.size**2 * parameters * (parameters + 2) / 3
-    if entries > MAX_DENSE_LEVELS**2:
-        raise TooLargeError(_SQUARE_MATRICES * 8 * entries / 1e9)
+
+def is_too_large(blocks: Blocks, parameters: int = 1) -> bool:
+    """Tell whether the dummies are too many for the exact solver."""
+    return _entries(blocks, parameters) > MAX_DENSE_LEVELS**2
+
+
+def check_size(blocks: Blocks, parameters: int = 1) -> None:
+    """Raise if they are, before their cross-products are allocated."""
+    if is_too_large(blocks, parameters):
+        raise TooLargeError(_SQUARE_MATRICES * 8 * _entries(blocks, parameters) / 1e9)
 
 
 def _plainly_identified(likelihood: Likelihood, nesting: Nesting) -> bool:

@@ -27,7 +27,7 @@ from ecpanel.lrc.statistics import covariance
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import CONVERGED, SETTLED
 
-_ERROR = 5e-7  # allowed in a limit, in standard errors
+_ERROR = {"exact": 5e-7, "iterative": 1e-3}  # allowed in a limit, in standard errors, by solver
 _REACH = 0.25  # the relative change in V beyond which a polynomial is no guide
 _MOST_EXPANSIONS = 4  # for one fit, before it is left to the exact climb
 _AT_LIMIT = 4.0  # about the statistic there
@@ -137,7 +137,8 @@ class Profile(Objective):
             distance = model.exact.distance(end.expansion.ratios)
             if not (math.isfinite(end.value) and end.decrement < CONVERGED and distance < _REACH):
                 return None
-            if self._error(point, distance) <= _ERROR * np.abs(tested @ point.score).max():
+            allowed = _ERROR[likelihood.solver] * np.abs(tested @ point.score).max()
+            if self._error(point, distance) <= allowed:
                 return point
             model = self._model(
                 ExactExpansion(likelihood, likelihood.expansion(point.theta[self._kept :]))

@@ -21,17 +21,19 @@ _RUNG = 2e3  # the largest factor between a small panel's starts
 
 @dataclass(frozen=True, eq=False)
 class InterceptLikelihood(Likelihood):
-    """Its statistics are strata, which its unweighted-means approximation can stand in for."""
+    """Its unweighted-means approximation can stand in for its statistics."""
 
     approximation: Strata = field(kw_only=True)
-    sources: Sources = field(kw_only=True)
+    sources: Sources | None = field(kw_only=True, default=None)  # of strata, for their draws
 
     @cached_property
     def approximate_statistics(self) -> Statistics | None:
         """The approximation, in the type for which the kernels have been compiled already."""
         if isinstance(self.statistics, Strata):
             return None if self.approximation is self.statistics else self.approximation
-        return StrataWithDummies(self.approximation, no_dummies(self.regressors + 1))
+        if isinstance(self.statistics, StrataWithDummies):
+            return StrataWithDummies(self.approximation, no_dummies(self.regressors + 1))
+        return self.approximation
 
     @cached_property
     def starts(self) -> Floats:
@@ -57,4 +59,5 @@ class InterceptLikelihood(Likelihood):
 
     def sampler(self) -> Sampler:
         """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
+        assert self.sources is not None
         return StrataSampler.of(self.statistics, self.sources)

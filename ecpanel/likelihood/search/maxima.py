@@ -61,8 +61,9 @@ class Likelihood(ABC):
     incidental: bool = False  # the errors' variances rest on a few rows each
     dynamic: bool = False  # some regressors are lags of the outcome
     reduce: Callable[[Fold], Likelihood] | None = None  # what made it, if it is to be made again
-    # Whether kernels expand the statistics, in ratios to the residual variance
-    compiled: ClassVar[bool] = True
+    solver: ClassVar[str] = "exact"
+    compiled: ClassVar[bool] = True  # kernels expand the statistics
+    in_ratios: ClassVar[bool] = True  # they are expanded in ratios to the residual variance
 
     @cached_property
     def terms(self) -> Terms:
@@ -70,7 +71,7 @@ class Likelihood(ABC):
         dof = float(self.nobs - self.reml * self.regressors)
         names = list(each_parameter(self.blocks))
         resid = names.index(RESID) if RESID in names else -1
-        scale = resid if self.compiled else len(names)
+        scale = resid if self.in_ratios else len(names)
         costly = self.cost > short_cuts.EARLY_STOP_FROM
         # All models with slopes share one compiled maximiser, even if their table is empty.
         cones = cone_table(self.blocks) if self.has_slopes else None
@@ -104,6 +105,10 @@ class Likelihood(ABC):
     def has_exact_information(self, point: Point) -> bool:
         """Tell whether rounding has left the expected information most of its digits."""
         return True
+
+    def errors(self, point: Point) -> tuple[float, float]:
+        """Return the solver's error in an estimate, in standard errors, and that in its value."""
+        return 0.0, 0.0
 
     def loose(self) -> Floats:
         """Return as rows the directions of the variances that the data may not identify."""

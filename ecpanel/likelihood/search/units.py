@@ -33,7 +33,7 @@ _MANY_LEVELS, _SAMPLED = 20, 3
 class UnitLikelihood(Likelihood):
     """Its `moments` are the first of its starts."""
 
-    compiled = False
+    compiled = in_ratios = False
     arrangement: Arrangement = field(kw_only=True)
     usual: Floats = field(kw_only=True)  # the starts
     further: Floats = field(kw_only=True)  # for the estimate, unless the panel is large

@@ -9,6 +9,8 @@ Its strata are the within one, one for each factor, and the grand mean.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,29 +34,44 @@ class _FixedEffects(NamedTuple):
     level: Floats  # (k,) the mean of the major effects
 
 
+def fixed_effects(
+    effects: Floats,
+    within: Floats,
+    between: Callable[[Floats], tuple[Floats, Floats]],
+    weights: Floats,
+    nesting: Nesting,
+    weight: float,
+) -> _FixedEffects:
+    """Complete a within fit, whose dummies have these (q, 1) weights.
+
+    `between` gives the between cross-product of M less some effects, and its totals by dummy.
+    """
+    (major, totals), spans = between(effects), dummy_spans(nesting.levels)
+    for factor, span in enumerate(spans, 1):
+        if (0, factor) in nesting.parents:  # its means belong to it, and not to the major levels
+            effects[span] += totals[span] / weights[span]
+            major, totals = between(effects)
+    level = totals[spans[0]].sum(axis=0) / weight
+    return _FixedEffects(within, major - weight * np.outer(level, level), effects, level)
+
+
 def _fit_dummies(sums: Sums, blocks: Blocks, nesting: Nesting) -> _FixedEffects:
-    size, columns = blocks.size, sums.within.shape[1] - blocks.size
+    size = blocks.size
     diagonal = (sums.within.diagonal(0, 1, 2) + sums.between.diagonal(0, 1, 2))[:, :size]
     weights, spans = blocks.scatter(diagonal[..., None]), dummy_spans(nesting.levels)
     ratios = np.concatenate([np.full(s.stop - s.start, UNSHRUNK / weights[s].max()) for s in spans])
     system = BlockSystem(blocks, sums.within[:, :size, :size], ratios)
     effects = system.effects(blocks.scatter(sums.within[:, :size, size:]))
 
-    def unexplained(products: Floats) -> tuple[Floats, Floats]:
+    def unexplained(products: Floats, effects: Floats) -> tuple[Floats, Floats]:
         """Return the cross-product of M less the effects, and its totals by dummy."""
         local = blocks.gather(effects)
         crossed = products[:, :, size:] - products[:, :, :size] @ local
         squares = crossed[:, size:] - local.transpose(0, 2, 1) @ crossed[:, :size]
         return squares.sum(axis=0), blocks.scatter(crossed[:, :size])
 
-    within = unexplained(sums.within)[0]
-    major, totals = unexplained(sums.between)
-    for factor, span in enumerate(spans, 1):
-        if (0, factor) in nesting.parents:  # its means belong to it, and not to the major levels
-            effects[span] += totals[span] / weights[span]
-            major, totals = unexplained(sums.between)
-    level = totals[spans[0]].sum(axis=0).reshape(columns) / sums.total_weight
-    return _FixedEffects(within, major - sums.total_weight * np.outer(level, level), effects, level)
+    within, between = unexplained(sums.within, effects)[0], partial(unexplained, sums.between)
+    return fixed_effects(effects, within, between, weights, nesting, sums.total_weight)
 
 
 def _dimensions(nesting: Nesting, nobs: int) -> Floats:
@@ -73,16 +90,22 @@ def approximate_strata(
     `shift` holds the (q, k) effects that `sums` lacks. If `blocks` has no dummies, they must be
     the second factor's means in a balanced panel.
     """
-    weight, count = sums.total_weight, len(nesting.levels)
-    average = weight / np.array(nesting.levels)
-    if count == 1:
+    weight = sums.total_weight
+    if len(nesting.levels) == 1:
+        loadings = np.array([[0.0], [weight / nesting.levels[0]]])
         counts = np.array([nobs - nesting.levels[0], nesting.levels[0]], float)
-        return closed_form(np.vstack([sums.within, sums.between]), np.array([[0], average]), counts)
+        return closed_form(np.vstack([sums.within, sums.between]), loadings, counts)
 
     fit = _FixedEffects(sums.within[0], sums.between[0], 0 * shift, np.zeros(shift.shape[1]))
     if blocks.count:
         fit = _fit_dummies(sums, blocks, nesting)
-    products, grand, total = [fit.within, fit.major], fit.level, fit.effects + shift
+    return stand_in(fit._replace(effects=fit.effects + shift), nesting, weight, nobs)
+
+
+def stand_in(fit: _FixedEffects, nesting: Nesting, weight: float, nobs: int) -> Strata:
+    """Return the strata for two or more factors, given the weight of all the rows."""
+    count, average = len(nesting.levels), weight / np.array(nesting.levels)
+    products, grand, total = [fit.within, fit.major], fit.level, fit.effects
     effects = dict(enumerate((total[span] for span in dummy_spans(nesting.levels)), 1))
     for factor, own in effects.items():
         for (fine, coarse), parents in nesting.parents.items():

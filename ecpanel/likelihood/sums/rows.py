@@ -21,7 +21,7 @@ from ecpanel.data.tables.labels import Coded
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 
 _CHUNK_CELLS = 2**15  # values handled at a time, so that each pass works in the cache
-_UNWEIGHTED = np.empty(0)
+UNWEIGHTED = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Rows:
         length = max(_CHUNK_CELLS // columns, 16 * columns)
         for start in range(0, count, length):
             part = slice(start, start + length)
-            yield part, _UNWEIGHTED if self.weights is None else self.weights[part]
+            yield part, UNWEIGHTED if self.weights is None else self.weights[part]
 
     def dummies(self) -> list[Integers]:
         """Return each row's dummy, for each factor but the major one."""

@@ -1,0 +1,131 @@
+"""The likelihood, and the refinement of its probes until their error is negligible."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ecpanel.likelihood.dispatch import Sampler, Statistics, register
+from ecpanel.likelihood.iterative.determinant import Estimator
+from ecpanel.likelihood.iterative.expansion import CrossedStatistics, expand_crossed
+from ecpanel.likelihood.iterative.sums import ColumnSums
+from ecpanel.likelihood.search.climb import Equations
+from ecpanel.likelihood.search.intercepts import InterceptLikelihood
+from ecpanel.lrc.objective import Point
+from ecpanel.lrc.statistics import covariance
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.conjugate import NotConvergedError
+from ecpanel.numerics.tolerances import PROBED
+
+FIRST_GROUPS, _MOST_GROUPS = 16, 1024
+_DEVIATIONS = 2.0  # an error is stated as so many of its standard deviations
+_MARGIN = 0.9  # the share of the allowed error at which probes are added, so that REML meets it too
+_LOGLIK_ERROR = 0.1
+_LEAST_ERRORS = 1e-6  # their share of the pooled residuals' variance
+_MOST_WORK = 4e6  # groups times dummies, from which the log-likelihood is refined no further
+
+
+def _loglik_error(variance: float) -> float:
+    """Return the error of the log-likelihood, given the variance of log|V|."""
+    return _DEVIATIONS * math.sqrt(variance) / 2
+
+
+class RowSampler(NamedTuple):
+    """A draw takes a normal for each row, and then one for each level of each factor."""
+
+    basis: Floats
+    normals: int
+
+    def random_numbers(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Return a row for each draw, whatever the parameters."""
+        return rng.standard_normal((draws, self.normals))
+
+    def blank_copy(self, statistics: Statistics) -> CrossedStatistics:
+        """Return statistics in which a draw may overwrite the response."""
+        return CrossedStatistics(ColumnSums(*map(np.copy, statistics.sums)), statistics.estimator)
+
+
+def _redraw(
+    statistics: CrossedStatistics, sampler: RowSampler, theta: Floats, numbers: Floats
+) -> None:
+    crossing, count = statistics.crossing, len(sampler.basis) - 1
+    rows, (errors, normals) = crossing.rows, np.split(numbers, [len(crossing.rows.codes[0])])
+    response = errors * np.sqrt(theta[-1] / (1.0 if rows.weights is None else rows.weights))
+    response += crossing.design(0) @ (normals * np.sqrt(theta[count:-1]).repeat(rows.levels))
+    for part, _ in rows.chunks():
+        response[part] += sampler.basis[:, :-1] @ theta[:count] @ rows.columns(part)
+    drawn = ColumnSums.of(crossing, sampler.basis, response)
+    for target, own in zip(statistics.sums, drawn, strict=True):
+        target[:] = own
+
+
+register(CrossedStatistics, expand_crossed, _redraw)
+
+
+@dataclass(frozen=True, eq=False)
+class IterativeLikelihood(InterceptLikelihood):
+    """Its `peaks` are the variances at the maxima that were found with fewer probes, or by ML."""
+
+    solver, compiled = "iterative", False
+    basis: Floats = field(kw_only=True)
+    linked: Integers = field(kw_only=True)  # the sparse dummies' `linked_order`
+    peaks: tuple[Floats, ...] = field(kw_only=True, default=())
+    value_variance: float = field(kw_only=True, default=0.0)  # that of log|V|, with its offset
+
+    def sampler(self) -> Sampler:
+        """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
+        return RowSampler(self.basis, self.nobs + sum(self.statistics.crossing.rows.levels))
+
+    def _promising(self, equations: Equations, found: Sequence[Point]) -> Sequence[Floats]:
+        if equations is self.no_equations and self.peaks:
+            return self.peaks
+        return super()._promising(equations, found)
+
+    def errors(self, point: Point) -> tuple[float, float]:
+        """Return the error of an estimate, in standard errors, and that of its value."""
+        logdet, information = point.state.logdet, point.state.information
+        noise = self.statistics.partial(point.state.ratios).noise.gradient
+        # Twice the ratios' information, beside the residual variance
+        information = np.triu(information) + np.triu(information, 1).T
+        information -= np.outer(logdet.gradient, logdet.gradient) / self.terms.dof
+        spread = covariance(information, None)[: len(noise), : len(noise)]
+        squares = abs(np.sum(spread * noise)) / 2
+        return _DEVIATIONS * math.sqrt(squares), _loglik_error(self.value_variance)
+
+    def refined(self) -> IterativeLikelihood:
+        """Add probes until the estimate is accurate, and return the likelihood anchored there."""
+        found, groups, crossing = self, FIRST_GROUPS, self.statistics.crossing
+        largest = min(crossing.rows.levels[1], _MOST_GROUPS)
+        if self.moments[-1] < _LEAST_ERRORS:
+            raise NotConvergedError(
+                "The effects so dwarf the errors that the iterative solver would lose its digits. "
+                "Use solver='exact', or check that the outcome varies within the levels."
+            )
+        while True:
+            maxima = found.find_maxima()
+            ratios, excess = maxima[0].state.ratios, found.errors(maxima[0])[0] / PROBED
+            peaks = tuple(point.theta[self.regressors :] for point in maxima)
+            if not excess > _MARGIN or groups >= largest:
+                return replace(found._anchored(ratios, groups), peaks=peaks)
+            groups = min(groups * (4 if excess > 2 else 2), largest)
+            estimator = Estimator.near(crossing, ratios[: crossing.factors], self.linked, groups)
+            statistics = CrossedStatistics(self.statistics.sums, estimator)
+            found = replace(self, statistics=statistics, peaks=peaks)
+
+    def _anchored(self, ratios: Floats, groups: int) -> IterativeLikelihood:
+        """Correct the value by more probes, which one evaluation can afford."""
+        sums, estimator = self.statistics.sums, self.statistics.estimator
+        anchor = self.statistics.partial(ratios)
+        value, variance = anchor.logdet.value, anchor.noise.value
+        while _loglik_error(variance) > _LOGLIK_ERROR and groups * len(self.linked) < _MOST_WORK:
+            groups *= 4
+            finer = Estimator.near(estimator.crossing, anchor.ratios, self.linked, groups)
+            value, variance = finer.value(anchor.ratios)
+        estimator = replace(estimator, offset=value - anchor.logdet.value)
+        anchor = anchor._replace(logdet=anchor.logdet._replace(value=value))
+        statistics = CrossedStatistics(sums, estimator, anchor)
+        return replace(self, statistics=statistics, value_variance=variance)
