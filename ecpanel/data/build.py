@@ -20,6 +20,7 @@ from ecpanel.data.formulas.storage import note_storage
 from ecpanel.data.panel import Panel, weight_column
 from ecpanel.data.reading import Reading, read_arrays, read_formula
 from ecpanel.data.slopes import SlopeDesign
+from ecpanel.data.sources import Sources
 from ecpanel.data.specification import Specification
 from ecpanel.data.tables.columns import (
     complete_rows,
@@ -149,7 +150,8 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     design = design.prepared(work.regressors, work.steps, sheet.needs)
     if formula is None:
         design = replace(design, has_own_constant=_has_constant(design, columns, keep))
-    dense, design, sets = build_values(design, sheet.columns, keep, work.dependent, count, True)
+    built = build_values(design, sheet.columns, keep, work.dependent, count, True)
+    dense, design, sets = built
     slopes = _prepared_slopes(slopes, work, design, columns)
     slope_values, slopes = slopes.build(sheet.columns, keep, count)
     remarks += [r for each in (design, *slopes.designs) for r in term_remarks(each, dependent)]
@@ -177,6 +179,7 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         written=effects.written,
         may_repeat=bool(specification.allow_repeats),
         variance_key=by_level,
+        sources=Sources.of(sheet, columns, built, keep),
     )
     if history is not None:
         panel = conditioned(panel, history, sheet, written.terms)

@@ -13,6 +13,7 @@ from ecpanel.data.formulas.design import Design
 from ecpanel.data.formulas.lags import NewSheet
 from ecpanel.data.formulas.variables import spelled_names
 from ecpanel.data.slopes import SlopeDesign, values_or_nan
+from ecpanel.data.sources import Sources
 from ecpanel.data.tables.columns import missing_rows, read_weights
 from ecpanel.data.tables.indicators import Indicators, combine_columns, other_places, spread_out
 from ecpanel.data.tables.keys import ROLES, KeySource, is_name, match_parts, read_parts
@@ -88,6 +89,8 @@ class Panel:
     """The levels that have an error variance each."""
     dynamics: Dynamics | None = field(default=None, repr=False)
     """With `dynamic=True`. The entity key then has the runs, and the names end in added terms."""
+    sources: Sources | None = field(default=None, repr=False)
+    """The columns from which the regressors were made."""
 
     @property
     def values(self) -> np.ndarray:

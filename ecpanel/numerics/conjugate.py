@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh_tridiagonal
 
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel
@@ -20,6 +19,8 @@ from ecpanel.numerics.threads import in_parallel
 
 WIDTH = 4  # the columns of a block, which share each pass over the matrix
 MOST_STEPS = 3000
+_SPACING = 0.5  # in log t, at which the trapezoid rule for a logarithm is exact to rounding
+_SHIFTS = np.exp(np.arange(-55.0, 37.0, _SPACING))
 
 
 class NotConvergedError(EcpanelError):
@@ -168,28 +169,35 @@ def solve(operator: Operator, right: Floats, enough: Floats, most: int | None = 
     return _by_blocks(of_part, right)
 
 
-def quadrature(
-    operator: Operator,
-    function: Callable[[Floats], Floats],
-    columns: Floats,
-    tolerance: float,
-    stop: threading.Event,
-) -> Floats:
-    """Return z'f(S)z for each of a block's columns z.
+@kernel
+def _log_series_left(lengths: Floats, shares: Floats, shifts: Floats) -> float:
+    """Return the first entry of log T + (I − T) + (I − T)²/2, for the steps' tridiagonal matrix T.
 
-    The steps give Lanczos' tridiagonal matrix, whose eigenvalues are the nodes. The error is of the
-    order of the tolerance's square.
+    log T is the integral of 1/(1 + t) − (T + t)⁻¹ over the `shifts` t. That inverse's first entry
+    is a continued fraction, so the time is linear in the steps.
+    """
+    pivots, diagonal, link = np.ones(len(shifts)), 1.0, 0.0
+    for k in range(len(lengths) - 1, -1, -1):
+        diagonal = 1.0 / lengths[k] + (shares[k - 1] / lengths[k - 1] if k else 0.0)
+        link = shares[k] / lengths[k] ** 2 if k + 1 < len(lengths) else 0.0  # squared
+        for i in range(len(shifts)):
+            pivots[i] = diagonal + shifts[i] - link / pivots[i]
+    logarithm = 0.0
+    for i in range(len(shifts)):
+        logarithm += _SPACING * shifts[i] * (1.0 / (1.0 + shifts[i]) - 1.0 / pivots[i])
+    return logarithm + (1.0 - diagonal) + ((1.0 - diagonal) ** 2 + link) / 2
+
+
+def log_remainders(
+    operator: Operator, columns: Floats, tolerance: float, stop: threading.Event
+) -> Floats:
+    """Return z'[log S + (I − S) + (I − S)²/2]z for each of a block's columns z.
+
+    This is Lanczos' quadrature, whose error is of the order of the tolerance's square.
     """
     squares = np.einsum("ic,ic->c", columns, columns)
-    _, lengths, shares, _ = _checked(
-        _run(operator, columns, tolerance * np.sqrt(squares), MOST_STEPS, stop)
-    )
-    found = np.zeros(len(squares))
-    for c, steps in enumerate(np.count_nonzero(lengths, axis=0)[: len(found)]):
-        pivots, share = 1 / lengths[:steps, c], shares[: steps - 1, c]
-        nodes, axes = eigh_tridiagonal(
-            pivots + np.append(0.0, share * pivots[:-1]), np.sqrt(share) * pivots[:-1],
-            check_finite=False,
-        )  # fmt: skip
-        found[c] = squares[c] * (axes[0] ** 2 @ function(nodes))
-    return found
+    run = _checked(_run(operator, columns, tolerance * np.sqrt(squares), MOST_STEPS, stop))
+    for c, steps in enumerate(np.count_nonzero(run.lengths, axis=0)[: len(squares)]):
+        lengths, shares = run.lengths[:steps, c].copy(), run.shares[:steps, c].copy()
+        squares[c] *= _log_series_left(lengths, shares, _SHIFTS) if steps else 0.0
+    return squares

@@ -162,7 +162,7 @@ class Inference:
         limits = np.array([found[row].interval for row in rows])
         if options.method == "wald":
             limits = limits.clip(*np.transpose([*map(self._range, rows)])[..., None])
-        table = pd.DataFrame(limits, rows, ["lower", "upper"])
+        table = pd.DataFrame(limits, list(map(str, rows)), ["lower", "upper"])
         if pvalues:
             table["pvalue"] = [found[row].p_value for row in rows]
         gave_way = [row for row in rows if options.method != "lr" == found[row].method]
@@ -189,8 +189,9 @@ class Inference:
     ) -> Findings:
         """Return the intervals, with the estimates, standard errors and p-values that they suit."""
         options, best = _options(keywords), self.maxima[0]
+        labels = None if labels is None else read_labels(labels, ())
         table, by_ratio = self._find(level, labels, keywords, pvalues, explained)
-        found = list(map(self._estimate_of, table.index))
+        found = list(map(self._estimate_of, dict.fromkeys(labels or table.index)))
         estimates, gradients = map(np.array, zip(*found, strict=True))
         if options.small_sample:
             approximate = self.objective.small_sample(options.small_sample, best)

@@ -100,8 +100,8 @@ class InstrumentedInference(Inference):
         rows, layout = read_labels(labels, self.objective.names), self.objective.parameters.layout
         tested = [row for row in rows if row not in layout.variance_names] or [layout.names[0]]
         table = super().tidy(level, tested, self._options(tested, keywords), pvalues).table
-        table = table.reindex(list(dict.fromkeys(rows)))
-        table["estimate"] = [self._estimate_of(row)[0] for row in table.index]
+        table = table.reindex(list(map(str, dict.fromkeys(rows))))
+        table["estimate"] = [self._estimate_of(row)[0] for row in dict.fromkeys(rows)]
         return Findings(table, [])
 
     def refused_bounds(self, level: float) -> list[str]:

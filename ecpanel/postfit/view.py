@@ -49,9 +49,9 @@ class RowView:
         if self.rows is None:
             raise EcpanelError(
                 "This needs the rows in memory, and a model on a Dask DataFrame keeps only their "
-                "sums. Residuals, effects, predictions, diagnostics, tests of a nested fit, moment "
-                "estimators, to_linearmodels and the robust and clustered cov_type need a model "
-                "built on data.compute()."
+                "sums. Residuals, effects, predictions, margins, diagnostics, tests of a nested "
+                "fit, moment estimators, to_linearmodels and the robust and clustered cov_type "
+                "need a model built on data.compute()."
             )
         return self.rows
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ecpanel.lrc.options import Options
-from ecpanel.lrc.testing import read_labels
 from ecpanel.report import notes
 from ecpanel.report.caveats import caveats
-from ecpanel.report.figures import figures, percent
-from ecpanel.report.page import RULE, Names, Note, Page, Row
+from ecpanel.report.figures import common_style, formatted, percent, star_notes, starred
+from ecpanel.report.groupings import Grouping, common_names, count_label, renamed
+from ecpanel.report.labels import Labels, check_distinct, meaning, plain, replace_words, reworded
+from ecpanel.report.page import RULE, Names, Note, Page, Row, Style
 from ecpanel.report.subject import COEFFICIENT, CONDITION, KINDS, LONG_RUN, MARK, SPREADS, Subject
 
-_ERRORS = ("sigma2_resid", "sigma2_noise")  # their variances follow all the effects'
 _SHOWN = 2  # digits of a standard error
 _LAST_FACTS = (
     "Method",
@@ -34,17 +36,30 @@ class Column(NamedTuple):
     """One fit's part of the table."""
 
     dependent: str
-    rows: pd.DataFrame  # estimate, std_error, lower, upper, kind and marked
+    rows: pd.DataFrame  # estimate, std_error, lower, upper, kind, marked; maybe pvalue and place
     facts: dict[str, str]
     source: str  # the test behind its intervals
     notes: tuple[Note, ...] = ()
     names: Names = Names()
+    groupings: Mapping[str, Grouping] = MappingProxyType({})
+
+    def renamed(self, new: Mapping[str, str]) -> Column:
+        """Give some rows and facts other names, in the notes too."""
+        check_distinct({name: new.get(name, name) for name in (*self.rows.index, *self.facts)})
+        facts = {new.get(fact, fact): value for fact, value in self.facts.items()}
+        remarks = reworded(self.notes, new, self.names.own)
+        return self._replace(rows=self.rows.rename(new), facts=facts, notes=remarks)
 
 
 def column_of(
-    subject: Subject, level: float, labels: list[str] | None, keywords: Mapping[str, Any]
+    subject: Subject,
+    level: float,
+    labels: list[str] | None,
+    keywords: Mapping[str, Any],
+    pvalues: bool = False,
+    further: Sequence[str] = (),
 ) -> Column:
-    """Describe one of this package's fits; `labels` are those of its rows that are wanted."""
+    """Describe one of this package's fits, with the rows that `Subject.estimates` gives."""
     fit, layout, count = subject.fit, subject.layout, subject.layout.nobs
     counts = {"Observations": count} | subject.level_counts(columns=False)
     facts = {label: f"{count:,}" for label, count in counts.items()}
@@ -62,7 +77,7 @@ def column_of(
         return Column(
             layout.dependent, pd.DataFrame({"kind": []}), facts, "", remarks, subject.names
         )
-    found = subject.estimates(level, labels, keywords, pvalues=False)
+    found = subject.estimates(level, labels, keywords, pvalues, further)
     rows = found.shown.assign(marked=found.shown.index.isin(found.marked))
     if layout.dynamic and labels is None:  # the added terms are counted, as controls are
         facts["Initial conditions"] = str(len(layout.dynamic.added))
@@ -72,28 +87,59 @@ def column_of(
     return Column(layout.dependent, rows, facts, source, remarks, subject.names)
 
 
-def _cells(row: pd.Series, error: float, intervals: bool, digits: int | None) -> tuple[str, str]:
-    """Return a figure and what stands beneath it."""
-    values = row[["estimate", "std_error", "lower", "upper"]].tolist()
-    estimate, spread, lower, upper = figures(values, error, digits, _SHOWN)
-    if not intervals:
-        return estimate, f"({spread})" if spread else ""
-    marked = f"{MARK} {estimate}" if row["marked"] else estimate
-    return marked, f"[{lower}, {upper}]" if lower else ""
+def _by_grouping(columns: list[Column]) -> list[Column]:
+    """Name the variances after their columns, if "entity" or another name has two meanings."""
+    found = []
+    for column, factors in zip(columns, common_names([c.groupings for c in columns]), strict=True):
+        own = renamed(column.names.own, factors)
+        new = {name: replace_words(name, own) for name in column.rows.index} | own
+        new = {k: v for k, v in new.items() if k not in column.names.given}
+        new |= {count_label(old): f"Levels of {name}" for old, name in factors.items()}
+        names = column.names.joined([Names.of(own.values(), factors.values())])
+        found.append(column.renamed(new)._replace(names=names))
+    return found
+
+
+def _labelled(columns: list[Column], labels: Labels) -> list[Column]:
+    """Apply the labels. A name without one is spelt as the first fit that has it spells it."""
+    spelt, found = dict[str, str](), []
+    for column in columns:
+        names = [*column.rows.index, column.dependent]
+        count = Counter(map(meaning, set(names)))
+        new = {}
+        for name in names:
+            usual = spelt.setdefault(meaning(name), plain(name))
+            new[name] = labels(name, usual if count[meaning(name)] == 1 else name)
+        given = column.names.joined([Names.of(given=map(plain, column.names.given))])
+        found.append(column.renamed(new)._replace(dependent=new[column.dependent], names=given))
+    return found
 
 
 def _block(
-    columns: list[Column], labels: list[str], intervals: bool, digits: int | None
+    columns: list[Column], labels: list[str], intervals: bool, style: Style
 ) -> Iterator[Row]:
+    """Yield for each label a row of estimates, and one of what stands beneath them."""
+    shown = ["estimate", "lower", "upper"] if intervals else ["estimate", "std_error"]
     for label in labels:
-        rows = [c.rows.loc[label] if label in c.rows.index else None for c in columns]
-        errors = [row["std_error"] for row in rows if row is not None and row["std_error"] > 0]
-        error = min(errors, default=math.nan)
-        cells = (("", "") if row is None else _cells(row, error, intervals, digits) for row in rows)
-        first, second = zip(*cells, strict=True)
+        rows = {p: c.rows.loc[label] for p, c in enumerate(columns) if label in c.rows.index}
+        sizes = [(row[shown].tolist(), _error(row)) for row in rows.values()]
+        common = common_style(sizes, style.digits, _SHOWN, _SHOWN)
+        first, second = [""] * len(columns), [""] * len(columns)
+        for place, row in rows.items():
+            estimate, *below = formatted(row[shown].tolist(), common)
+            if style.stars and row["kind"] not in SPREADS:
+                estimate = starred(estimate, row["pvalue"], style.stars)
+            first[place] = f"{MARK} {estimate}" if row["marked"] and intervals else estimate
+            if below[0]:
+                second[place] = ("[{}]" if intervals else "({})").format(", ".join(below))
         yield label, *first
         yield from [("", *second)] * any(second)
     yield from [RULE] * bool(labels)
+
+
+def _error(row: pd.Series) -> float:
+    """Return the standard error or, if there is none, about what the interval implies."""
+    return float(row["std_error"] if row["std_error"] > 0 else (row["upper"] - row["lower"]) / 4)
 
 
 def _notes(columns: Mapping[str, Column], level: float, intervals: bool) -> Iterator[Note]:
@@ -112,28 +158,28 @@ def _notes(columns: Mapping[str, Column], level: float, intervals: bool) -> Iter
             owners.setdefault(note, []).append(name)
     for note, names in owners.items():
         if intervals or not note.remark.startswith(MARK):
-            yield note._replace(remark=f"{', '.join(names)}: {note.remark}")
+            whose = "" if len(names) == len(columns) > 2 else f"{', '.join(names)}: "
+            yield note._replace(remark=whose + note.remark)
     if len({column.facts["Observations"] for column in columns.values()}) > 1:
         yield Note("The fits use different rows, so their likelihoods cannot be compared.")
 
 
 def side_by_side(
-    columns: Mapping[str, Column],
-    order: list[str] | None,
-    level: float,
-    intervals: bool,
-    digits: int | None,
+    columns: Mapping[str, Column], level: float, intervals: bool, labels: Labels, style: Style
 ) -> Page:
-    """Lay the columns out, with the parameters in a given order or in that of their appearance."""
-    fits = list(columns.values())
-    kinds = {label: kind for column in fits for label, kind in column.rows["kind"].items()}
-    labels = list(
-        dict.fromkeys(read_labels(order, sorted(kinds, key=lambda row: row.startswith(_ERRORS))))
-    )
+    """Lay the columns out. Rows follow their `place`, and then their appearance."""
+    fits = _labelled(_by_grouping(list(columns.values())), labels)
+    columns = dict(zip(columns, fits, strict=True))
+    kinds, places = dict[str, str](), dict[str, int]()
+    for column in fits:
+        for label, row in column.rows.iterrows():
+            kinds.setdefault(label, row["kind"])
+            places.setdefault(label, row["place"])
+    order = sorted(kinds, key=places.__getitem__)
     table: list[Row] = [("", *columns)]
     for group in ([COEFFICIENT], [LONG_RUN], [CONDITION], SPREADS, KINDS[-1:]):
-        own = [label for kind in group for label in labels if kinds[label] == kind]
-        table += _block(fits, own, intervals, digits)
+        own = [label for kind in group for label in order if kinds[label] == kind]
+        table += _block(fits, own, intervals, style)
 
     dependents = list(dict.fromkeys(column.dependent for column in fits))
     title = f"Dependent variable: {dependents[0]}" if len(dependents) == 1 else "Panel regressions"
@@ -141,6 +187,8 @@ def side_by_side(
     facts = dict.fromkeys(fact for column in fits for fact in column.facts)
     first = [fact for fact in facts if fact not in _LAST_FACTS]
     for fact in first + [fact for fact in _LAST_FACTS if fact in facts]:
-        table.append((fact, *(column.facts.get(fact, "") for column in fits)))
-    names = Names.of(given=columns).joined(column.names for column in fits)
-    return Page(title, (), (tuple(table),), tuple(_notes(columns, level, intervals)), names)
+        table.append((labels(fact), *(column.facts.get(fact, "") for column in fits)))
+    labels.warn_of_unused()
+    names = Names.of(given=[*columns, *labels.texts]).joined(column.names for column in fits)
+    remarks = *_notes(columns, level, intervals), *star_notes(style.stars)
+    return Page(title, (), (tuple(table),), remarks, names)

@@ -6,7 +6,10 @@ from html import escape
 
 from ecpanel.report.page import Page, Row, Table
 
-_PAGE = "display: inline-block; font-family: sans-serif; font-variant-numeric: tabular-nums"
+_PAGE = (
+    "display: inline-block; max-width: 960px; font-family: sans-serif; "
+    "font-variant-numeric: tabular-nums"
+)
 _TABLE = "border-collapse: collapse; width: 100%; margin: 0 0 0.8em"
 _CELL = "padding: 0.15em 0.6em; font-weight: normal"
 _NOTES = "font-size: 0.85em; max-width: 48em; margin: 0; padding-left: 1.4em"
@@ -19,7 +22,8 @@ def _escape(string: str) -> str:
 
 def _cell(content: str, is_name: bool, heading: bool = False) -> str:
     tag = "th" if is_name or heading else "td"
-    style = "text-align: left" if is_name else "text-align: right; white-space: nowrap"
+    style = "text-align: left" if is_name else "text-align: right"
+    style += "; white-space: nowrap" * (tag == "td")
     return f'<{tag} style="{_CELL}; {style}{"; font-weight: bold" * heading}">{content}</{tag}>'
 
 

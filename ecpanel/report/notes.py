@@ -109,14 +109,7 @@ def row_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
             "fit.variance_components and fit.conf_int() have them all.",
         )
     if found.by_ratio:
-        bound = "a singular matrix" if subject.singular else "a variance at 0"
-        yield Note(
-            f"{MARK} For {listing(found.by_ratio)} the likelihood ratio replaces LRC_alpha, whose "
-            f"correction for {bound} is too large here to be trusted."
-            + " For coefficients the likelihood ratio needs none."
-            * (not subject.layout.dynamic),
-            tag="LR tests",
-        )
+        yield by_ratio_note(subject, found.by_ratio)
     if found.joined:
         yield _joined_note(subject, found)
     table = found.shown
@@ -132,6 +125,18 @@ def row_notes(subject: Subject, found: Estimates) -> Iterator[Note]:
             "known, and here the estimate depends on them too much.",
             tag="uneven intervals",
         )
+
+
+def by_ratio_note(subject: Subject, rows: list[str]) -> Note:
+    """Explain the rows for which the default test gave way."""
+    bound = "a singular matrix" if subject.singular else "a variance at 0"
+    return Note(
+        f"{MARK} For {listing(rows)} the likelihood ratio replaces LRC_alpha, whose "
+        f"correction for {bound} is too large here to be trusted."
+        + " For coefficients the likelihood ratio needs none."
+        * (not subject.layout.dynamic),
+        tag="LR tests",
+    )
 
 
 def _joined_note(subject: Subject, found: Estimates) -> Note:

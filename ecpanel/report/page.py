@@ -1,4 +1,4 @@
-"""One page of facts, tables and notes, as plain strings. `text`, `html` and `latex` lay it out."""
+"""One page of facts, tables and notes, as plain strings. A module for each form lays it out."""
 
 from __future__ import annotations
 
@@ -22,6 +22,13 @@ class Note(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.remark} {self.advice}".strip()
+
+
+class Style(NamedTuple):
+    """How figures are written."""
+
+    digits: int | None = None
+    stars: tuple[float, ...] = ()
 
 
 class Names(NamedTuple):

@@ -1,4 +1,4 @@
-"""A finished table, in its three forms."""
+"""A finished table, in each of its forms."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ecpanel.report import html, latex, text
+import pandas as pd
+
+from ecpanel.report import frame, html, latex, markdown, text
 from ecpanel.report.page import Page
 
 
@@ -78,6 +80,37 @@ class Report:
         True
         """
         return latex.render(self._page)
+
+    def as_markdown(self) -> str:
+        """Lay the table out for Quarto, or through Pandoc for Word.
+
+        Returns
+        -------
+        str
+            Pipe tables, in which no name is read as markup. The notes leave out their advice.
+
+        Examples
+        --------
+        >>> fit.summary.as_markdown().splitlines()[0]
+        '**Two-way error components: log(goutput)**'
+        """
+        return markdown.render(self._page)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table as it is shown, for a spreadsheet.
+
+        Returns
+        -------
+        DataFrame
+            Of text, with the facts and the notes as its last rows. A name that begins with =, +, -
+            or @ gains an apostrophe, so that it is not run as a formula. For numbers, see `tidy`.
+
+        Examples
+        --------
+        >>> fit.summary.to_frame().loc["log(seed)", "Estimate"]
+        '0.1971'
+        """
+        return frame.render(self._page)
 
     def __repr__(self) -> str:
         # A name that the console cannot encode would make print() raise.

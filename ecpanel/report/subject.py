@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ecpanel.classical import hausman_taylor, moments
-from ecpanel.data.layout import FACTORS, Layout, unit
+from ecpanel.data.layout import Layout
 from ecpanel.lrc.hypotheses.faces import zero_variances
+from ecpanel.lrc.hypotheses.quantities import Quantity, Reader
 from ecpanel.lrc.objective import Matrix
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
@@ -25,6 +26,7 @@ from ecpanel.postfit.inference import Inference, Labels
 from ecpanel.postfit.instrumented import InstrumentedInference
 from ecpanel.postfit.view import RowView
 from ecpanel.report.fit import Fit
+from ecpanel.report.groupings import ERRORS, Grouping, count_label
 from ecpanel.report.page import Names
 
 COEFFICIENT, LONG_RUN, CONDITION = "Coefficient", "Long-run effect", "Initial condition"
@@ -49,6 +51,12 @@ class Estimates(NamedTuple):
     def marked(self) -> list[str]:
         """The rows that show the likelihood ratio's interval, and not the one asked for."""
         return self.by_ratio + self.joined
+
+    def renamed(self, new: Mapping[str, str]) -> Estimates:
+        """Give some rows other names."""
+        exact, shown = (table.rename(new) for table in (self.exact, self.shown))
+        joined, by_ratio = ([new.get(x, x) for x in own] for own in (self.joined, self.by_ratio))
+        return Estimates(exact, shown, joined, by_ratio, self.level, self.options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +164,30 @@ class Subject:
         """Count each key's levels. With `columns`, a label also names the key's own."""
         counts = {}
         for key, count in self.layout.levels.items():
-            label = unit(key, True).capitalize() if key in FACTORS else f"Levels of {key}"
+            label = count_label(key)
             source = self.layout.key_names.get(key, key)
             label = f"{label} ({source})" if columns and source != key else label
             counts[label] = count
             if key == "entity" and self.layout.dynamic and self.layout.dynamic.entities < count:
                 counts |= {label: self.layout.dynamic.entities, "Runs": count}
         return counts
+
+    @property
+    def groupings(self) -> dict[str, Grouping]:
+        """What each key, and any `variance_by`, groups the rows by."""
+        panel, layout, found = self.view.rows, self.layout, {}
+        for key, count in layout.levels.items():
+            coded = None if panel is None else panel.grouping(key)
+            codes, count = (None, count) if coded is None else (coded.codes, len(coded.labels))
+            found[key] = Grouping.of(layout.key_names.get(key), codes, count, layout.nobs)
+        if panel is not None and panel.variance_key and (own := self.view.errors.levels):
+            column = panel.variance_key.name
+            found[ERRORS] = Grouping.of(column, own.codes, len(own.labels), layout.nobs)
+        return found
+
+    def quantity(self, label: str) -> Quantity:
+        """Read a name or an expression."""
+        return Reader(self.inference.objective, self.view.estimate).quantity(label)
 
     def overall(self, calibration: str | None = None) -> TestResult | None:
         """Return Wald's test of all the slopes, unless there are none or too few clusters."""
@@ -186,11 +211,19 @@ class Subject:
         return COEFFICIENT if label in self.layout.names else KINDS[-1]
 
     def estimates(
-        self, level: float, parameters: Labels, keywords: Mapping[str, Any], pvalues: bool
+        self,
+        level: float,
+        parameters: Labels,
+        keywords: Mapping[str, Any],
+        pvalues: bool,
+        further: Sequence[str] = (),
     ) -> Estimates:
-        """Compute the rows. A t test is for coefficients, so the others keep the default."""
-        options = Options.of(keywords, "level", "parameters", "digits")
-        labels = list(dict.fromkeys(read_labels(parameters, self.labels)))
+        """Compute the rows; by default, the usual ones and some `further` ones.
+
+        A t test is for coefficients, so the others keep the default.
+        """
+        options = Options.of(keywords, "level", "parameters", "digits", "labels", "stars")
+        labels = list(dict.fromkeys(read_labels(parameters, [*self.labels, *further])))
         others = [row for row in labels if options.small_sample and self.kind(row) in SPREADS]
         default = {"alternative": options.alternative, "progress": options.progress}
         parts = ([row for row in labels if row not in others], keywords), (others, default)
@@ -214,12 +247,9 @@ class Subject:
             widest |= {"pvalue": np.fmax} if pvalues else {}
             shown = exact.assign(**{c: pick(exact[c], other[c]) for c, pick in widest.items()})
         estimates = Estimates(exact, shown, joined, by_ratio, float(level), options)
-        return self._relabelled(self._with_derived(estimates)) if parameters is None else estimates
-
-    def _relabelled(self, found: Estimates) -> Estimates:
-        exact, shown = (table.rename(self.long_run) for table in (found.exact, found.shown))
-        joined, by_ratio = ([self.long_run.get(x, x) for x in own] for own in found[2:4])
-        return Estimates(exact, shown, joined, by_ratio, found.level, found.options)
+        if parameters is not None:
+            return estimates
+        return self._with_derived(estimates).renamed(self.long_run)
 
     def _with_derived(self, found: Estimates) -> Estimates:
         """Add the errors' own rows. Each increases with a parameter, and so shares its test."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -15,11 +15,20 @@ from ecpanel.data.layout import FACTORS
 from ecpanel.lrc.options import Keywords
 from ecpanel.messages import EcpanelError
 from ecpanel.progress import task
-from ecpanel.report.figures import check_digits, figures, p_value, percent
+from ecpanel.report.figures import (
+    check_digits,
+    check_stars,
+    figures,
+    p_value,
+    percent,
+    star_notes,
+    starred,
+)
+from ecpanel.report.labels import Labels, as_spelt, check_distinct, reworded
 from ecpanel.report.notes import write_notes
-from ecpanel.report.page import Page, Table
+from ecpanel.report.page import Names, Page, Style, Table
 from ecpanel.report.report import Report
-from ecpanel.report.subject import KINDS, MARK, Estimates, Subject
+from ecpanel.report.subject import KINDS, MARK, SPREADS, Estimates, Subject
 
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
 
@@ -41,6 +50,8 @@ class Summary(Report):
         level: float = 0.95,
         *,
         parameters: str | Iterable[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        stars: bool | Sequence[float] = False,
         digits: int | None = None,
         **options: Unpack[Keywords],
     ) -> Summary:
@@ -52,6 +63,8 @@ class Summary(Report):
             The intervals' coverage.
         parameters : str or list of str, optional
             The names and expressions to show. By default, every parameter.
+        labels, stars
+            As in `ecpanel.compare`.
         digits : int, optional
             Decimal places. By default, each row has enough to show three digits of its error.
         **options
@@ -68,7 +81,8 @@ class Summary(Report):
         >>> "Lower 90%" in summary.as_text()
         True
         """
-        page = summarise(self._subject, level, parameters, check_digits(digits), options)
+        style = Style(check_digits(digits), check_stars(stars))
+        page = summarise(self._subject, level, parameters, Labels(labels), style, options)
         return Summary(page, self._subject)
 
 
@@ -76,33 +90,41 @@ def summarise(
     subject: Subject,
     level: float,
     parameters: str | Iterable[str] | None,
-    digits: int | None,
+    labels: Labels,
+    style: Style,
     keywords: Mapping[str, Any],
 ) -> Page:
     """Compute the intervals and p-values, and describe the fit."""
-    found, layout = subject.estimates(level, parameters, keywords, pvalues=True), subject.layout
+    layout, names = subject.layout, subject.view.parameters.names
+    further = [as_spelt(key, names) for key in labels.further(names)]
+    found = subject.estimates(level, parameters, keywords, True, further)
+    new, dependent = {name: labels(name) for name in found.shown.index}, labels(layout.dependent)
+    check_distinct(new)
+    notes = (
+        *reworded(write_notes(subject, found), new, subject.names.own),
+        *star_notes(style.stars),
+    )
+    found = found.renamed(new)
     # A slope's variance is in other units, and a level's is that of some rows: neither has a share.
     unshared = layout.slopes or subject.view.errors.levels is not None
     total = None if unshared else subject.fit.variance_components.sum()
     tables = tuple(
-        _table(kind, rows, found, total, digits)
+        _table(kind, rows, found, total, style)
         for kind in KINDS
         if len(rows := found.shown[found.shown["kind"] == kind])
     )
     with task("Summary", shown=found.options.progress):
         facts = _design(subject) | _goodness(subject, found)
+    shown = tuple((labels(fact), value) for fact, value in facts.items())
+    labels.warn_of_unused()
     keys = _TITLES.get(layout.effects) if not layout.others else None
     kind = keys or ("One-way" if len(layout.factors) == 1 else "Multi-way")
-    title = (
-        f"{kind} error components{' with random slopes' * bool(layout.slopes)}: {layout.dependent}"
-    )
+    title = f"{kind} error components{' with random slopes' * bool(layout.slopes)}: {dependent}"
     if layout.dynamic:
         title = f"Dynamic {title[0].lower()}{title[1:]}"
     if not layout.factors:
-        title = f"Regression without effects: {layout.dependent}"
-    return Page(
-        title, tuple(facts.items()), tables, tuple(write_notes(subject, found)), subject.names
-    )
+        title = f"Regression without effects: {dependent}"
+    return Page(title, shown, tables, notes, subject.names.joined([Names.of(given=labels.texts)]))
 
 
 def _design(subject: Subject) -> dict[str, str]:
@@ -154,7 +176,7 @@ def _goodness(subject: Subject, found: Estimates) -> dict[str, str]:
 
 
 def _table(
-    kind: str, rows: pd.DataFrame, found: Estimates, total: float | None, digits: int | None
+    kind: str, rows: pd.DataFrame, found: Estimates, total: float | None, style: Style
 ) -> Table:
     with_df = "df_denom" in rows and rows["df_denom"].notna().all()
     middle = (
@@ -165,17 +187,18 @@ def _table(
     limits = [f"{side} {percent(found.level)}" for side in ("Lower", "Upper")]
     table = [(kind, "Estimate", *middle, "P-value", *limits)]
     for name, row in rows.iterrows():
-        value, error = row["estimate"], row["std_error"]
+        value, error, width = row["estimate"], row["std_error"], row["upper"] - row["lower"]
         if kind == "Variance":
-            estimate, *ends = figures(
-                [value, row["lower"], row["upper"]], np.fmin(error, value or error), digits
-            )
-            cells = figures([math.sqrt(value)], math.sqrt(value), digits)
+            # A tiny estimate shows its first digits, unless its interval makes them idle.
+            error = np.fmax(np.fmin(error, value or error), width / 10 if width < math.inf else 0)
+            estimate, *ends = figures([value, row["lower"], row["upper"]], error, style.digits)
+            cells = figures([math.sqrt(value)], math.sqrt(value), style.digits)
             cells = [*cells, f"{value / total:.1%}"] if total else list(cells)
         else:
-            values, width = [value, error, row["lower"], row["upper"]], row["upper"] - row["lower"]
-            estimate, spread, *ends = figures(values, np.fmin(error, width), digits)
+            values = [value, error, row["lower"], row["upper"]]
+            estimate, spread, *ends = figures(values, np.fmin(error, width), style.digits)
             cells = [spread, f"{row['df_denom']:.1f}"] if with_df else [spread]
+        estimate = estimate if kind in SPREADS else starred(estimate, row["pvalue"], style.stars)
         label = f"{name} {MARK}" if name in found.marked else str(name)
         table.append((label, estimate, *cells, p_value(row["pvalue"]), *ends))
     return tuple(table)

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.maketables import MakeTablesPlugin
 from ecpanel.progress import task
-from ecpanel.report import plots
-from ecpanel.report.page import Page
+from ecpanel.report import forest, plots
+from ecpanel.report.labels import Labels
+from ecpanel.report.page import Page, Style
 from ecpanel.report.subject import Subject
 from ecpanel.report.summary import Summary, summarise
 from ecpanel.results.estimates import Model
 from ecpanel.results.hypotheses import Tests
+from ecpanel.results.margins import Margins
 from ecpanel.results.rows import Predictions
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin):
+class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], MakeTablesPlugin):
     """An immutable fit, made by `ErrorComponents.fit`. Each table that it returns is a new one.
 
     Attributes
@@ -64,7 +66,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
     def _default_page(self) -> Page:
         # With cached_property, an interval's warning would point at functools and not the caller.
         if "_page" not in vars(self):
-            vars(self)["_page"] = summarise(self._subject, 0.95, None, None, {})
+            vars(self)["_page"] = summarise(self._subject, 0.95, None, Labels(None), Style(), {})
         page: Page = vars(self)["_page"]
         return page
 
@@ -92,7 +94,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
         'sigma2_time'
         """
         with task("Plotting"):
-            return plots.plot_statistic(self, parameter, level, ax)
+            return plots.plot_statistic(self._subject, parameter, level, ax)
 
     def plot_intervals(
         self,
@@ -104,7 +106,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
     ) -> Axes:
         """Draw the intervals of several methods, in the parameters' own units.
 
-        If the parameters differ widely in size, the axis is logarithmic away from zero.
+        If one axis would shrink an interval to a dot, each row gets a linear scale of its own.
 
         Parameters
         ----------
@@ -123,10 +125,10 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], MakeTablesPlugin)
 
         Examples
         --------
-        >>> fit.plot_intervals(["log(seed)", "log(size)"], methods=["lrc"]).get_xlabel()
+        >>> fit.plot_intervals(["log(seed)", "log(totlabor)"], methods=["lrc"]).get_xlabel()
         '95% interval'
         """
-        return plots.plot_intervals(self, parameters, methods, level, ax)
+        return forest.plot_intervals(self, parameters, methods, level, ax)
 
     def plot_effects(
         self, factor: str | None = None, *, level: float = 0.95, ax: Axes | None = None

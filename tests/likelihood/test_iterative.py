@@ -120,7 +120,7 @@ def test_small_sample_tests_and_diagnostics(pair):
     for calibration in ("satterthwaite", "kenward_roger"):
         assert_alike(*(fit.tidy(calibration=calibration) for fit in (ours, theirs)))
     assert ours.hausman().stat == pytest.approx(theirs.hausman().stat, rel=0.01)
-    found, wanted = (fit.diagnostics().table.stat for fit in (ours, theirs))
+    found, wanted = (fit.diagnostics().stat for fit in (ours, theirs))
     np.testing.assert_allclose(found, wanted, rtol=0.02, atol=0.01)
 
 

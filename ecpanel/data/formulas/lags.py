@@ -63,6 +63,7 @@ class Shift:
     subtract: bool
     keys: tuple[KeyLabels, KeyLabels]
     calendar: Calendar
+    cells: Cells  # of all the fit's rows
     past: tuple[pd.Series, Cells] | None = None
     """The argument's values in the fit, and their cells."""
 

@@ -141,7 +141,7 @@ class Preparation:
             raise EcpanelError(f"initial takes one argument. Write initial({argument.text}).")
         keys, calendar, cells = self.locate(call.text)
         self.shortfall = self.shortfall or calendar.falls_short(call.text, name, steps or 0)
-        shift = Shift(call.text, argument, steps, name == "diff", keys, calendar)
+        shift = Shift(call.text, argument, steps, name == "diff", keys, calendar, cells)
         return replace(shift, past=shift.make(self.sheet, cells))
 
     def _distance(self, name: str, call: Expression, node: ast.Call) -> int:

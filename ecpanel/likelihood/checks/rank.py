@@ -37,15 +37,18 @@ class Dependence:
         column = int(self.dependent[0])
         return [*np.flatnonzero(np.abs(self.relations[0, :column]) > _INVOLVED).tolist(), column]
 
-    def broken_by(self, values: Floats, nobs: int) -> Integers:
+    def broken_by(self, values: Floats, nobs: int, error: float = 0.0) -> Integers:
         """Return the (row, relation) pairs at which (k, m) new values leave the rows' span.
 
         The allowance grows with a row's leverage, as the relations' own error does. With a
-        constant it is at least `slack`, which none of the `nobs` original rows can exceed.
+        constant it is at least `slack`, which none of the `nobs` original rows can exceed. It
+        also allows for a relative `error` in the values.
         """
         scaled = values.T / self.lengths
         reach = math.sqrt(nobs) * np.linalg.norm(scaled[:, self.kept] @ self.whitener, axis=1)
-        return np.argwhere(np.abs(scaled @ self.relations.T) > np.outer(reach, self.slack))
+        allowed = np.outer(reach, self.slack)
+        allowed += error * np.abs(scaled) @ np.abs(self.relations.T) if error else 0.0
+        return np.argwhere(np.abs(scaled @ self.relations.T) > allowed)
 
 
 class CollinearError(Exception):

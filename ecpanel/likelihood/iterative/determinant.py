@@ -22,7 +22,7 @@ from ecpanel.likelihood.iterative.sums import Crossing
 from ecpanel.likelihood.iterative.system import Cross, SparseSystem
 from ecpanel.likelihood.sums.rows import indicators
 from ecpanel.numerics.compiled import Floats, Integers, kernel
-from ecpanel.numerics.conjugate import WIDTH, SparseRows, quadrature
+from ecpanel.numerics.conjugate import WIDTH, SparseRows, log_remainders
 from ecpanel.numerics.memory import pieces
 from ecpanel.numerics.threads import in_parallel
 
@@ -107,7 +107,7 @@ class Estimator:
 
         def probe(task: tuple[SparseSystem, slice], stop: threading.Event) -> Floats:
             columns = self._probes[:, task[1]].toarray()
-            return quadrature(task[0].operator, _remainder, columns, _TOLERANCE, stop)
+            return log_remainders(task[0].operator, columns, _TOLERANCE, stop)
 
         tasks = list(product(systems, pieces(self.probes.count, WIDTH)))
         probed = np.concatenate(in_parallel(probe, tasks)).reshape(len(nodes), -1) - taken
@@ -150,7 +150,9 @@ class Estimator:
     def _at_zero(self) -> Determinant:
         """Return the exact expansion without effects, which the check of identification needs."""
         crossing = self.crossing
-        factor = crossing.each_dummy(np.arange(crossing.factors)) - 1
+        factor = np.repeat(
+            np.arange(len(crossing.spans)), crossing.rows.levels[1 : crossing.factors]
+        )
         by_factor = indicators([factor], [len(crossing.spans)])
         squares = np.zeros((crossing.factors, crossing.factors))
         squares[0, 0] = crossing.weights @ crossing.weights

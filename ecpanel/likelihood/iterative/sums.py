@@ -133,7 +133,8 @@ class Crossing:
         between, (cells, transposed, pattern) = self.between(ratio), self._moves
         weights = self.weights[self._movers]
         taken = 1.0 / weights if ratio == np.inf else ratio / (1.0 + ratio * weights)
-        values = _links(*map(SparseRows.of, (pattern, cells, transposed, self.overlaps)), taken)
+        rows = SparseRows.of
+        values = _links(rows(pattern), rows(cells), rows(transposed), rows(self.overlaps), taken)
         links = sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
         within, squares = self._diagonals
         found = Cross(within + squares @ between, links)

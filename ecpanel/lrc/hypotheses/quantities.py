@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.lrc.hypotheses.correlations import Fan, Pair
-from ecpanel.lrc.hypotheses.expressions import Call, Expression, Parameter, Product, Ratio
+from ecpanel.lrc.hypotheses.expressions import Call, Expression, Parameter, Product, Ratio, combine
 from ecpanel.lrc.hypotheses.parsing import parse_equations, parse_expression
 from ecpanel.lrc.objective import Constraint, Narrowed, Objective, Point
 from ecpanel.messages import EcpanelError
@@ -160,6 +160,17 @@ def _correlations(objective: Objective) -> dict[str, tuple[Expression, Pair]]:
     return found
 
 
+class Combination(str):
+    """A label that stands for a linear combination of the leading parameters, and is not parsed."""
+
+    weights: Floats
+
+    def __new__(cls, label: str, weights: Floats) -> Combination:
+        found = super().__new__(cls, label)
+        found.weights = weights
+        return found
+
+
 class Reader:
     """Reads text in an objective's parameters and correlations."""
 
@@ -184,6 +195,9 @@ class Reader:
             raise EcpanelError(
                 f"Expected a parameter's name or an expression as text, not {text!r}."
             )
+        if isinstance(text, Combination):
+            terms = ((w, Parameter(place)) for place, w in enumerate(text.weights.tolist()) if w)
+            return self._quantity(combine(terms))
         if text in names:
             return self._quantity(Parameter(names.index(text)))
         return self._quantity(

@@ -1,0 +1,69 @@
+"""A table of marginal means or effects, as a column of `compare`.
+
+The frame's `attrs` carry what the column needs beside its figures, as plain values that any file
+format can store.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ecpanel.lrc.options import Options
+from ecpanel.messages import EcpanelError
+from ecpanel.postfit.inference import Findings
+from ecpanel.postfit.margin_table import Family
+from ecpanel.postfit.margins import describe
+from ecpanel.report import notes
+from ecpanel.report.columns import Column, column_of
+from ecpanel.report.page import Names, Note
+from ecpanel.report.subject import COEFFICIENT, MARK, Subject
+
+_KEY = "ecpanel"
+_AVERAGES = Note("The figures are averages over the fit's rows, with the random effects at zero.")
+
+
+def annotated(
+    found: Findings,
+    subject: Subject,
+    level: float,
+    keywords: Mapping[str, Any],
+    family: Family | None,
+) -> pd.DataFrame:
+    """Return the table, with the fit's facts and caveats."""
+    column = column_of(subject, level, [], keywords)
+    source = notes.name_test(subject, Options.of(keywords))
+    if family is not None:
+        source += f", adjusted for {family.contrasts} contrasts by {family.method.title()}'s method"
+    remarks = [_AVERAGES, *column.notes]
+    marked = [] if subject.is_loose else found.by_ratio
+    remarks += [notes.by_ratio_note(subject, marked)] if marked else []
+    found.table.attrs[_KEY] = {
+        "level": level, "dependent": column.dependent, "facts": column.facts, "source": source,
+        "notes": [list(note) for note in remarks], "marked": marked,
+        "names": [sorted(names) for names in column.names],
+    }  # fmt: skip
+    return found.table
+
+
+def is_margins(table: Any) -> bool:
+    """Recognise such a table."""
+    return isinstance(table, pd.DataFrame) and _KEY in table.attrs
+
+
+def margins_column(table: pd.DataFrame, level: float, pvalues: bool) -> Column:
+    """Take its rows as they are."""
+    about = table.attrs[_KEY]
+    if about["level"] != level:
+        raise EcpanelError(f"Its level is {about['level']:g}. Give compare the same level.")
+    if not {"estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues} <= set(table):
+        raise EcpanelError("It lacks a column. Pass the whole table; stars need pvalues=True.")
+    keys = table.index.to_frame().set_axis(list(table.index.names), axis=1).to_dict("records")
+    rows = table.set_axis(list(map(describe, keys)))
+    rows = rows.assign(kind=COEFFICIENT, marked=rows.index.isin(about["marked"]))
+    stored = (Note(*note) for note in about["notes"])
+    remarks = tuple(n for n in stored if rows["marked"].any() or not n.remark.startswith(MARK))
+    names = Names.of(*about["names"]).joined([Names.of(given=rows.index)])
+    return Column(about["dependent"], rows, dict(about["facts"]), about["source"], remarks, names)

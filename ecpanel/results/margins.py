@@ -1,0 +1,193 @@
+"""A fit's marginal means and effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.lrc.options import Keywords, Options, check_level
+from ecpanel.messages import EcpanelError
+from ecpanel.postfit import margins
+from ecpanel.postfit.margin_table import Family, tabulate
+from ecpanel.progress import task
+from ecpanel.report import margin_plot
+from ecpanel.report.margins import annotated
+from ecpanel.report.subject import Subject
+from ecpanel.results.estimates import Estimates, Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OWN_OPTIONS = ("by", "at", "contrast", "adjust", "level", "pvalues")
+_POINTS = 30  # of a plot's grid
+
+
+def _read_options(options: Keywords, pvalues: Any) -> Options:
+    if not isinstance(pvalues, bool | np.bool_):
+        raise EcpanelError(f"pvalues must be True or False, not {pvalues!r}.")
+    return Options.of(options, *_OWN_OPTIONS)
+
+
+class Margins(Estimates[Model]):
+    """Averages over the fit's rows, with the effects at zero."""
+
+    @property
+    def _subject(self) -> Subject:
+        raise NotImplementedError
+
+    def _tabulate(
+        self,
+        rows: list[margins.Margin],
+        level: float,
+        options: Keywords,
+        pvalues: bool,
+        family: Family | None = None,
+    ) -> pd.DataFrame:
+        rows = margins.estimable(self._view, rows)
+        found = tabulate(self._inference, rows, level, options, bool(pvalues), family)
+        return annotated(found, self._subject, level, options, family)
+
+    def marginal_means(
+        self,
+        by: str | Iterable[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        contrast: str | None = None,
+        adjust: str | None = None,
+        level: float = 0.95,
+        pvalues: bool = False,
+        **options: Unpack[Keywords],
+    ) -> pd.DataFrame:
+        """Return the mean prediction if all the rows had the same values of some columns.
+
+        The other columns keep their values, and the effects are zero, as in Stata's ``margins``. A
+        column's lags follow it; its `entity_mean`, `time_mean` and `initial` value do not.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns of the data that the regressors use. Each takes its values in `at`, or else its
+            own levels; a numeric one with over 20 takes its 10, 25, 50, 75 and 90% quantiles.
+        at : dict, optional
+            For a column, one value or several.
+        contrast : {"reference", "pairwise"}, optional
+            Return differences between the cells of `by`: from the base level or else the first, or
+            between all pairs. They are repeated at each value of the other columns in `at`.
+        adjust : {"bonferroni", "tukey"}, optional
+            Makes each such set of contrasts hold jointly, in its limits and p-values.
+        level, pvalues
+            As in `tidy`.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        DataFrame
+            As from `tidy`, indexed by the values. A row that is not estimable is NaN, and a warning
+            gives the reason. `compare` takes it as a column.
+
+        Examples
+        --------
+        >>> fit.marginal_means("size", at={"size": [0.25, 1]})["estimate"].round(2).tolist()
+        [6.53, 7.32]
+        """
+        read, level = _read_options(options, pvalues), check_level(level)
+        grid = margins.Grid.of(self._view, by, at)
+        family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
+        with task("Marginal means", shown=read.progress):
+            return self._tabulate(margins.means(grid, contrast), level, options, pvalues, family)
+
+    def marginal_effects(
+        self,
+        variable: str | Iterable[str],
+        *,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        pvalues: bool = False,
+        **options: Unpack[Keywords],
+    ) -> pd.DataFrame:
+        """Return the mean slope of the prediction in a column, through all the terms that use it.
+
+        The change is a lasting one, so the column's lags and leads count too. Its means and initial
+        value are held, and so is a lagged outcome.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            Columns of the data. For a category, or a column of zeros and ones, the effect is each
+            level's difference from the base level.
+        by, at
+            As in `marginal_means`. They may include a numeric `variable` itself.
+        level, pvalues
+            As in `tidy`.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        DataFrame
+            As from `marginal_means`, with `effect` as the first level of the index.
+
+        Examples
+        --------
+        >>> fit.marginal_effects("size", at={"size": 1})["estimate"].round(3).tolist()
+        [0.571]
+        """
+        read, level = _read_options(options, pvalues), check_level(level)
+        grid = margins.Grid.of(self._view, by, at)
+        with task("Marginal effects", shown=read.progress):
+            return self._tabulate(margins.effects(grid, variable), level, options, pvalues)
+
+    def plot_margins(
+        self,
+        along: str,
+        *,
+        effect: str | None = None,
+        by: str | Iterable[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        **options: Unpack[Keywords],
+    ) -> Axes:
+        """Draw marginal means or effects against a column, with their pointwise band.
+
+        Parameters
+        ----------
+        along : str
+            The column on the horizontal axis. Its grid is in `at`, or else spans the rows' range.
+        effect : str, optional
+            Draw this column's marginal effect, and not the mean.
+        by, at
+            As in `marginal_means`. Each of their cells has a line.
+        level : float
+            The band's coverage at each point.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_margins("size", effect="size").get_ylabel()
+        'Effect of size on log(goutput)'
+        """
+        variable = margins.sources_of(self._view).variable(along)
+        others, values = margins.Grid.of(self._view, by, at), variable.levels
+        if not variable.is_discrete and len(values) > margins.MOST_LEVELS:
+            values = np.linspace(values[0], values[-1], _POINTS).tolist()
+        at = {along: values} | others.values
+        keywords: dict[str, Any] = {"at": at, "level": level, **options}
+        if effect is None:
+            table, label = self.marginal_means(**keywords), f"Mean of {self._layout.dependent}"
+        else:
+            table = self.marginal_effects(effect, **keywords)
+            label = f"Effect of {effect} on {self._layout.dependent}"
+        return margin_plot.plot_margins(table, along, variable.is_discrete, label, level, ax)
