@@ -34,7 +34,7 @@ RANK_DEFICIENT = (
 
 def definite(curvature: Floats) -> Floats:
     """Return `curvature`, with its eigenvalues made positive if they are not."""
-    if eliminate(curvature, np.empty((0, len(curvature))))[1] == DEFINITE:
+    if eliminate(np.ascontiguousarray(curvature), np.empty((0, len(curvature))))[1] == DEFINITE:
         return curvature
     scale = np.sqrt(np.abs(np.diag(curvature)))
     scale[scale == 0] = 1.0

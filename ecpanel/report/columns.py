@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -142,24 +142,37 @@ def _error(row: pd.Series) -> float:
     return float(row["std_error"] if row["std_error"] > 0 else (row["upper"] - row["lower"]) / 4)
 
 
-def _notes(columns: Mapping[str, Column], level: float, intervals: bool) -> Iterator[Note]:
-    sources: dict[str, list[str]] = {}
-    for name, column in columns.items():
-        sources.setdefault(column.source, []).append(name)
-    sources.pop("", None)
+def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Return the columns that have each text, given (column, text)."""
+    found: dict[str, list[str]] = {}
+    for name, text in pairs:
+        found.setdefault(text, []).append(name)
+    return found
+
+
+def _whose(names: list[str], text: str, needed: bool) -> str:
+    return f"{', '.join(names)}: {text}" if needed else text
+
+
+def _notes(
+    columns: Mapping[str, Column], level: float, intervals: bool, style: Style
+) -> Iterator[Note]:
+    sources = _grouped((name, own.source) for name, own in columns.items() if own.source)
     if not intervals:
         yield Note("Standard errors are in parentheses. A variance's is a poor guide near zero.")
-    for source, names in sources.items() if intervals else ():
-        whose = f"{', '.join(names)}: " if len(sources) > 1 else ""
-        yield Note(f"{whose}{percent(level)} intervals are in brackets, from {source}.")
-    owners: dict[Note, list[str]] = {}
-    for name, column in columns.items():
-        for note in column.notes:
-            owners.setdefault(note, []).append(name)
-    for note, names in owners.items():
-        if intervals or not note.remark.startswith(MARK):
-            whose = "" if len(names) == len(columns) > 2 else f"{', '.join(names)}: "
-            yield note._replace(remark=whose + note.remark)
+    what = f"{percent(level)} intervals are in brackets," if intervals else "P-values come"
+    for source, names in sources.items() if intervals or style.stars else ():
+        yield Note(_whose(names, f"{what} from {source}.", len(sources) > 1))
+    notes = [(name, note) for name, column in columns.items() for note in column.notes]
+    for remark, names in _grouped((name, note.remark) for name, note in notes).items():
+        if intervals or not remark.startswith(MARK):
+            advice = _grouped((name, note.advice) for name, note in notes if note.remark == remark)
+            yield Note(
+                _whose(names, remark, not len(names) == len(columns) > 2),
+                " ".join(
+                    _whose(own, text, len(advice) > 1) for text, own in advice.items() if text
+                ),
+            )
     if len({column.facts["Observations"] for column in columns.values()}) > 1:
         yield Note("The fits use different rows, so their likelihoods cannot be compared.")
 
@@ -190,5 +203,5 @@ def side_by_side(
         table.append((labels(fact), *(column.facts.get(fact, "") for column in fits)))
     labels.warn_of_unused()
     names = Names.of(given=[*columns, *labels.texts]).joined(column.names for column in fits)
-    remarks = *_notes(columns, level, intervals), *star_notes(style.stars)
+    remarks = *_notes(columns, level, intervals, style), *star_notes(style.stars)
     return Page(title, (), (tuple(table),), remarks, names)

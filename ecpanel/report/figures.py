@@ -47,7 +47,7 @@ def starred(figure: str, p_value: float, stars: Sequence[float]) -> str:
 def star_notes(stars: Sequence[float]) -> list[Note]:
     """Explain the stars, if there are any."""
     levels = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(stars, 1))
-    return [Note(f"Stars: {levels}, by the test that gives the intervals.")] * bool(stars)
+    return [Note(f"Stars: {levels}.")] * bool(stars)
 
 
 def _places(values: Sequence[float], error: float, shown: int, least: int) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from ecpanel.lrc.hypotheses.expressions import Call, Parameter
 from ecpanel.lrc.hypotheses.parsing import parse_expression
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.report.page import Note
+from ecpanel.report.subject import IN_THE_LONG_RUN
 
 _NUMPY = re.compile(r"(?<![\w.])(?:np|numpy)\.(?=\w+\()")
 _SPACED = re.compile(r" *(\*\*|[-+*/,:()]) *")
@@ -68,6 +69,8 @@ class Labels:
     def __call__(self, name: str, default: str | None = None) -> str:
         """Return a name's label, or else the default, which is the name."""
         key = name if name in self._given else self._keys.get(meaning(name))
+        if key is None and name.endswith(IN_THE_LONG_RUN):
+            return self(plain(name).removesuffix(IN_THE_LONG_RUN)) + IN_THE_LONG_RUN
         if key is None:
             return default or name
         self._used.add(meaning(key))

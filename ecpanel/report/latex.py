@@ -25,7 +25,6 @@ _WIDTHS |= dict.fromkeys("() tfrs*", 0.4)
 _LETTER, _CAPITAL, _POWER, _GAP, _NAMES = 0.58, 0.8, 1.2, 0.8, 8.5
 _PAGE_LINES = {r"\small": 34, r"\footnotesize": 39, r"\scriptsize": 49}  # likewise
 _FULL_PAGE = {r"\small": 42, r"\footnotesize": 48, r"\scriptsize": 58}  # as they usually are
-_MOST_STACKED = 2  # rows on two lines, for which the type is not made smaller
 _INTERVAL = re.compile(rf"\[{NUMBER.pattern}, {NUMBER.pattern}\]")
 _SUBSCRIPT = 0.7  # its size
 
@@ -146,13 +145,13 @@ def _table(table: Table, size: str) -> Iterator[str]:
 def _type_size(page: Page) -> str:
     """Choose the largest at which the columns fit; if it can be, on one page and one line each."""
 
-    def faults(size: str) -> tuple[bool, bool, bool]:
+    def faults(size: str) -> tuple[bool, bool, int]:
         tables = [_stacked(table, size) for table in page.tables]
         widest = max(sum(_column_widths(table)) for table in tables) + _NAMES
         lines = sum(_lines(table, size) + 1 for table in tables) + len(page.fact_rows)
         lines += sum(math.ceil(_width(note.remark) / _TEXT_WIDTH[size]) for note in page.notes)
         stacked = sum(map(len, tables)) - sum(map(len, page.tables))
-        return widest > _TEXT_WIDTH[size], lines > _FULL_PAGE[size], stacked > _MOST_STACKED
+        return widest > _TEXT_WIDTH[size], lines > _FULL_PAGE[size], stacked
 
     return min(_TEXT_WIDTH, key=faults)
 

@@ -59,6 +59,7 @@ def plot_statistic(subject: Subject, parameter: str, level: float, ax: Axes | No
     fit, critical = subject.fit, _normal_quantile(level) ** 2
     estimate, error, lower, upper = fit.tidy(level, parameters=parameter, method="lrc").iloc[0]
     wald = fit.conf_int(level, parameters=parameter, method="wald").iloc[0].tolist()
+    error = error if error > 0 else (estimate - wald[0]) / _normal_quantile(level)
     grid = _grid(estimate, error, [lower, upper, *wald], subject.quantity(parameter).range)
     curve = np.array([_statistic(fit, parameter, value) for value in grid])
 

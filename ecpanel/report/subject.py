@@ -32,6 +32,7 @@ from ecpanel.report.page import Names
 COEFFICIENT, LONG_RUN, CONDITION = "Coefficient", "Long-run effect", "Initial condition"
 SPREADS = ("Variance", "Covariance", "Correlation")
 KINDS = (COEFFICIENT, LONG_RUN, CONDITION, *SPREADS, "Expression")
+IN_THE_LONG_RUN = ", long run"  # follows a regressor's name
 MARK = "(LR)"
 _MOMENT_METHODS = moments.METHODS | {hausman_taylor.METHOD: hausman_taylor.TITLE}
 _MOST_LEVELS = 20  # whose variances a report lists in full
@@ -121,7 +122,7 @@ class Subject:
             rest = " - ".join(["1", *(f"`{name}`" for name in dynamic.lags)])
             for variable, names in dynamic.lasting.items():
                 if total := " + ".join(f"`{name}`" for name in names if name in self.layout.names):
-                    found[f"({total}) / ({rest})"] = f"{variable}, long run"
+                    found[f"({total}) / ({rest})"] = variable + IN_THE_LONG_RUN
         return found
 
     @cached_property

@@ -154,7 +154,9 @@ def test_too_many_crossed_levels_are_refused_before_allocating():
     tracemalloc.start()
     try:
         with pytest.raises(EcpanelError, match=r"b \(7,9.*c \(6,9.*10,000.*GB.*Leave 'b' out"):
-            ErrorComponents.from_formula("y ~ 1", frame, entity="a", other_effects=["b", "c"])
+            ErrorComponents.from_formula(
+                "y ~ 1", frame, entity="a", other_effects=["b", "c"], solver="exact"
+            )
         assert tracemalloc.get_traced_memory()[1] < 5e7
     finally:
         tracemalloc.stop()

@@ -135,7 +135,7 @@ def test_too_many_levels_are_refused_before_allocating(build):
     tracemalloc.start()
     try:
         with refused(f"{count:,} levels", f"{MAX_DENSE_LEVELS:,}", "GB", "effects='entity'"):
-            build(data, "y ~ 1")
+            build(data, "y ~ 1", solver="exact")
         assert tracemalloc.get_traced_memory()[1] < count**2 / 4
     finally:
         tracemalloc.stop()

@@ -62,6 +62,7 @@ def test_with_a_probe_for_each_dummy_it_equals_the_oracle(name, most_dense, reml
     """The differences of log|V| leave an error of the order of their step in the curvature."""
     monkeypatch.setattr(sums, "_MOST_DENSE", most_dense)
     monkeypatch.setattr(preparation, "FIRST_GROUPS", 100)
+    monkeypatch.setattr(likelihood.IterativeLikelihood, "refined", lambda self: self)  # no fit
     frame = designs.draw(name, np.random.default_rng(1), 24, 5, weighted=True)
     model, oracle = designs.build(name, frame, solver="iterative"), designs.dense(name, frame, reml)
     objective = model._objective
@@ -255,6 +256,17 @@ def test_other_refusals(pair, monkeypatch):
     monkeypatch.setattr(preparation, "MOST_LINKS", 100)
     with pytest.raises(EcpanelError, match=r"too densely crossed.*limit is 50\."):
         build(frame)
+
+
+@pytest.mark.parametrize("ratio", [1e-3, 1.0, 1e6])
+def test_the_quadrature_is_that_of_the_eigenvalues(ratio):
+    chain = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(200, 200)).tocsr()
+    system = SparseSystem(Cross.of(chain), np.full(200, ratio))
+    columns = np.random.default_rng(0).normal(size=(200, 3)) * [1, 1, 0]
+    links, axes = np.linalg.eigh(system.links_times(np.eye(200)))
+    wanted = (np.log1p(-links) + links + links**2 / 2) @ (axes.T @ columns) ** 2
+    found = conjugate.log_remainders(system.operator, columns, 1e-8, threading.Event())
+    np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-12)
 
 
 def test_ctrl_c_stops_a_solve(monkeypatch):

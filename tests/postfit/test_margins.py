@@ -176,7 +176,7 @@ def test_an_adjusted_limit_has_the_familys_p_value(adjust):
 
 def test_what_is_not_estimable_is_nan_with_the_reason():
     frame = FRAME[(FRAME.g != "c") | (FRAME.d == 0)]
-    with pytest.warns(EcpanelWarning, match="Dropped"):
+    with pytest.warns(EcpanelWarning, match="drop_collinear"):
         fit = fit_of("g * d", frame, drop_collinear=True)
     with pytest.warns(EcpanelWarning, match="g = c, d = 1.*no rows"):
         found = fit.marginal_means(["g", "d"])

@@ -28,6 +28,7 @@ cases <- list(
     means("region", list(pcap = 20000), "reference", "bonferroni"),
     slope("pcap", "pcap", list(pcap = c(5000, 50000)))
   ),
+  # In dollars, ndi would dwarf the spline, whose weights emmeans then rounds to 0 in a variance.
   cigar = model(
     "cigar", "log(sales) ~ bs(price, df = 5) + I(ndi/1000) * pimin + (1 | state) + (1 | year)", "asymptotic",
     means("price", list(price = c(30, 60, 150), ndi = 8000)),

@@ -54,6 +54,12 @@ def test_a_labelled_expression_is_a_row_in_every_kind_of_fit():
     assert fit.summary(labels=labels, digits=6).to_frame().loc["Sum", "Estimate"] == shown[0][0]
 
 
+def test_a_long_run_effect_takes_its_regressors_label():
+    fit = fit_of("inv ~ lag(inv) + value", dynamic=True, effects="entity")
+    for report in (fit.summary, lambda **options: compare([fit], **options)):
+        assert "Value, long run" in report(labels={"value": "Value"}).to_frame().index
+
+
 def test_labels_that_would_lose_a_row_or_name_none():
     fit = fit_of()
     for report in (fit.summary, lambda **options: compare([fit], **options)):
@@ -94,7 +100,7 @@ def test_variances_share_a_row_only_with_the_same_grouping():
     ]  # fmt: skip
     assert frame.loc["sigma2_firm"].nunique() == 1 and frame.loc["Levels of year"].eq("20").all()
     one_way = [fit_of(formula, GRUNFELD, entity=key, effects="entity") for key in ("firm", "year")]
-    frame = compare(one_way).to_frame()
+    frame = compare(one_way, method="lr").to_frame()
     assert frame.loc["sigma2_firm", "(2)"] == frame.loc["sigma2_year", "(1)"] == ""
     renamed = fit_of(formula, GRUNFELD.assign(id=-GRUNFELD.firm), entity="id", time="year")
     assert compare([fits[0], renamed]).to_frame().loc["sigma2_entity"].nunique() == 1
@@ -138,6 +144,5 @@ def test_four_fits_of_wages_stay_side_by_side():
     model = ErrorComponents.from_formula(formula, wages, effects="entity")
     fits = {"Two-way": fit_of(formula, wages), "Persistent": fit_of(formula, wages, errors="ar1")}
     fits |= {"One-way": model.fit(), "Hausman-Taylor": model.fit("hausman_taylor", correlated="ed")}
-    with pytest.warns(EcpanelWarning, match="empty"):
-        latex = compare(fits).as_latex()
+    latex = compare(fits).as_latex()
     assert set(re.findall(r"\\relax\}(r+)@", latex)) == {"rrrr"}

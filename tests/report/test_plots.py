@@ -49,7 +49,7 @@ def test_each_curve_meets_the_critical_line_at_its_limits(ax):
 def test_the_curve_stops_at_a_zero_variance(ax):
     case("grunfeld").plot_statistic("sigma2_time", ax=ax)
     values, curve = artist(ax, "LRC$_\\alpha$: [0, 341]").get_data()
-    assert values.min() < 0 and np.array_equal(np.isnan(curve), values < 0)
+    assert values.min() == ax.get_xlim()[0] == 0 and not np.isnan(curve).any()
     assert curve[values == 0] == pytest.approx(0.03676, abs=1e-5)
 
 
@@ -75,28 +75,43 @@ def test_an_unbounded_set(ax):
     assert {"<", ">"} <= {line.get_marker() for line in forest.lines}
 
 
-@pytest.mark.parametrize(("factor", "scale"), [(1, "linear"), (1e12, "symlog")])
-def test_the_forest_plot_is_in_own_units_and_every_row_stands_clear_of_zero(ax, factor, scale):
+def test_intervals_of_one_size_share_an_axis(ax):
+    fit, rows = case("rice_farms"), ["log(seed)", "log(size)"]
+    assert fit.plot_intervals(rows, ax=ax) is ax and ax.get_xscale() == "linear"
+    for label, method in (("LRC", "lrc"), ("Wald", "wald")):
+        ends = np.array(artist(ax, label).get_segments())[:, :, 0]
+        assert_allclose(ends, fit.conf_int(parameters=rows, method=method))
+
+
+@pytest.mark.parametrize("factor", [1e3, 1e12])
+def test_otherwise_each_is_legible_and_true_to_its_own_ruler(ax, factor):
     frame = random_panel(np.random.default_rng(1), 15, 10).set_index(["entity", "time"])
     exog = frame[["w"]].assign(**{"$a_^$": frame.x1 * factor, "b": -frame.x2 / factor})
     fit = ErrorComponents(frame.y, exog).fit()
-    assert fit.plot_intervals(ax=ax) is ax and ax.get_xscale() == scale
+    assert fit.plot_intervals(ax=ax).get_xscale() == "linear"
     assert tuple(label.get_text() for label in ax.get_yticklabels()) == fit.model.param_names
-    for label, method in (("LRC", "lrc"), ("Wald", "wald")):
-        ends = np.array(artist(ax, label).get_segments())[:, :, 0]
-        assert_allclose(ends, fit.conf_int(method=method))
-    assert artist(ax, "Zero").get_xdata()[0] == 0
-    drawn = ax.xaxis.get_transform().transform
-    assert np.abs(drawn(fit.params.to_numpy())).min() > 0.01 * np.ptp(
-        drawn(np.array(ax.get_xlim()))
+    ends = np.array(artist(ax, "LRC").get_segments())[:, :, 0]
+    ticks = np.array(
+        [(*x.get_position(), float(x.get_text())) for x in ax.texts if x.get_size() < 8]
     )
+    assert np.ptp(ends, axis=1).min() > 0.3
+    for row, limits in enumerate(fit.conf_int().to_numpy()):
+        places, _, values = ticks[ticks[:, 1].round() == row].T
+        assert_allclose(np.polyval(np.polyfit(places, values, 1), ends[row]), limits, rtol=1e-6)
+
+
+def test_the_extreme_levels_are_named(ax):
+    fit = case("rice_farms")
+    ordered = fit.predicted_effects().effect.sort_values().index.astype(str)
+    named = {text.get_text() for text in fit.plot_effects(ax=ax).texts}
+    assert named == {*ordered[:3], *ordered[-3:]}
 
 
 def test_forty_regressors_have_room():
     frame = random_panel(np.random.default_rng(1), 30, 10, regressors=40)
     axes = model_and_oracle(frame)[0].fit().plot_intervals()
     axes.figure.canvas.draw()
-    for texts in (axes.get_yticklabels(), axes.texts):
+    for texts in (axes.get_yticklabels(), [x for x in axes.texts if x.get_text()[0] == "["]):
         boxes = [text.get_window_extent() for text in texts]
         assert len(boxes) == 44 and not any(a.overlaps(b) for a, b in pairwise(boxes))
     assert axes.figure.get_figheight() < 13

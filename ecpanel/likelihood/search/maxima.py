@@ -25,7 +25,7 @@ from ecpanel.likelihood.domain import (
     each_parameter,
 )
 from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion
-from ecpanel.likelihood.search.climb import Equations, climb
+from ecpanel.likelihood.search.climb import Climb, Equations, climb
 from ecpanel.likelihood.sums.rows import Fold, Rows
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 from ecpanel.numerics import short_cuts
@@ -43,6 +43,10 @@ _ROUGH_DECREMENT = 1e-2
 WITHIN_RATIO = 1e3  # times a level's weight: a start that is as good as fixed effects
 _MOST_SHARED = 0.999  # a squared canonical correlation between the two blocks' scores
 _NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
+
+
+def _as_point(end: Climb) -> Point:
+    return Point(*end[:-1])._replace(state=end.expansion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +167,7 @@ class Likelihood(ABC):
         fresh, expansion = known is None, known or NOT_EXPANDED
         run = climb if self.compiled else as_python(climb)
         end = run(statistics, self.terms, equations, start, expansion, fresh, tolerance)
-        return self._joined(Point(*end[:-1], None, end.expansion))
+        return self._joined(_as_point(end))
 
     @cached_property
     def _maxima(self) -> list[Point]:
@@ -179,7 +183,7 @@ class Likelihood(ABC):
         starts = self._promising(self.no_equations, []) or [self.moments]
         ends = (climb(*problem, start, NOT_EXPANDED, False, _ROUGH_DECREMENT) for start in starts)
         end = max(ends, key=lambda end: end.value)
-        return Point(*end[:-1], None, end.expansion)
+        return _as_point(end)
 
     def _is_near_the_top(self, found: Sequence[Point]) -> bool:
         """Tell whether a restricted fit lies where a large panel's likelihood is near quadratic."""

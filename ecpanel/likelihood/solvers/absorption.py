@@ -84,14 +84,16 @@ def absorb_blocks(
     return value, forms
 
 
-@kernel
+@internal
 def _absorb(gram: Forms, members: Members, logdet: Determinant, forms: Forms) -> float:
     """Eliminate the leading q columns of `gram`, and add the resulting M'V⁻¹M to `forms`.
 
     Returns log|V| − log|V₀|, whose derivatives are added to `logdet`. The members' shift has
     effects that `gram` lacks and the result includes.
     """
-    shrinkage = _shrink(gram.value, members)
+    shrinkage, cancels = _shrink(gram.value, members)
+    if cancels:
+        _refine_weak(shrinkage, gram.value)
     _add_determinant(logdet, gram, shrinkage)
     _add_forms(forms, gram, shrinkage, members.shift)
     return shrinkage.logdet
@@ -112,9 +114,12 @@ def _strong_ratios(gram: Floats, axis: Integers, ratio: Floats) -> Floats:
     return divisor
 
 
-@inlined
-def _shrink(gram: Floats, members: Members) -> _Shrinkage:
-    """With Λ² = Γ, invert the symmetric I + ΛCΛ to N. Then ΛA = NΛ and PΓ = I − A."""
+@kernel
+def _shrink(gram: Floats, members: Members) -> tuple[_Shrinkage, bool]:
+    """With Λ² = Γ, invert the symmetric I + ΛCΛ to N. Then ΛA = NΛ and PΓ = I − A.
+
+    Also tell whether there are weak dummies beside overwhelming ones.
+    """
     ratio, divisor = members.ratio, _strong_ratios(gram, members.axis, members.ratio)
     count, root, any_weak = len(ratio), np.empty(len(ratio)), False
     for i in range(count):
@@ -148,23 +153,21 @@ def _shrink(gram: Floats, members: Members) -> _Shrinkage:
                     precision[i, j] = ((i == j) - kept[i, j]) / divisor[j]
                 else:
                     precision[j, i] = precision[i, j]
-    shrinkage = _Shrinkage(members.directions, ratio, divisor, kept, precision, logdet)
-    for i in range(count if any_weak else 0):
-        if divisor[i] * gram[i, i] > _OVERWHELMING:
-            _refine_weak(shrinkage, cross)
-            break
-    return shrinkage
+    cancels = False
+    for i in range(count):
+        cancels |= any_weak and divisor[i] * gram[i, i] > _OVERWHELMING
+    return _Shrinkage(members.directions, ratio, divisor, kept, precision, logdet), cancels
 
 
-@internal
-def _refine_weak(shrinkage: _Shrinkage, cross: Floats) -> None:
+@kernel
+def _refine_weak(shrinkage: _Shrinkage, gram: Floats) -> None:
     """Recompute P among the weak dummies as ACA' + PΓP, which errs by the square of A's error.
 
     Beside overwhelming effects that span a weak dummy, its entries of AC cancel to a few digits.
     """
     _, ratio, divisor, kept, precision, _ = shrinkage
     count = len(ratio)
-    first = leading(precision, count, count)
+    first, cross = leading(precision, count, count), leading(gram, count, count)
     for i in range(count):
         for j in range(count):
             if divisor[j] > 0.0:
@@ -178,7 +181,7 @@ def _refine_weak(shrinkage: _Shrinkage, cross: Floats) -> None:
                 precision[i, j] = refined[i, j]
 
 
-@inlined
+@kernel
 def _add_determinant(logdet: Determinant, gram: Forms, shrinkage: _Shrinkage) -> None:
     """Add the derivatives of log|I + CΓ|. Those in its own parameters are tr(PE) and −tr(PEPE)."""
     directions, ratio, _, kept, precision, _ = shrinkage
@@ -279,7 +282,7 @@ def _refine_totals(totals: Floats, shrinkage: _Shrinkage, shift: Floats, residua
                 totals[i, j] += shrinkage.kept[j, s] * error[s]
 
 
-@inlined
+@kernel
 def _add_forms(forms: Forms, gram: Forms, shrinkage: _Shrinkage, shift: Floats) -> None:
     """Add M'V⁻¹M = UGU' + R'ΓR, in which neither part can cancel the other.
 
