@@ -52,10 +52,10 @@ def start_up():
                 [sys.executable, "-c", code], env=environment, check=True, capture_output=True
             )
 
-        first, _ = timed(lambda: run(SUMMARY), most=1)
+        run(SUMMARY)  # first_run.py times this
         later, _ = timed(lambda: run(SUMMARY), budget=20, most=7)
         peer, _ = timed(lambda: run("import linearmodels.panel"), budget=20, most=7)
-    print(f"Rice summary: first run {first:.1f} s, later {later:.2f} s")
+    print(f"Rice summary: {later:.2f} s in a new process")
     print(f"import linearmodels.panel: {peer:.2f} s; we take {later / peer:.2f} times that")
 
 

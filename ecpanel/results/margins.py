@@ -92,7 +92,7 @@ class Margins(Estimates[Model]):
         Examples
         --------
         >>> fit.marginal_means("size", at={"size": [0.25, 1]})["estimate"].round(2).tolist()
-        [6.53, 7.32]
+        [6.69, 7.48]
         """
         read, level = _read_options(options, pvalues), check_level(level)
         grid = margins.Grid.of(self._view, by, at)

@@ -210,6 +210,14 @@ def predict(options):
     np.testing.assert_allclose(found[["predictions", "std_error"]].T, [mean, error], rtol=1e-8)
 
 
+def margins(options):
+    fit, oracle, theta = fitted(options)
+    rows = np.array([[1, 2, FRAME.x2.mean()], [0, 1, 0]])
+    errors = np.sqrt(np.diag(rows @ gls_pieces(oracle, theta)[1] @ rows.T))
+    found = np.vstack([fit.marginal_means(at={"x1": 2}), fit.marginal_effects("x1")])
+    np.testing.assert_allclose(found[:, :2].T, [rows @ theta[:3], errors], rtol=1e-6)
+
+
 def effects(options):
     fit, oracle, theta = fitted(options)
     found, oracle.Z = fit.predicted_effects(), [dense.dummies(FRAME.entity)]
@@ -263,6 +271,7 @@ CHECKS = {
     '`calibration="satterthwaite"`': satterthwaite,
     '`calibration="kenward_roger"`': kenward_roger,
     "`predict`": predict,
+    "`marginal_means`, `marginal_effects`": margins,
     "`predicted_effects`": effects,
     "`hausman`": hausman,
     "`diagnostics`": diagnostics,

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
 from unittest import mock
 
 import dask
@@ -60,7 +61,7 @@ def build(data, formula="y ~ x", **options):
 
 
 def assert_same_fit(found, expected, method="ml"):
-    assert found._layout == expected._layout
+    assert found._layout == replace(expected._layout, solver="exact")
     found, expected = found.fit(method), expected.fit(method)
     assert_allclose(estimates(found), estimates(expected), rtol=1e-9)
     assert_allclose(found.loglik, expected.loglik, rtol=0, atol=1e-9)

@@ -1,5 +1,7 @@
 """The pieces of a Dask DataFrame hold the slopes that the same rows have in memory."""
 
+from dataclasses import replace
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -62,7 +64,7 @@ def test_the_pieces_hold_the_slopes(frame, formula, options, shuffle):
         layout, fold = read_partitions(formula, dd.from_pandas(frame, 7), specification, {})
     with pytest.warns(EcpanelWarning, match="z: 1"):
         panel = panel_from_formula(formula, frame, specification, {})
-    assert layout.slopes and layout == layout_of(panel, False)
+    assert layout.slopes and layout == replace(layout_of(panel, False), solver="exact")
     assert_allclose(in_order(fold(columns)), in_order(columns(rows_of(panel, layout))))
 
 

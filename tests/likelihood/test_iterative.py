@@ -229,7 +229,7 @@ def test_auto_stays_exact_for_what_the_iterative_solver_cannot_do(monkeypatch):
         ({"variance_by": "time"}, "variance_by="),
         ({"effects": "entity"}, "fewer than two effects"),
         ({"dynamic": True, "formula": "y ~ lag(y) + x1"}, "dynamic=True"),
-        ({"solver": "fast"}, "solver must be"),
+        ({"solver": "fast"}, "Unknown solver"),
     ],
 )
 def test_what_it_does_not_serve_is_refused(options, named):
@@ -269,12 +269,14 @@ def test_the_quadrature_is_that_of_the_eigenvalues(ratio):
     np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-12)
 
 
-def test_ctrl_c_stops_a_solve(monkeypatch):
-    """No residual is ever small enough here, so only the interrupt can end it."""
+def test_ctrl_c_stops_a_solve(monkeypatch, request):
+    """No residual is ever small enough here, so only the interrupt can end it early."""
     chain = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(10**5,) * 2).tocsr()
     system, right = SparseSystem(Cross.of(chain), np.full(10**5, 1e12)), np.eye(10**5, 8)
     system.effects(right, most=2)
-    monkeypatch.setattr(conjugate, "MOST_STEPS", 10**9)
+    monkeypatch.setattr(conjugate, "MOST_STEPS", 10**4)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     steps, step = [], conjugate._step
 
     def endless(*arguments):

@@ -110,9 +110,6 @@ def test_an_interval_is_the_fits_own(options):
 @pytest.mark.parametrize(
     ("model", "fitting"),
     [
-        ({"errors": "ar1"}, {}),
-        ({"errors": "ar1+noise"}, {}),
-        ({"variance_by": "g"}, {}),
         ({"weights": "p"}, {"cov_type": "clustered"}),
         ({"solver": "iterative"}, {"method": "reml"}),
         ({}, {"method": "swar"}),

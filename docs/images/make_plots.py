@@ -1,6 +1,8 @@
-"""Draw the rice-farm pictures in this folder: python docs/images/make_rice_plots.py"""
+"""Draw the manual's pictures of fits: python docs/images/make_plots.py"""
 
 from pathlib import Path
+
+from linearmodels.datasets import wage_panel
 
 from ecpanel import ErrorComponents
 from ecpanel.datasets import load_rice_farms
@@ -16,7 +18,13 @@ final = ErrorComponents.from_formula(
     entity="id", time="season", other_effects=["region", "region:season"],
 ).fit(cov_type="clustered")  # fmt: skip
 
+wages = ErrorComponents.from_formula(
+    "lwage ~ exper + I(exper**2) + educ * union + married", wage_panel.load(),
+    entity="nr", time="year",
+).fit(cov_type="clustered")  # fmt: skip
+
 pictures = {
+    "margins": wages.plot_margins("exper", by="union"),
     "rice_elasticities": final.plot_intervals([*SLOPES, " + ".join(SLOPES)], methods=["lrc"]),
     "sigma2_time": fit.plot_statistic("sigma2_time"),
     "rice_intervals": fit.plot_intervals(),
