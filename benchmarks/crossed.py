@@ -11,7 +11,7 @@ import warnings
 from multiprocessing import TimeoutError, get_context
 
 import numpy as np
-from panels import fit_frame, formula_of, matched, other_effects_of, resident, synthetic
+from panels import fit_frame, formula_of, grouped, matched, other_effects_of, resident, synthetic
 
 CASES = {
     "5000firms": lambda: matched(50_000, 5_000),
@@ -21,6 +21,8 @@ CASES = {
     **{
         f"wide{seed}": lambda seed=seed: synthetic(5000, 2000, 0.02, seed=seed) for seed in range(3)
     },
+    "62500x20": lambda: synthetic(62500, 20, 0.8),
+    "300groups": lambda: grouped(62500, 20, 0.8, 300),
 }
 WITHOUT_PEERS = ("100000firms", "wages")
 
@@ -46,7 +48,8 @@ def mixedlm(frame, small):
 def gpboost(frame, small):
     from gpboost import GPModel
 
-    model = GPModel(group_data=frame[factors_of(frame)].to_numpy(), likelihood="gaussian")
+    codes = [frame.groupby(name.split(":")).ngroup() for name in factors_of(frame)]
+    model = GPModel(group_data=np.column_stack(codes), likelihood="gaussian")
     design = np.column_stack([np.ones(len(frame)), frame.filter(like="x")])
     model.fit(y=frame.y.to_numpy(), X=design)
     yield "fit", -model.get_current_neg_log_likelihood()

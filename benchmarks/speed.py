@@ -58,7 +58,6 @@ CASES = {
     "rice": Case(rice, "intervals", {"intervals": 50}),
     "6250x20": Case(lambda: synthetic(6250, 20, 0.8), "intervals", {"intervals": 500}),
     "62500x20": Case(lambda: synthetic(62500, 20, 0.8), "fit", {"intervals": 25}),
-    "5000x2000": Case(lambda: synthetic(5000, 2000, 0.02), "fit", {"fit": 4, "intervals": 1}),
     "insteval": Case(insteval, "fit", {"fit": None}),
     "400levels": Case(lambda: categorised(2000, 10, 0.8, 400), "fit", {"fit": 5, "summary": 0.25}),
     "villages": Case(villages, "fit", {"intervals": 1}),
@@ -66,7 +65,6 @@ CASES = {
     "300groups": Case(lambda: grouped(62500, 20, 0.8, 300), "fit", {"fit": 20, "intervals": 4}),
 }
 MEMORY = {
-    "5000x2000": lambda: peak_memory(5000, 2000, 0.02),
     "300groups": lambda: peak_memory(62500, 20, 0.8, 300, make=grouped),
 }
 

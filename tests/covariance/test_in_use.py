@@ -79,7 +79,8 @@ def test_beside_noisy_variances_errors_and_intervals_are_widened_alike():
     frame = error_panel(entities=150, periods=7, present=1, rho=0)
     model, oracle = general_pair(frame, variance_by="entity", effects="twoway")
     fit = model.fit()
-    plain = np.sqrt(np.diag(np.linalg.inv(oracle.information(estimates(fit).to_numpy())[:3, :3])))
+    weighted = np.linalg.solve(oracle.covariance(estimates(fit).to_numpy()[3:]), oracle.X)
+    plain = np.sqrt(np.diag(np.linalg.inv(oracle.X.T @ weighted)))
     row = fit.tidy(parameters="x1").iloc[0]
     assert 1.25 < row.std_error / plain[1] < 1.75
     assert (row.upper - row.lower) / 3.92 == pytest.approx(row.std_error, rel=0.05)

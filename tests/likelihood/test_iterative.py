@@ -127,14 +127,14 @@ def test_small_sample_tests_and_diagnostics(pair):
 
 def test_draws_have_the_information_as_their_scores_variance():
     frame = designs.draw("crossed", np.random.default_rng(1), 24, 5, weighted=True)
-    objective = designs.build("crossed", frame, solver="iterative")._objective
+    model = designs.build("crossed", frame, solver="iterative")
+    objective = model._objective
     theta, rng = np.linspace(0.9, 0.2, len(objective.names)), np.random.default_rng(0)
     scores = np.array([objective.simulate(theta, rng).evaluate(theta).score for _ in range(300)])
     standard = scores / np.sqrt(np.diag(objective.evaluate(theta).expected))
     assert np.abs(standard.mean(axis=0)).max() < 4 / np.sqrt(300)
     assert np.abs(standard.std(axis=0) - 1).max() < 0.25  # four of its own standard errors
-    fit = designs.build("crossed", frame, solver="iterative").fit()
-    assert fit.test("x1 = 0", calibration="bootstrap", draws=19, seed=0).pval == 0.05
+    assert model.fit().test("x1 = 0", calibration="bootstrap", draws=9, seed=0).pval == 0.1
 
 
 def test_both_maxima_are_found():

@@ -155,20 +155,20 @@ def test_latex_keeps_names_as_text():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-@pytest.mark.parametrize("size", [10, 11, 12])
-def test_latex_compiles_and_stays_on_the_page(size, tmp_path):
+def test_latex_compiles_and_stays_on_the_page(tmp_path):
     wide = named([f"a_rather_long_name[of:the level {number}]" for number in range(60)])
     rice = case("rice_farms")
     reports = [fit.summary for fit in (named(ODD_NAMES), case("grunfeld"), rice, wide)]
     reports += [rice.summary(digits=9), ecpanel.compare([wide, wide])]
     reports.append(ecpanel.compare({f"The model with number {n}": rice for n in range(9)}))
     body = "\n".join(report.as_latex() for report in reports)
-    document = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
-    (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
-    log = done.stdout.decode(errors="replace")
-    assert done.returncode == 0 and "Overfull" not in log, log
+    for size in (10, 11, 12):
+        document = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
+        (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True)
+        log = done.stdout.decode(errors="replace")
+        assert done.returncode == 0 and "Overfull" not in log, log
 
 
 def test_latex_carries_no_advice():

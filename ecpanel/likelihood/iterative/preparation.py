@@ -23,7 +23,7 @@ from ecpanel.numerics.tolerances import EPSILON, UNSHRUNK
 ITERATIVE_FROM = 1500.0**3  # the cost of an exact fit that takes seconds with its intervals
 MOST_LINKS = 100_000_000  # ordered pairs of sparse dummies that share a major level
 _ROUGH_STEPS = 200  # for fixed effects, which only give starts
-_STEPS, _PAIR_WORK, _SPARSE_WORK = 15, 20, 8  # what an evaluation takes, as measured
+_STEPS, _PAIR_WORK = 15, 20  # what an evaluation takes, as measured
 _COPIES_OF_LINKS, _COPIES_OF_TOTALS = 20, 6
 _LEAST_COST = 1e9  # so that every short cut is taken, and no climb aims at rounding error
 
@@ -46,7 +46,7 @@ def iterative_cost(crossing: Crossing, columns: int) -> float:
     product = min(_links(crossing), 2 * crossing.cells.nnz) + 5 * crossing.spans[-1].stop
     solves = _STEPS * (probes + 2 * (count + 1) * width) * product
     dense = (count + 2) * crossing.rows.levels[0] * width**2
-    return _SPARSE_WORK * (solves + _PAIR_WORK * crossing.pairs) + dense
+    return solves + _PAIR_WORK * crossing.pairs + dense
 
 
 def _check_size(crossing: Crossing, columns: int) -> None:
