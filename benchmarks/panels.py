@@ -3,6 +3,7 @@
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -10,6 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ecpanel import ErrorComponents
+
+with suppress(ImportError):  # two_checkouts.py may load a version that defers nothing
+    from ecpanel.numerics import deferral
+
+    deferral.PATIENCE = 0.0  # so that the warm-up compiles, and not a timed run
 
 
 def synthetic(entities, periods, present, regressors=3, seed=0):
