@@ -8,6 +8,8 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _LONGEST_LIST = 12
 
@@ -68,3 +70,9 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
     """Raise unless `value` is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise unknown(option, value, choices)
+
+
+def check_flag(option: str, value: object) -> None:
+    """Raise unless the value is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise EcpanelError(f"{option} must be True or False, not {value!r}.")

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ecpanel.classical import hausman_taylor, moments
@@ -35,7 +34,7 @@ from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.rows import Fold, rows_of
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.supplied import read_point
-from ecpanel.messages import EcpanelError, check_choice, warn
+from ecpanel.messages import EcpanelError, check_choice, check_flag, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
 from ecpanel.numerics.tolerances import PROBED
@@ -213,8 +212,7 @@ class ErrorComponents:
     def _reduce(
         self, layout: Layout, fold: Fold, errors: ErrorStructure, drop_collinear: bool
     ) -> None:
-        if not isinstance(drop_collinear, bool | np.bool_):
-            raise EcpanelError(f"drop_collinear must be True or False, not {drop_collinear!r}.")
+        check_flag("drop_collinear", drop_collinear)
         check_names(layout, errors)
         check_solver(layout, errors)
         check_levels(layout)

@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ecpanel.data.formulas.parsing import choose_effects
 from ecpanel.data.tables.groupings import columns_of, find_other_keys, read_other_effects
 from ecpanel.data.tables.keys import Key, default_effects, find_keys, is_name, key_names
 from ecpanel.data.tables.table import Table
-from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.messages import EcpanelError, check_choice, check_flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +33,7 @@ class Specification:
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "exact", "iterative"))
         for name in ("allow_repeats", "dynamic"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise EcpanelError(f"{name} must be True or False, not {value!r}.")
+            check_flag(name, getattr(self, name))
         if self.slopes is not None and not isinstance(self.slopes, Mapping):
             raise EcpanelError(
                 "slopes must be a dict from an effect to its slopes, such as {'entity': ['x']}, "

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecpanel.lrc import small_sample
-from ecpanel.messages import EcpanelError, check_choice, unknown, warn
+from ecpanel.messages import EcpanelError, check_choice, check_flag, unknown, warn
 
 METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
 CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap", *small_sample.CALIBRATIONS)
@@ -78,8 +78,7 @@ class Options:
                 f"{most:,}. With draws=19999 a p-value's standard error is already below 0.004."
             )
         for name in ("recycle", "progress"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise EcpanelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            check_flag(name, getattr(self, name))
         seed = self.seed
         if not (seed is None or isinstance(seed, np.random.Generator) or _is_count(seed)):
             raise EcpanelError(f"seed must be a nonnegative integer or a Generator, not {seed!r}.")

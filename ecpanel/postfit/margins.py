@@ -71,8 +71,8 @@ class Grid:
         if at is not None and not isinstance(at, Mapping):
             raise EcpanelError(f"at must be a dict, such as {{'x': [1, 2]}}, not {at!r}.")
         at, sources = at or {}, sources_of(view)
-        by = [] if by is None else [sources.variable(name).name for name in _as_list(by)]
-        variables = {name: sources.variable(name) for name in (*by, *at)}
+        by = [] if by is None else _as_list(by)
+        variables = {own.name: own for own in map(sources.variable, (*by, *at))}
         values = {
             name: _as_list(at[name]) if name in at else default_values(variable)
             for name, variable in variables.items()

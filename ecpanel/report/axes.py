@@ -26,6 +26,12 @@ def axes(ax: Axes | None, height: float = 4.2, width: float = 7.0) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
+def significant(value: float, digits: int) -> str:
+    """Write so many significant digits. Rounding first gives 3400 rather than 3.4e+03."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.{max(digits, 6)}g}"
+
+
 def interval_text(lower: float, upper: float, method: str) -> str:
     """Write the limits with enough significant digits to tell them apart."""
     if math.isnan(lower):
@@ -33,9 +39,7 @@ def interval_text(lower: float, upper: float, method: str) -> str:
     digits = 3
     if 0 < upper - lower < math.inf:
         digits += max(0, int(math.log10(max(abs(lower), abs(upper)) / (upper - lower))))
-    # Rounding first and printing wider gives 3400 rather than 3.4e+03.
-    rounded = (float(f"{limit:.{digits}g}") for limit in (lower, upper))
-    return "[" + ", ".join(f"{limit:.{max(digits, 6)}g}" for limit in rounded) + "]"
+    return f"[{significant(lower, digits)}, {significant(upper, digits)}]"
 
 
 def legend_above(ax: Axes, columns: int) -> None:

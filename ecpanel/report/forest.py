@@ -11,7 +11,7 @@ import numpy as np
 from ecpanel.lrc.options import METHODS
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
-from ecpanel.report.axes import NAMES, axes, interval_text, legend_above
+from ecpanel.report.axes import NAMES, axes, interval_text, legend_above, significant
 from ecpanel.report.figures import percent
 from ecpanel.report.fit import Fit
 
@@ -47,8 +47,7 @@ def _ruler(ax: Axes, row: int, low: float, high: float) -> None:
     places = (ticks - low) / (high - low)
     ax.vlines(places, row - 0.5, base, colors="0.82", lw=0.6, zorder=0)
     for place, tick in zip(places, ticks, strict=True):
-        rounded = float(f"{tick:.{digits}g}") if abs(tick) > 1e-9 * (high - low) else 0.0
-        text = f"{rounded:.{max(digits, 6)}g}"
+        text = significant(tick if abs(tick) > 1e-9 * (high - low) else 0.0, digits)
         ax.text(place, base + _RULER / 2, text, ha="center", va="center", size=7, color="0.3")
 
 

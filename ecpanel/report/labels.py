@@ -36,7 +36,7 @@ def replace_words(text: str, new: Mapping[str, str]) -> str:
 
 def as_spelt(label: str, names: Sequence[str]) -> str:
     """Write a name or an expression in one fit's own spelling."""
-    if label in names or not isinstance(label, str):
+    if label in names:
         return label
     same = (name for name in names if meaning(name) == meaning(label))
     return next(same, None) or replace_words(plain(label), {plain(name): name for name in names})

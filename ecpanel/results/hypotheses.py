@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -13,7 +12,7 @@ from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.lrc.hypotheses.nulls import Hypothesis
 from ecpanel.lrc.options import Keywords
 from ecpanel.lrc.testing import TestResult
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, check_flag
 from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit import equal_variances, nested
 from ecpanel.postfit.advice.remedies import Asked
@@ -181,8 +180,7 @@ class Tests(Estimates[Model]):
         >>> fit.tidy(pvalues=True).columns.tolist()
         ['estimate', 'std_error', 'lower', 'upper', 'pvalue']
         """
-        if not isinstance(pvalues, bool | np.bool_):
-            raise EcpanelError(f"pvalues must be True or False, not {pvalues!r}.")
+        check_flag("pvalues", pvalues)
         return self._inference.tidy(level, parameters, options, pvalues).table
 
     def wald_test(

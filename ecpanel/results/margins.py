@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecpanel.lrc.options import Keywords, Options, check_level
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import check_flag
 from ecpanel.postfit import margins
 from ecpanel.postfit.margin_table import Family, tabulate
 from ecpanel.progress import task
@@ -26,8 +26,7 @@ _POINTS = 30  # of a plot's grid
 
 
 def _read_options(options: Keywords, pvalues: Any) -> Options:
-    if not isinstance(pvalues, bool | np.bool_):
-        raise EcpanelError(f"pvalues must be True or False, not {pvalues!r}.")
+    check_flag("pvalues", pvalues)
     return Options.of(options, *_OWN_OPTIONS)
 
 
