@@ -12,6 +12,8 @@ from typing import Any
 
 from numba.core import event
 
+from ecpanel.interrupts import watching
+
 _DELAY, _REFRESH = 2.0, 0.2  # seconds of work before a bar appears, and between its updates
 _COMPILING = "ecpanel is compiling its routines. This happens once; later runs reuse the result."
 
@@ -94,7 +96,7 @@ def task(name: str, total: int | None = None, shown: bool = True) -> Iterator[Ta
     current, shown = Task(name, total), shown and not _BUSY.get() and is_watched()
     token = _BUSY.set(True)
     try:
-        with current.drawn() if shown else nullcontext():
+        with watching(), current.drawn() if shown else nullcontext():
             yield current
     finally:
         _BUSY.reset(token)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from ecpanel import progress
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.numerics import compiled
+from ecpanel.numerics import compiled, memory
 from ecpanel.numerics.threads import threads_for
 
 
@@ -75,7 +75,7 @@ def test_compiling_is_announced_once_and_stops_the_clock(stream, monkeypatch):
     numba.njit(lambda: 1)()
     assert not sys.stderr.getvalue()
     for _ in range(2):
-        numba.njit(compiled._nothing)()
+        numba.njit(memory.piece_length)(1)
     assert sys.stderr.getvalue().count("compiling") == (stream is Terminal)
     assert progress._COMPILATION.other_time() - before < time.monotonic() - start - 1e-3
 
@@ -88,7 +88,7 @@ def test_a_costly_climb_can_be_interrupted(fit, monkeypatch):
     costly.find_maxima()
     # A kernel holds its own reference to the function, so the function's code must change.
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(compiled._nothing, "__code__", interrupt.__code__)
+        patch.setattr(compiled.raise_pending, "__code__", interrupt.__code__)
         replace(costly).find_maxima()  # a copy, which has not stored them
     assert estimates(fit.model.fit()).equals(before)
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
+from ecpanel.interrupts import thread_pool
 from ecpanel.lrc.objective import Constraint, Objective, Point
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import cores, one_thread
@@ -42,7 +42,7 @@ class Bootstrap:
         if threads == 1:
             yield from map(self._batch, range(len(counts)), counts)
             return
-        pool = ThreadPoolExecutor(threads)
+        pool = thread_pool(threads)
         with one_thread():  # the draws keep every core busy
             try:
                 yield from pool.map(self._in_worker, range(len(counts)), counts)

@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import update_wrapper
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -14,9 +15,10 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import overload, register_jitable, typeof_impl
 from numpy.typing import NDArray
 
+from ecpanel.interrupts import call_compiled, raise_pending
 from ecpanel.messages import EcpanelError
 
 Floats = NDArray[np.float64]
@@ -80,8 +82,9 @@ def _cache_files(dispatcher: Any) -> Iterator[Path]:
 
 def is_cached(function: Any) -> bool:
     """Tell whether an earlier process has compiled a kernel."""
-    has_cache = hasattr(function, "stats") and function.stats.cache_path is not None
-    return has_cache and any(_cache_files(function))
+    if not isinstance(function, _Kernel) or function.dispatcher.stats.cache_path is None:
+        return False
+    return any(_cache_files(function.dispatcher))
 
 
 def _discard_cache(dispatcher: Any) -> None:
@@ -148,11 +151,32 @@ def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return dispatcher
 
 
+class _Kernel:
+    """Compiled code that Python can call, and that Ctrl-C cannot crash."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        update_wrapper(self, dispatcher.py_func)
+        self.dispatcher, self.py_func = dispatcher, dispatcher.py_func
+
+    def __call__(self, *arguments: Any) -> Any:
+        return call_compiled(self.dispatcher, arguments)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__name__  # type: ignore[no-any-return]
+
+
+@typeof_impl.register(_Kernel)
+def _as_dispatcher(function: _Kernel, context: Any) -> Any:
+    """Let compiled code call it too."""
+    return numba.typeof(function.dispatcher)
+
+
 def _compile(function: Function, options: dict[str, Any]) -> Function:
     # numba names a cache after the function and checks only that function's file, so an update
     # to a kernel that it calls from another file would leave it stale.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    compiled: Any = _cached(function, options) or numba.njit(**options)(function)
+    dispatcher = _cached(function, options) or numba.njit(**options)(function)
+    compiled: Any = function if dispatcher is function else _Kernel(dispatcher)
     return compiled
 
 
@@ -207,12 +231,8 @@ def choose_by_type(function: Callable[..., Any], kernels: Mapping[type, Any]) ->
         return kernels[first.instance_class].py_func
 
 
-def _nothing() -> None:
-    """Give the interpreter a turn."""
-
-
 @locking_kernel
 def allow_interrupt() -> None:
     """Let Ctrl-C stop a kernel here."""
     with numba.objmode():
-        _nothing()
+        raise_pending()

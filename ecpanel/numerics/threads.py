@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
+
+from ecpanel.interrupts import thread_pool
 
 _THREADS_FROM = 800  # the order of a matrix whose products repay threads
 _LOCK = threading.RLock()
@@ -78,7 +79,7 @@ def in_parallel(
         with one_thread():  # some libraries have a limit for each thread
             return function(item, stop)
 
-    pool = ThreadPoolExecutor(threads)
+    pool = thread_pool(threads)
     with one_thread():
         try:
             return list(pool.map(in_worker, items))

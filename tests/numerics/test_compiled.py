@@ -85,7 +85,7 @@ def test_a_damaged_cache_is_rebuilt(load, tmp_path, suffix, damage):
     for hits in (0, 1):
         outer = load()
         assert outer(1) == 4
-        assert outer.stats.cache_hits.total() == hits
+        assert outer.dispatcher.stats.cache_hits.total() == hits
 
 
 def test_a_damaged_cache_that_cannot_be_removed(load, tmp_path, monkeypatch):
@@ -125,7 +125,7 @@ def test_a_full_disk_only_costs_the_cache(load, tmp_path, monkeypatch, failing, 
     for hits in (0, 1):
         outer = load()
         assert outer(1) == 4
-        assert outer.stats.cache_hits.total() == hits
+        assert outer.dispatcher.stats.cache_hits.total() == hits
 
 
 def test_a_compiler_error_leaves_the_cache_alone(load, tmp_path):

@@ -55,13 +55,13 @@ def load(tmp_path):
 
 
 def is_compiled(function):
-    return [bool(variant.compiled.signatures) for variant in function._variants.values()]
+    return [bool(variant.compiled.dispatcher.signatures) for variant in function._variants.values()]
 
 
 def test_only_kernels_are_compiled_at_first(load):
     module = load()
     assert module.top((3.0, 0.0)) == 4 and np.isnan(module.top((-3.0, 0.0)))
-    assert module.leaf.signatures and not module.part.signatures
+    assert module.leaf.dispatcher.signatures and not module.part.signatures
     assert is_compiled(module.top) == [False]
     assert module.caller(8.0) == 6
 
