@@ -5,6 +5,8 @@ from __future__ import annotations
 import mmap
 from collections.abc import Iterator
 
+import proclimits
+
 from ecpanel.messages import EcpanelError
 
 _PIECE_CELLS = 2**20
@@ -21,12 +23,20 @@ def pieces(count: int, length: int) -> Iterator[slice]:
 
 
 def check_memory(cells: float, work: str, remedy: str) -> None:
-    """Raise unless the system would grant room for this many numbers."""
+    """Raise unless the process can have room for this many numbers."""
     size = 8 * int(cells) + 1
-    try:
-        mmap.mmap(-1, size).close()  # reserved, and never touched
-    except (OSError, OverflowError):
+    if cells > _PIECE_CELLS and not _has_room(size):
         raise EcpanelError(
             f"{work} would take about {size / 1e9:,.1f} GB, which is more memory than this "
             f"process can get. {remedy}."
-        ) from None
+        )
+
+
+def _has_room(size: int) -> bool:
+    """Ask the system, which grants more than a container's limit and then kills the process."""
+    try:
+        mmap.mmap(-1, size).close()  # reserved, and never touched
+    except (OSError, OverflowError):
+        return False
+    budget = proclimits.get_memory_budget()
+    return budget is None or size <= budget.available

@@ -1,4 +1,8 @@
-"""The sizes from which each short cut is taken. None changes a result by more than rounding.
+"""The sizes from which each short cut is taken.
+
+Those that climb from fewer starts, or that screen the starts on a sample or an approximation, can
+miss a second maximum. The others move a result only within the tolerances of the search.
+`validation/fast_paths.py` measures both.
 
 A *cost* is roughly the multiplications in one evaluation of the likelihood. Each threshold is
 read when it is needed, as `short_cuts.NAME`, so that a test can move it.

@@ -21,8 +21,10 @@ from ecpanel.numerics.conjugate import WIDTH, SparseRows
 from ecpanel.numerics.memory import pieces
 from ecpanel.numerics.threads import cores
 
-_FIRST_GROUPS, _MOST_NUMBERS = 32, 3e7  # the latter in the table of R times the probes
-_TYPICAL, _WORST = 0.002, 0.005  # relative errors in the dummies' standard deviations
+_FIRST_GROUPS, _MOST_GROUPS = 32, 1024  # bounded, so that time is linear in the dummies
+_MOST_NUMBERS = 30_000_000  # in the table of R times the probes
+_MODES = 64
+_TYPICAL = 0.002  # the relative error that is aimed at in the dummies' standard deviations
 _TOLERANCE = 1e-6
 
 
@@ -44,21 +46,23 @@ class ProbedEntries(NamedTuple):
         scales = sparse.diags_array(system.scales * large)
         near = (scales @ system.cross.links @ scales + sparse.diags_array(1.0 * large)).tocsr()
         near.sort_indices()
+        exact = _exact_part(system, spans[-1].stop)
+        known = np.sum(exact**2, axis=1) + large
+        most = min(_MOST_GROUPS, _MOST_NUMBERS // (2 * count * len(spans)))
         while True:
-            exact = _exact_part(system, spans[-1].stop, groups)
             probes = Probes.deal(order, spans, groups)
             probed = _probe(system, exact, near, probes)
             twice = probes.signs * probed.reshape(count, -1, 2)[np.arange(count), probes.group]
-            diagonal = np.sum(exact**2, axis=1) + large + twice.mean(axis=1)
-            errors = np.abs(np.diff(twice)[:, 0] / (4 * diagonal))[large]  # relative, of a root
-            typical = np.sqrt(np.mean(errors**2))
-            if (typical < _TYPICAL and errors.max() < _WORST) or 2 * probed.size > _MOST_NUMBERS:
+            errors = np.diff(twice)[:, 0] / (4 * (known + twice.mean(axis=1)))  # of a root
+            typical = np.sqrt(np.mean(errors[large] ** 2))
+            if typical < _TYPICAL or groups >= most:
                 break
-            groups *= 2
+            # The error falls with the root of the groups, however many the dummies are.
+            groups = int(min(2 * groups * (typical / _TYPICAL) ** 2, most))
         if not typical < _TYPICAL:
             warn(
                 "The iterative solver's standard deviations of the effects are typically off by "
-                f"{typical:.1%}, as the levels are barely connected."
+                f"{typical:.1%}. If the levels are few enough, use solver='exact'."
             )
         return cls(system.scales, exact, SparseRows.of(near), probed, probes.group, probes.signs)
 
@@ -72,11 +76,11 @@ def _probe(system: SparseSystem, exact: Floats, near: sparse.csr_array, probes: 
     return probed
 
 
-def _exact_part(system: SparseSystem, first_small: int, groups: int) -> Floats:
+def _exact_part(system: SparseSystem, first_small: int) -> Floats:
     """Return U, with UU' = NG(G'NG)⁻¹G'N for N = (I − B)⁻¹. G: small dummies and modes."""
     count = len(system.ratios)
     given = np.hstack(
-        [np.eye(count, count - first_small, -first_small), slow_modes(system, groups)]
+        [np.eye(count, count - first_small, -first_small), slow_modes(system, _MODES)]
     )
     given = np.linalg.qr(given)[0]
     solved = system.solve(given)

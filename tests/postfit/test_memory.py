@@ -6,6 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import proclimits
 import pytest
 from oracle import random_panel
 
@@ -136,6 +137,7 @@ def test_what_the_system_would_not_grant_is_refused(monkeypatch):
         raise OSError(errno.ENOMEM, "Cannot allocate memory")
 
     monkeypatch.setattr(mmap, "mmap", refuse)
+    monkeypatch.setattr(memory, "_PIECE_CELLS", 100)  # less than a piece is taken for granted
     calls = {
         "new rows.*a part of the rows": lambda: fit.predict(frame),
         "CR2.*other clusters": lambda: fit.test("x1 = 1", **CR2),
@@ -144,6 +146,14 @@ def test_what_the_system_would_not_grant_is_refused(monkeypatch):
     for message, call in calls.items():
         with pytest.raises(EcpanelError, match=message):
             call()
+
+
+def test_a_containers_limit_counts(monkeypatch):
+    budget = proclimits.MemoryBudget(limit=10**9, used=9 * 10**8, available=10**8)
+    monkeypatch.setattr(proclimits, "get_memory_budget", lambda: budget)
+    memory.check_memory(1e7, "It", "Do less")
+    with pytest.raises(EcpanelError, match=r"It would take about 0\.2 GB"):
+        memory.check_memory(2e7, "It", "Do less")
 
 
 def test_cr2_refuses_work_without_end(monkeypatch):
