@@ -8,7 +8,7 @@ The model is y = 1 + x + η + v on six periods, with the regressor of the main s
 
 import numpy as np
 import pandas as pd
-from coverage_cells import regressor
+from coverage_cells import regressor, standard
 from level_study import main
 
 from ecpanel import ErrorComponents
@@ -40,6 +40,7 @@ CELLS = [
 def sample(cell, rng):
     """Return a fit, and the true values to cover."""
     options, names = MODELS[cell["model"]]
+    shape = cell.get("shape", "normal")
     truth = dict(zip(names, map(float, cell["values"].split()), strict=True))
     entity, time = np.indices(SHAPE).reshape(2, -1)
     frame = pd.DataFrame({"entity": entity, "time": time, "region": entity % 6})
@@ -47,7 +48,7 @@ def sample(cell, rng):
 
     times, errors = (
         frame[options.get("time", "time")].to_numpy().reshape(SHAPE),
-        rng.normal(size=SHAPE),
+        standard(rng, shape, SHAPE),
     )
     for period, phi in enumerate(truth.get(RHO, 0.0) ** np.diff(times).T, 1):
         errors[:, period] = phi * errors[:, period - 1] + np.sqrt(1 - phi**2) * errors[:, period]
@@ -56,10 +57,11 @@ def sample(cell, rng):
         level = frame[options["variance_by"]]
         variances = np.append(truth[names[1]], np.geomspace(0.5, 2, level.max()))[level]
     y = 1 + frame.x + np.sqrt(variances) * errors.ravel()
-    y += rng.normal(0, truth.get(ENTITY, 0) ** 0.5, SHAPE[0])[entity]
-    y += rng.normal(0, truth.get(NOISE, 0) ** 0.5, len(y))
+    y += truth.get(ENTITY, 0) ** 0.5 * standard(rng, shape, SHAPE[0])[entity]
+    y += truth.get(NOISE, 0) ** 0.5 * standard(rng, shape, len(y))
     options = {"entity": "entity", "time": "time", "effects": "entity"} | options
-    fit = ErrorComponents.from_formula("y ~ x", frame.assign(y=y), **options).fit()
+    model = ErrorComponents.from_formula("y ~ x", frame.assign(y=y), **options)
+    fit = model.fit(cov_type=cell.get("cov_type", "unadjusted"))
     return fit, {"Intercept": 1.0, "x": 1.0} | truth
 
 

@@ -9,6 +9,7 @@ matrix of (a, b) is singular.
 
 import numpy as np
 import pandas as pd
+from coverage_cells import standard
 from level_study import main
 
 from ecpanel import ErrorComponents
@@ -29,17 +30,19 @@ CELLS = [{"entities": count, "design": design} for count in (200, FEW) for desig
 def sample(cell, rng):
     """Return a fit, and the true values to cover."""
     intercept, slope, correlation = DESIGNS[cell["design"]]
-    first, second = rng.normal(size=(2, cell["entities"]))
+    shape = cell.get("shape", "normal")
+    first, second = standard(rng, shape, (2, cell["entities"]))
     a = intercept**0.5 * first
     b = slope**0.5 * (correlation * first + (1 - correlation**2) ** 0.5 * second)
     entity, t = np.indices((cell["entities"], PERIODS)).reshape(2, -1)
-    y = 1 + a[entity] + (TREND + b[entity]) * t + rng.normal(size=len(t))
+    y = 1 + a[entity] + (TREND + b[entity]) * t + standard(rng, shape, len(t))
     frame = pd.DataFrame({"id": entity, "t": t, "y": y})
     truth = {"t": TREND, "sigma2_id": intercept, "sigma2_id[t]": slope}
     truth["cov_id[Intercept, t]"] = correlation * (intercept * slope) ** 0.5
     if intercept and slope:
         truth["corr_id[Intercept, t]"] = correlation
-    return ErrorComponents.from_formula("y ~ t + (1 + t | id)", frame).fit(), truth
+    model = ErrorComponents.from_formula("y ~ t + (1 + t | id)", frame)
+    return model.fit(cov_type=cell.get("cov_type", "unadjusted")), truth
 
 
 def methods(cell):

@@ -26,9 +26,8 @@ MODELS += [
 
 
 def describe(arguments):
-    return " ".join(
-        arguments[key] for key in ("effects", "errors", "variance_by") if key in arguments
-    )
+    words = [arguments[key] for key in ("effects", "errors", "variance_by") if key in arguments]
+    return " ".join(words + ["slope"] * ("slopes" in arguments))
 
 
 def _quietly(task):

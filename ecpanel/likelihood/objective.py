@@ -59,7 +59,6 @@ class PanelObjective(Objective):
         self.orthogonal = 0 if likelihood.dynamic else likelihood.regressors
         own = self.parameters.error_variances
         self.incidental = range(own.start, own.stop) if likelihood.incidental else range(0)
-        self.heeds_hard_bounds = likelihood.dynamic or not likelihood.in_ratios
         self.cones, self.matrices = (
             likelihood.cones(likelihood.regressors),
             self.parameters.matrices,
@@ -83,6 +82,14 @@ class PanelObjective(Objective):
             return outside(theta)
         point = self.likelihood.evaluate(theta)
         return point._replace(value=-math.inf) if math.isnan(point.value) else point
+
+    def count_bounds(self) -> int:
+        """Count all but those that end at a pole, and the variances that rest on a few rows."""
+        blocks = enumerate(self.parameters.block_of.values(), self.likelihood.regressors)
+        return sum(
+            place not in self.incidental and (block.lower > block.poles[0] or len(block.terms) > 1)
+            for place, block in blocks
+        )
 
     def loose(self) -> Floats:
         return np.pad(self.likelihood.loose(), ((0, 0), (self.likelihood.regressors, 0)))

@@ -177,8 +177,6 @@ class Objective(ABC):
     # others'.
     orthogonal: int = 0
     incidental: range = range(0)  # the places of those others that rest on a few rows each
-    # Whether the default for those too stays near the likelihood ratio where a bound binds hard
-    heeds_hard_bounds: bool = False
 
     @property
     def user_bounds(self) -> tuple[Floats, Floats]:
@@ -208,6 +206,10 @@ class Objective(ABC):
     def has_exact_information(self, point: Point) -> bool:
         """Tell whether rounding has left enough of the expected information to scale I_n by it."""
         return True
+
+    def count_bounds(self) -> int:
+        """Count the parameters whose bounds can bind."""
+        return int(np.sum(np.isfinite(self.lower) | np.isfinite(self.upper)))
 
     def loose(self) -> Floats:
         """Return as rows the directions of the parameters that the data may not identify."""

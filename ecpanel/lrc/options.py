@@ -105,6 +105,11 @@ class Options:
             )
 
     @property
+    def is_default(self) -> bool:
+        """Whether the test is LRC_α with this package's rules, and not the paper's own."""
+        return self.method == "lrc" and self.calibration not in ("asymptotic", "weighted")
+
+    @property
     def corrects(self) -> bool:
         """Whether the statistic corrects for the error in the estimates."""
         return self.method in ("lrc", "c_alpha")

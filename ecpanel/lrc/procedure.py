@@ -13,15 +13,14 @@ import numpy as np
 from ecpanel.lrc.bootstrap import Bootstrap, generator
 from ecpanel.lrc.calibration import ChiSquare, Simulated, limit_weights
 from ecpanel.lrc.conditional import conditional_statistics
-from ecpanel.lrc.hypotheses.corners import spell_out, with_squeeze
+from ecpanel.lrc.hypotheses.corners import spell_out
 from ecpanel.lrc.hypotheses.quantities import Null, Quantity
-from ecpanel.lrc.incidental import Widening
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
 from ecpanel.lrc.objective import Constraint, InfeasibleError, Narrowed, Objective, Point
 from ecpanel.lrc.options import Options
-from ecpanel.lrc.orthogonal import OrthogonalBlock
+from ecpanel.lrc.rules import INCIDENTAL, RULES, SCALED, SINGULAR, Rules, Test
 from ecpanel.lrc.small_sample import Approximator
-from ecpanel.lrc.statistics import OVERSHOOT, Statistic, covariance, signed_root
+from ecpanel.lrc.statistics import Statistic, covariance, signed_root
 from ecpanel.lrc.supplied import read_estimate, read_restricted
 from ecpanel.messages import EcpanelError, warn
 from ecpanel.numerics.compiled import Floats
@@ -29,8 +28,7 @@ from ecpanel.numerics.elimination import DEPENDENT, eliminate
 from ecpanel.numerics.tolerances import USABLE
 from ecpanel.progress import Task
 
-_MANY_NOISY = 50  # variances, beside which the likelihood ratio misjudges the other ones
-_REJECTED = 9.0  # the squared standard errors by which the data would go beyond a bound
+_OVERSHOOT = -3.84  # a statistic as far below zero as the 5% critical value is above it
 _SINGULAR = (
     "The Hessian or the information matrix is singular at the {where} estimate, so the statistic "
     "does not exist. Check that every parameter is identified{remedy}."
@@ -45,22 +43,29 @@ def _check_smooth(jacobian: Floats) -> None:
         )
 
 
-def _choose_statistic(options: Options, objective: Objective, has_variance: bool) -> Statistic:
+def _asked_for(options: Options, objective: Objective, has_variance: bool) -> Test:
     """Fill in the defaults. An explicit "asymptotic" or "weighted" is the paper's statistic."""
     expected = objective.has_expected and options.method != "wald"
     observed = options.information == "observed" if options.information else not expected
     robust = has_variance and options.calibration != "weighted"
-    ours = options.method == "lrc" and options.calibration not in ("asymptotic", "weighted")
-    scaled = robust and (ours or options.calibration == "scaled")
-    return Statistic(options.method, observed, robust, scaled, guarded=ours or scaled)
+    scaled = robust and (options.is_default or options.calibration == "scaled")
+    return Test(Statistic(options.method, observed, robust), scaled and options.method != "wald")
+
+
+def _rules_for(options: Options, asked: Statistic) -> tuple[str, ...]:
+    """Name the rules that apply. They lean on the likelihood ratio, which needs true maxima."""
+    if options.is_default:
+        return (SCALED,) if options.supplied or options.recycle else RULES
+    return (INCIDENTAL,) if asked.method == "wald" and not asked.observed else ()
 
 
 class Outcome(NamedTuple):
-    """A statistic (or its signed root), its null distribution, and the restricted maxima."""
+    """A statistic (or its signed root), its null distribution, and what it rests on."""
 
     statistic: float
     distribution: ChiSquare | Simulated
     restricted: list[Point]
+    rules: tuple[str, ...] = ()  # those that acted
 
     @property
     def p_value(self) -> float:
@@ -89,72 +94,30 @@ class Procedure:
         if options.unrestricted is not None:
             self.free = read_estimate(options.unrestricted, objective, "unrestricted")
         self.free = objective.with_variance(self.free)
-        self._requested = _choose_statistic(options, objective, self.free.variance is not None)
-        self.statistic = self._requested  # until `suit` is told of a null
-        self._orthogonal = OrthogonalBlock(self.free, objective.orthogonal)
-        self.calibration = options.calibration or (
-            "scaled" if self.statistic.scaled else "asymptotic"
-        )
+        self.test = _asked_for(options, objective, self.free.variance is not None)  # until `choose`
+        self.rules = Rules(objective, self.free, self.test, _rules_for(options, self.statistic))
+        self.calibration = options.calibration or ("scaled" if self.test.scaled else "asymptotic")
         self.entropy = options.entropy() if options.simulates else 0
         self.task = Task("", None)  # counts a bootstrap's draws
         self.total_draws = self.failed_draws = 0
         self._doubts: set[str] = set()
 
     @property
-    def _is_default(self) -> bool:
-        """Whether the test is the guarded LRC_α, at the maximisers and the expected information."""
-        requested = self._requested
-        ours = requested.guarded and requested.method == "lrc" and not requested.observed
-        return ours and not self.options.supplied
+    def statistic(self) -> Statistic:
+        """The paper's statistic on which the present test is built."""
+        return self.test.statistic
 
-    @cached_property
-    def _loose(self) -> Floats:
-        return self.objective.loose()
-
-    def suit(self, jacobian: Floats) -> None:
-        """Choose the statistic for nulls on the functions that have this Jacobian at the estimate.
-
-        The choice does not depend on their null values, so tests and intervals agree.
-        """
-        self.statistic, on_block = self._requested, self._orthogonal.holds(jacobian)
-        widens = on_block and bool(self.objective.incidental)
-        if widens and self._requested.method == "wald" and not self._requested.observed:
-            excess = self._widening.of_wald(jacobian, self.step_covariance)
-            self.statistic = self._requested._replace(excess=excess)
-        if not self._is_default or self.options.recycle:
-            regular = on_block or self.options.supplied or self.options.method == "lr"
-            if not regular and len(self._loose):
-                self._doubts.add("loose")
-            return
-        if len(self._loose):  # LRC_α needs a regular information
-            touched = np.linalg.matrix_rank(np.nan_to_num(jacobian @ self._loose.T, posinf=1.0))
-            spare = len(self._loose) - touched if touched and not self.options.simulates else 0
-            self.statistic = self._requested._replace(method="lr", spare=int(spare))
-        elif on_block:
-            method = "lr" if self._orthogonal.is_dragged(jacobian) else "lrc"
-            excess = self._widening.of_ratio(jacobian) if widens else 1.0
-            self.statistic = self._requested._replace(method=method, tethered=True, excess=excess)
-        elif self.objective.heeds_hard_bounds:
-            method = "lr" if self._is_beside_a_hard_bound(jacobian) else "lrc"
-            noisy = self.objective.incidental
-            confirmed = len(noisy) > _MANY_NOISY and not jacobian[:, noisy].any()
-            self.statistic = self._requested._replace(
-                method=method, capped=True, confirmed=confirmed
-            )
-
-    def _is_beside_a_hard_bound(self, jacobian: Floats) -> bool:
-        """Tell whether the data reject a bound, and the null is on parameters that are off it."""
-        held = self.free.theta == self.objective.lower
-        return bool(held.any() and not jacobian[:, held].any() and self.correction > _REJECTED)
-
-    @cached_property
-    def _widening(self) -> Widening:
-        return Widening(self.free, self.objective.orthogonal)
+    def choose(self, jacobian: Floats) -> None:
+        """Choose the test of nulls on the functions that have this Jacobian at the estimate."""
+        self.test = self.rules.choose(jacobian)
+        exempt = self.options.supplied or self.statistic.method == "lr"
+        if len(self.rules.unidentified) and not (exempt or self.rules.is_on_coefficients(jacobian)):
+            self._doubts.add("loose")
 
     @cached_property
     def correction(self) -> float:
         """Return S'H⁻¹S at the unrestricted estimate."""
-        return self._at_estimate(self.statistic.free_correction(self.free))
+        return self._at_estimate(self.rules.step.squared_length)
 
     @cached_property
     def covariance(self) -> Floats:
@@ -203,7 +166,7 @@ class Procedure:
         if (found := self._narrow(support)) is None:
             return self, quantity
         procedure = Procedure(found.objective, found.maxima, self.options)
-        procedure.statistic, procedure._doubts = self.statistic, self._doubts
+        procedure.test, procedure.rules, procedure._doubts = self.test, self.rules, self._doubts
         return procedure, quantity.narrowed(found)
 
     def needs_restricted(self, null: Null) -> bool:
@@ -228,7 +191,7 @@ class Procedure:
         """Compute the statistic and its null distribution."""
         options, method = self.options, self.statistic.method
         point = self.objective.with_variance(maxima[0]) if maxima else self.free
-        if self.statistic.scaled and not self.objective.has_exact_information(point):
+        if self.test.scaled and not self.objective.has_exact_information(point):
             point = point._replace(
                 variance=point.expected * math.nan
             )  # the estimate's factor serves
@@ -236,17 +199,17 @@ class Procedure:
             self._doubts.add("unconverged")
         if null.vacuous and method != "wald":
             return Outcome(0.0, ChiSquare((1.0,) * null.df, options.one_sided), maxima)
+        test = self.test
         if maxima:
-            null = with_squeeze(null, self.objective, point)
+            test = self.rules.near_zero(test, null, self.objective, point)
             self._check_blind_spots(null, point)
         if method == "clr":
             return self._conditional(null, point, maxima)
         correction = self.correction if method in ("lrc", "wald") else None
-        unsigned = self.statistic.value(null, self.free, point, correction)
-        if math.isnan(unsigned) and self._ratio_stands_in(null):
-            unsigned = self.statistic._replace(method="lr").value(null, self.free, point)
+        unsigned, acted = test.evaluate(null, self.free, point, correction)
+        if method == "lrc" and SINGULAR in acted:
             self._doubts.add("singular")
-        elif method == "lrc" and unsigned < OVERSHOOT:
+        elif method == "lrc" and unsigned < _OVERSHOOT:
             self._doubts.add("overshot")
         statistic = float(self._directed(unsigned, null, self.free, point))
         at = self.free if method == "wald" else point
@@ -261,12 +224,12 @@ class Procedure:
             self._watch(at)
 
         if options.calibration == "bootstrap":
-            return Outcome(statistic, self._bootstrap(null, point), maxima)
+            return Outcome(statistic, self._bootstrap(test, null, point), maxima, acted)
         weights = (1.0,) * null.df
         if options.calibration == "weighted" and at.variance is not None:
             jacobian = form.linearize(at.theta)[1]
             weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
-        return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima)
+        return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima, acted)
 
     def _check_blind_spots(self, null: Null, restricted: Point) -> None:
         """Note a fit that is better than the restricted one, and that its search could not see."""
@@ -277,14 +240,6 @@ class Procedure:
                 best = self.objective.maximize(at_zero, [restricted], False)[0]
                 if best.value > restricted.value + USABLE:
                     self._doubts.add("blind")
-
-    def _ratio_stands_in(self, null: Null) -> bool:
-        """Tell whether the likelihood ratio may replace a default statistic that does not exist.
-
-        The information is regular at the estimate, but a restricted fit can run to a place where
-        it is not, and that must not end the search for an interval.
-        """
-        return self._is_default and null.constraint.curved is None
 
     def spell_out(self, null: Null, maxima: list[Point]) -> tuple[Null, str]:
         """Add the equations that the bounds imply. Wald's and Ketz's tests do not need them."""
@@ -315,9 +270,9 @@ class Procedure:
         sign = self.statistic.sign(null, free, restricted)
         return signed_root(value, sign, self.options.alternative)
 
-    def _bootstrap(self, null: Null, restricted: Point) -> Simulated:
+    def _bootstrap(self, test: Test, null: Null, restricted: Point) -> Simulated:
         def statistic(free: Point, point: Point) -> Any:
-            return self._directed(self.statistic.value(null, free, point), null, free, point)
+            return self._directed(test.evaluate(null, free, point)[0], null, free, point)
 
         recycled = self.free if self.options.recycle else None
         bootstrap = Bootstrap(
@@ -367,7 +322,7 @@ class Procedure:
                 f"so the result may be unreliable. {remedy}."
             )
         if "overshot" in self._doubts:
-            remedy = "Use method='lr'" if self.statistic.guarded else "Leave out calibration="
+            remedy = "Use method='lr'" if self.options.is_default else "Leave out calibration="
             warn(
                 "LRC_alpha is far below zero at a null value: far from the estimate its "
                 "corrections overshoot and it falls again. That the test accepts such a value is "

@@ -18,6 +18,7 @@ from ecpanel.lrc.intervals.inversion import Interval, Inversion, around, warn_em
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options, check_level
 from ecpanel.lrc.procedure import Outcome, Procedure
+from ecpanel.lrc.rules import RULES, SCALED
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
@@ -33,6 +34,18 @@ METHOD_NAMES = {  # in ASCII, which any console can print
 }
 _KINDS = {"scaled": "Scaled ", "satterthwaite": "Satterthwaite ", "kenward_roger": "Kenward-Roger "}
 _KINDS["bartlett"] = "Bartlett-corrected "
+
+
+def _title(method: str, calibration: str) -> str:
+    return _KINDS.get(calibration, "") + METHOD_NAMES.get(method, method)
+
+
+def describe_test(method: str, calibration: str, rules: Iterable[str]) -> str:
+    """Name a test in a table's cell, as in "LR (rejected bound)"."""
+    acted = set(rules) - {SCALED} if calibration == "scaled" else set(rules)
+    details = [calibration] * (calibration in ("weighted", "bootstrap"))
+    details += [rule for rule in RULES if rule in acted]
+    return _title(method, calibration) + f" ({', '.join(details)})" * bool(details)
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,6 +77,9 @@ class TestResult:
         How many of them gave no statistic.
     restricted : ndarray or None
         The estimate under the null, if the test used one.
+    rules : tuple of str
+        Each of the default's departures from the paper's statistic that acted. The manual's page
+        on the test explains them. If there are none, the default is the paper's statistic.
 
     Examples
     --------
@@ -85,6 +101,7 @@ class TestResult:
     failed_draws: int = 0
     restricted: Floats | None = field(default=None, compare=False)
     df_denom: float | None = None
+    rules: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         one_sided = self.alternative != "two-sided"
@@ -95,13 +112,13 @@ class TestResult:
             distribution = f"weighted {distribution}"
         elif self.df_denom is not None:
             distribution = f"{'t(' if one_sided else f'F({self.df}, '}{self.df_denom:.2f})"
-        kind = _KINDS.get(self.calibration, "")
         lines = [
-            f"{kind}{METHOD_NAMES.get(self.method, self.method)} test",
+            f"{_title(self.method, self.calibration)} test",
             f"H0: {self.null}" + (f" (alternative: {self.alternative})" if one_sided else ""),
             f"{'Signed root' if one_sided else 'Statistic'}: {self.stat:.4f}",
             f"P-value: {self.pval:.4g}",
             f"Distributed: {distribution}",
+            *[f"Rules: {', '.join(self.rules)}"] * bool(self.rules),
         ]
         return "\n".join(lines)
 
@@ -132,7 +149,7 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
     objective, options, procedure.task = procedure.objective, procedure.options, progress
     with np.errstate(all="ignore"):  # a wild null overflows on its way to being found infeasible
         null, label = read_hypothesis(hypothesis, objective, procedure.free)
-        procedure.suit(null.written.linearize(procedure.free.theta)[1])
+        procedure.choose(null.written.linearize(procedure.free.theta)[1])
     _check_sides(options, null, label)
     if options.small_sample:
         excess, jacobian = null.written.linearize(procedure.free.theta)
@@ -142,7 +159,7 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
             options.small_sample, options.alternative, df_denom=law.df_denom,
         )  # fmt: skip
     restricted = procedure.restrict(null, procedure.maxima, True, options.restricted)
-    outcome, null, label = _judge_in_full(procedure, null, label, restricted)
+    outcome, null, label = judge_in_full(procedure, null, label, restricted)
     estimate = None
     if restricted:  # rounding can take a zero variance of turned terms below zero
         estimate = objective.coordinates.to_user(restricted[0].theta).clip(*objective.user_bounds)
@@ -158,10 +175,11 @@ def _test(procedure: Procedure, hypothesis: Hypothesis | Stated, progress: Task)
         options.draws if options.simulates else 0,
         outcome.distribution.failed,
         estimate,
+        rules=outcome.rules,
     )
 
 
-def _judge_in_full(
+def judge_in_full(
     procedure: Procedure, null: Null, label: str, restricted: list[Point]
 ) -> tuple[Outcome, Null, str]:
     """Judge a null with the equations that the bounds imply, and return it so completed."""
@@ -190,6 +208,7 @@ class Finding(NamedTuple):
     interval: Interval
     p_value: float  # of the null that it is 0; NaN if that was not asked for, or cannot be tested
     method: str  # of the statistic that was used
+    test: str  # its description, with the rules that acted on the p-value or at a limit
 
 
 def find_intervals(
@@ -217,15 +236,17 @@ def find_intervals(
     with task("Intervals", len(labels), options.progress) as progress, threads_for(objective.order):
         procedure, found = Procedure(objective, maxima, options), {}
         quantities = list(map(Reader(objective, procedure.free).quantity, labels))
-        find = _find_by_t if options.small_sample else _find_by_inversion
+        find = _find_by_t if options.small_sample else find_by_inversion
         for label, quantity in zip(labels, quantities, strict=True):
             tests_zero = pvalues and quantity.range[0] <= 0 <= quantity.range[1]
-            procedure.suit(quantity.at(procedure.free.theta)[1][None])
-            interval, p_value = find(procedure, quantity, label, level, tests_zero)
+            procedure.choose(quantity.at(procedure.free.theta)[1][None])
+            interval, p_value, rules = find(procedure, quantity, label, level, tests_zero)
             inverted = options.method != "wald" or options.simulates
             if math.isnan(interval.lower) and inverted and not (explained or options.small_sample):
                 warn_empty(label, objective, procedure.free.variance is not None)
-            found[label] = Finding(interval, p_value, procedure.statistic.method)
+            method = procedure.statistic.method
+            test = describe_test(method, procedure.calibration, rules)
+            found[label] = Finding(interval, p_value, method, test)
             progress.done += 1
     procedure.report()
     return found
@@ -233,22 +254,24 @@ def find_intervals(
 
 def _find_by_t(
     procedure: Procedure, quantity: Quantity, label: str, level: float, tests_zero: bool
-) -> tuple[Interval, float]:
+) -> tuple[Interval, float, tuple[str, ...]]:
     options = procedure.options
     estimate, gradient = quantity.at(procedure.free.theta)
     law = procedure.approximate(gradient[None])
     reach = law.reach((1 - level) / (1 if options.one_sided else 2))
     p_value = law.test(np.array([estimate]), options.alternative)[1] if tests_zero else math.nan
-    return around(estimate, reach, quantity, options.alternative), p_value
+    return around(estimate, reach, quantity, options.alternative), p_value, ()
 
 
-def _find_by_inversion(
+def find_by_inversion(
     whole: Procedure, quantity: Quantity, label: str, level: float, tests_zero: bool
-) -> tuple[Interval, float]:
+) -> tuple[Interval, float, tuple[str, ...]]:
     if quantity.is_undefined:
-        return Interval(*quantity.range), math.nan
+        return Interval(*quantity.range), math.nan, whole.test.reasons
     procedure, narrow = whole.narrowed(quantity)
-    interval = Inversion(procedure, narrow, label, level).interval()
+    inversion = Inversion(procedure, narrow, label, level)
+    interval = inversion.interval()
+    p_value, rules = math.nan, inversion.rules_at(interval)
     if tests_zero:
         with suppress(EcpanelError):
             null, supplied = narrow.null(0.0), procedure.options.restricted_at(0.0)
@@ -256,6 +279,8 @@ def _find_by_inversion(
                 procedure, null = whole, quantity.null(0.0)
             restricted = procedure.restrict(null, procedure.maxima, True, supplied)
             if procedure is not whole:  # the null is linear, and implies no other
-                return interval, procedure.judge(null, restricted).p_value
-            return interval, _judge_in_full(whole, null, label, restricted)[0].p_value
-    return interval, math.nan
+                outcome = procedure.judge(null, restricted)
+            else:
+                outcome = judge_in_full(whole, null, label, restricted)[0]
+            p_value, rules = outcome.p_value, rules + outcome.rules
+    return interval, p_value, rules

@@ -9,15 +9,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import qr
 
-from ecpanel.lrc.hypotheses.faces import pin_faces, span, squeezed_rows
-from ecpanel.lrc.hypotheses.quantities import Null, Squeeze
+from ecpanel.lrc.hypotheses.faces import pin_faces, span
+from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.maximize import definite, natural_units
 from ecpanel.lrc.objective import Constraint, Objective, Point
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
 
 _NEGLIGIBLE = 1e-9  # an entry of the Jacobian, beside the largest of its row, in standard errors
-_NEXT_TO_ZERO = 2e-3  # in standard errors
 
 
 def _immobile(jacobian: Floats, inward: Floats) -> Integers:
@@ -50,20 +49,6 @@ def on_faces(null: Null, objective: Objective) -> Null:
     pinned = pin_faces(null.constraint, objective)
     more = len(pinned.rows) - len(null.constraint.rows)
     return Null(null.df + more, pinned, pinned) if more > 0 else null
-
-
-def with_squeeze(null: Null, objective: Objective, restricted: Point) -> Null:
-    """Tell a single null on a variance which covariances it squeezes as it nears zero."""
-    if objective.cones is None or null.df != 1:
-        return null
-    row = null.constraint.linearize(restricted.theta)[1][0]
-    if not (np.isfinite(row).all() and len(rows := squeezed_rows(row, objective))):
-        return null
-    own, share = row * rows.any(axis=0), 1.0
-    if null.constraint.curved is None:
-        error = np.linalg.norm(own * natural_units(definite(restricted.expected)))
-        share = min(abs(own @ restricted.theta) / (_NEXT_TO_ZERO * error), 1.0)
-    return null._replace(squeeze=Squeeze(span(np.vstack([row, rows])), 1 - share))
 
 
 def _zeros(constraint: Constraint, objective: Objective) -> list[str]:

@@ -18,13 +18,6 @@ from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 
 
-class Squeeze(NamedTuple):
-    """The parameters that the cone lets a null hold in, and how near it is to doing so."""
-
-    rows: Floats
-    nearness: float  # 1 at a variance of zero, and 0 unless next to it
-
-
 class Null(NamedTuple):
     """A hypothesis in two forms with the same solutions.
 
@@ -36,7 +29,6 @@ class Null(NamedTuple):
     constraint: Constraint
     written: Constraint
     vacuous: bool = False  # it is on something that has no meaning at the estimate
-    squeeze: Squeeze | None = None
     # The rows of variances at whose zeros it has no value, so that its search cannot end there
     blind_spots: tuple[Floats, ...] = ()
 

@@ -79,6 +79,7 @@ class Inversion:
         self._peaks = [point for point in procedure.maxima if point.value > best - _RELEVANT]
         self._solved: dict[float, list[Point]] = {}
         self._known: dict[float, float] = {}
+        self._acted: dict[float, tuple[str, ...]] = {}
         self._explore = self._options.calibration == "bootstrap"
 
     def interval(self) -> Interval:
@@ -108,10 +109,17 @@ class Inversion:
         self._look_beyond(start, lower, upper)
         return Interval(float(lower) + 0.0, float(upper) + 0.0)
 
+    def rules_at(self, limits: Interval) -> tuple[str, ...]:
+        """Name the rules that acted where the search ended."""
+        acted = self._procedure.test.reasons
+        for limit in filter(math.isfinite, limits if self._acted else ()):
+            acted += self._acted[min(self._acted, key=lambda value: abs(value - limit))]
+        return acted
+
     def _wald(self) -> Interval:
         with np.errstate(invalid="ignore"):
             variance = self._gradient @ self._procedure.covariance @ self._gradient
-        variance *= self._procedure.statistic.excess
+        variance *= self._procedure.test.excess
         if not 0.0 < variance < math.inf:
             warn(
                 f"The Wald variance of {self._label!r} is not a positive number, so its limits "
@@ -157,6 +165,7 @@ class Inversion:
                 outcome = self._procedure.judge(null, maxima)
             except InfeasibleError:
                 return math.inf
+            self._acted[value] = outcome.rules
             if maxima:
                 self._solved[value] = maxima
             found, critical = outcome.statistic, outcome.distribution.critical(self._size)
@@ -180,7 +189,9 @@ class Inversion:
             maxima = self._restrict(edge, null, True)
             joint = joint if quantity.is_parameter else procedure.spell_out(null, maxima)[0]
             if joint is not null:
-                return procedure.judge(joint, maxima).p_value > self._size
+                outcome = procedure.judge(joint, maxima)
+                self._acted[edge] = outcome.rules
+                return outcome.p_value > self._size
         return False
 
     def _accepts_no_variance(self) -> bool:
