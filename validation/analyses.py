@@ -1,8 +1,7 @@
 """Seven analyses, from a frame to tables and plots: python validation/analyses.py FOLDER [NAME]
 
 Needs Rscript with plm and mlmRev, pdflatex, and the `plot` and `linearmodels` extras. Each table is
-written in every form, and its LaTeX is compiled. Exits with 1 if that is wider than the text, is
-set in several parts, or takes more than a page.
+written in every form, and its LaTeX is compiled. Exits with 1 if that is wider than the text.
 """
 
 import re
@@ -17,7 +16,10 @@ from linearmodels.panel import PanelOLS, PooledOLS
 
 from ecpanel import ErrorComponents, compare
 
-ARTICLE = r"\documentclass{article}\begin{document}\input{%s}\end{document}"
+ARTICLE = (
+    r"\documentclass{article}\usepackage{booktabs,longtable}"
+    r"\begin{document}\input{%s}\end{document}"
+)
 
 
 def grunfeld():
@@ -139,9 +141,8 @@ def publish(name, folder):
     command = ["pdflatex", "-interaction=nonstopmode", f"-jobname={name}", ARTICLE % name]
     log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
     pages, overfull = int(re.search(r"\((\d+) page", log)[1]), log.count("Overfull")
-    parts = len(set(re.findall(r"\\begin\{tabular\*\}.*", table.as_latex())))
-    print(f"{name}: {pages} page(s), {parts} part(s), {overfull} overfull line(s)", flush=True)
-    return (pages, parts, overfull) == (1, 1, 0)
+    print(f"{name}: {pages} page(s), {overfull} overfull line(s)", flush=True)
+    return not overfull
 
 
 if __name__ == "__main__":

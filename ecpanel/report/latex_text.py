@@ -1,13 +1,16 @@
 """Strings as LaTeX: the package's own names become symbols, and the user's stay as they are.
 
-Symbols are marked in whole strings, before any is cut or escaped. The marks are control characters,
+Symbols are marked in whole strings, before any is escaped. The marks are control characters,
 which `Page.map` has taken out of the text.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterable
+
+from pylatexenc.latexencode import unicode_to_latex
 
 from ecpanel.covariance.registry import SYMBOLS
 from ecpanel.report.page import Names
@@ -18,19 +21,18 @@ USERS = "\x02"  # before a name that would otherwise be read as a figure
 _SPECIAL = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: f"${char}$" for char in "<>|"},
-    # After a row's closing \\, a bare [ or * would be read as its argument.
-    **{char: f"{{{char}}}" for char in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "`": r"\`{}",
     '"': r"\texttt{\char34}",
+    "\N{NON-BREAKING HYPHEN}": "-",
     USERS: "",
 }
 _WORDS = {"LRC_alpha": r"LRC$_\alpha$", "R-squared": "$R^2$", "chi2": r"$\chi^2$"}
-PREFIXES = {"sigma2": r"\sigma^2", "cov": r"\sigma", "corr": r"\rho"}
-_BREAKS = re.compile(r"(?<=[:\[(*+/_])(?=.)")
-_LONGEST_WORD = 14  # characters
+_PREFIXES = {"sigma2": r"\sigma^2", "cov": r"\sigma", "corr": r"\rho"}
+_SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
+_ONLY_IN_T1 = "«»‹›‚„ÐðÞþĐđŊŋĄąĘęĮįŲų"  # LaTeX's default font encoding lacks them
 
 
 def _any_of(words: Iterable[str]) -> str:
@@ -53,35 +55,36 @@ def marker(names: Names) -> Callable[[str], str]:
     return lambda string: pattern.sub(mark, string)
 
 
-def split_symbols(string: str) -> Iterator[tuple[str, bool]]:
-    """Yield the parts of a marked string, and whether each is a symbol."""
-    return ((part, bool(place % 2)) for place, part in enumerate(string.split(_SYMBOL)))
+def _character(char: str) -> str:
+    """Write a character for pdflatex. One that it lacks stays as it is, for a Unicode engine."""
+    if char in _SPECIAL or char.isascii():
+        return _SPECIAL.get(char, char)
+    if script := _SCRIPTS.get(unicodedata.decomposition(char).partition(" ")[0]):
+        return rf"{script}{{{_literal(unicodedata.normalize('NFKC', char))}}}"
+    # The commands for Cyrillic need a font encoding that most documents do not load.
+    if unicodedata.name(char, "").startswith("CYRILLIC"):
+        return char
+    command = unicode_to_latex(char, unknown_char_policy="keep", unknown_char_warning=False)
+    return rf"{{\fontencoding{{T1}}\selectfont{command}}}" if char in _ONLY_IN_T1 else str(command)
 
 
 def _literal(text: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", "".join(_SPECIAL.get(char, char) for char in text))
-
-
-def _breakable(text: str) -> str:
-    pieces = (re.findall(rf"\S{{{_LONGEST_WORD}}}(?=\S{{3}})|.+", p) for p in _BREAKS.split(text))
-    return r"\allowbreak{}".join(_literal(piece) for part in pieces for piece in part)
+    characters = map(_character, unicodedata.normalize("NFC", text))
+    return re.sub(r"-(?=-)", "-{}", "".join(characters))
 
 
 def _symbol(name: str) -> str:
     prefix, _, subscript = name.partition("_")
-    if prefix in PREFIXES:
-        return rf"${PREFIXES[prefix]}_{{\mbox{{\tiny {_literal(subscript)}}}}}$"
+    if prefix in _PREFIXES:
+        factor, *terms = map(_literal, subscript.partition("["))  # the terms keep their size
+        is_word = factor.isascii() and factor.isalnum()
+        factor = rf"\mathrm{{{factor}}}" if is_word else rf"\mbox{{\tiny {factor}}}"
+        return rf"${_PREFIXES[prefix]}_{{{factor}}}$" + "".join(terms)
     return _WORDS.get(name) or SYMBOLS[name].latex
 
 
-def escape(string: str, write: Callable[[str], str] = _literal) -> str:
-    """Set a marked string; `write` is for the text between its symbols."""
-    parts = (_symbol(part) if symbol else write(part) for part, symbol in split_symbols(string))
-    return re.sub(r"(?<![\w)}$])'(?=\S)", "`", "".join(parts))
-
-
-def escape_name(string: str) -> str:
-    """Set a name, and let a long one break."""
-    return escape(
-        string, _literal if len(string.replace(_SYMBOL, "")) <= _LONGEST_WORD else _breakable
-    )
+def escape(string: str) -> str:
+    """Set a marked string, whose parts are text and symbols in turn."""
+    parts = enumerate(string.split(_SYMBOL))
+    latex = "".join(_symbol(part) if place % 2 else _literal(part) for place, part in parts)
+    return re.sub(r"(?<![\w)}$\\])'(?=\S)", "`", latex)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from ecpanel.report.figures import FIGURE
 from ecpanel.report.page import Page, Row
 
-_MARKUP = re.compile(
-    r"""[\\`*_{}\[\]<>|$@~^#&!"']|-(?=-)|\.(?=\.\.)|:(?=\w+:)|^[-+:]|(?<=^\d)[.)]"""
-)
+_MARKUP = re.compile(r"""[\\`*_{}\[\]<>|$@~^#&!"']|-(?=-)|\.(?=\.\.)|:(?=\w+:)""")
+# What makes a list of a line. Pandoc also takes "a.", "iv)" and "(1)".
+_LIST_MARKER = re.compile(r"^(\(?(?:\d+|[A-Za-z]|[ivxIVX]+)(?=[.)](?:\s|$))|(?=[-+:]))")
 
 
 def _escape(string: str) -> str:
@@ -35,5 +35,6 @@ def render(page: Page) -> str:
     parts += [_table([("",) * 4, *page.fact_rows], "<><>")] * bool(page.facts)
     for table in page.tables:
         parts.append(_table(list(filter(None, table)), "<" + ">" * (len(table[0]) - 1)))
-    notes = "\n".join(f"- {note.remark}" for note in page.notes if note.remark)
+    remarks = (note.remark.strip() for note in page.notes if note.remark)  # an indent makes code
+    notes = "\n".join("- " + _LIST_MARKER.sub(r"\1\\", remark) for remark in remarks)
     return "\n\n".join(filter(None, [*parts, notes])) + "\n"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ecpanel.messages import listing, warn
 from ecpanel.report import frame, html, latex, markdown, text
 from ecpanel.report.page import Page
 
@@ -71,15 +72,26 @@ class Report:
         Returns
         -------
         str
-            A LaTeX fragment that needs no package. It fits the width of an article's text and
-            breaks across pages. Its notes leave out the advice on what to call in Python.
+            A ``tabular`` with the rules of the booktabs package or, with over 40 rows, a
+            ``longtable``. Its notes leave out the advice on what to call in Python.
+
+        Warns
+        -----
+        EcpanelWarning
+            If pdflatex lacks a character of a name. It is kept, for XeLaTeX or LuaLaTeX.
 
         Examples
         --------
-        >>> r"\begin{tabular*}" in fit.summary.as_latex()
+        >>> r"\toprule" in fit.summary.as_latex()
         True
         """
-        return latex.render(self._page)
+        source = latex.render(self._page)
+        if lacking := [char for char in dict.fromkeys(source) if not char.isascii()]:
+            warn(
+                f"pdflatex has no form for {listing(lacking)}. Compile the table with XeLaTeX or "
+                "LuaLaTeX and a font that has them, or give other names in labels=."
+            )
+        return source
 
     def as_markdown(self) -> str:
         """Lay the table out for Quarto, or through Pandoc for Word.
@@ -120,4 +132,4 @@ class Report:
         return self.as_html()
 
     def _repr_latex_(self) -> str:
-        return self.as_latex()
+        return latex.render(self._page)  # a notebook asks for it unbidden, so it must not warn

@@ -4,12 +4,14 @@ import io
 import re
 import shutil
 import subprocess
+from html import escape
 
 import numpy as np
 import pandas as pd
 import pytest
 import reference
 from linearmodels.panel import PanelOLS
+from markdown_it import MarkdownIt
 
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, compare
 from ecpanel.report.figures import common_style, formatted
@@ -138,6 +140,12 @@ def test_markdown_keeps_names_as_text():
         assert all(f" {name} " in read for name in NAMES)
 
 
+@pytest.mark.parametrize("name", ["12. x", "3) x", "    x", " - x", "+ x", "# x", "> x", "~~~"])
+def test_markdown_keeps_a_note_that_opens_with_a_fits_name(name):
+    html = MarkdownIt().render(compare({name: fit_of()}).as_markdown())
+    assert html.count("<ul>") == 1 and f"<li>{escape(name.strip())}: With only" in html
+
+
 def test_four_fits_of_wages_stay_side_by_side():
     wages = reference.data("wages").join(reference.data("wages_more")).set_index(["id", "year"])
     formula = "lwage ~ exp + I(exp**2) + " + " + ".join(wages.columns[2:])
@@ -145,4 +153,5 @@ def test_four_fits_of_wages_stay_side_by_side():
     fits = {"Two-way": fit_of(formula, wages), "Persistent": fit_of(formula, wages, errors="ar1")}
     fits |= {"One-way": model.fit(), "Hausman-Taylor": model.fit("hausman_taylor", correlated="ed")}
     latex = compare(fits).as_latex()
-    assert set(re.findall(r"\\relax\}(r+)@", latex)) == {"rrrr"}
+    assert re.findall(r"\\begin\{longtable\}(.*)", latex) == ["{lrrrr}"]
+    assert re.search(r"\$, +\\\\\*\n +& ", latex)  # an interval on two lines of one page

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from oracle import random_panel
 
 import ecpanel
-from ecpanel import ErrorComponents
+from ecpanel import EcpanelWarning, ErrorComponents
 
 LIKE_OURS = ["rho_ar", "sigma2_x", "R-squared", "chi2(3)", "LRC_alpha", "the sigma2_entity share"]
 AS_TEXT = [name.replace("_", r"\_") for name in LIKE_OURS]
@@ -30,13 +30,14 @@ def fit_of(formula="y ~ x1", effect=None, frame=FRAME, **options):
 
 
 def latex_of(report):
-    return report.as_latex().replace(r"\allowbreak{}", "")
+    return re.sub(" +", " ", report.as_latex())
 
 
 def assert_compiles(body, folder):
     if not shutil.which("pdflatex"):
         pytest.skip("needs pdflatex")
-    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    preamble = r"\documentclass{article}\usepackage{booktabs,longtable}"
+    document = rf"{preamble}\begin{{document}}{body}\end{{document}}"
     (folder / "names.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "names.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True)
@@ -48,18 +49,40 @@ def test_names_like_ours_stay_text(tmp_path):
     other = PanelOLS(INDEXED.y.rename("inf"), EXOG).fit()
     reports = [fit.summary, ecpanel.compare([fit, other]), ecpanel.compare([fit_of(), other])]
     for latex in map(latex_of, reports):
-        assert all(rf"\raggedright {name} &" in latex for name in AS_TEXT)
-        assert r"\raggedright $\sigma^2_{\mbox{\tiny entity}}$ &" in latex
+        assert all(f"\n{name} &" in latex for name in AS_TEXT)
+        assert r"$\sigma^2_{\mathrm{entity}}$ &" in latex
     assert r"components: sigma2\_y" in latex_of(reports[0])
     assert r"& sigma2\_y & inf \\" in latex_of(reports[1])
     assert r"& the rho\_ar &" in latex_of(ecpanel.compare({"the rho_ar": fit_of(), "b": fit_of()}))
     assert_compiles("".join(report.as_latex() for report in reports), tmp_path)
 
 
+def test_labels_beyond_ascii_compile(tmp_path):
+    labels = {
+        "x1": "≥ 65",
+        "x2": "β",
+        "x3": "CO₂ per m², € ±",
+        "x4": "«Płeć» Wąs đ",
+        "y": "e\u0301",
+    }
+    report = fit_of("y ~ x1 * x2 + x3 + x4").summary(labels=labels)
+    latex = latex_of(report)
+    assert r"\ensuremath{\geq} 65 {\texttimes} \ensuremath{\beta} &" in latex
+    assert r"CO\textsubscript{2}" in latex and r"components: \'e}" in latex
+    assert_compiles(latex, tmp_path)
+
+
+def test_a_character_that_pdflatex_lacks_is_kept_with_a_warning():
+    report = fit_of().summary(labels={"x1": "收入 Ж"})
+    with pytest.warns(EcpanelWarning, match="no form for '收', '入', 'Ж'.*XeLaTeX"):
+        assert report.as_latex() == report._repr_latex_()
+    assert "收入 Ж" in report._repr_latex_()
+
+
 def test_our_own_names_are_symbols():
     rows = ["rho_ar", "sigma2_entity / sigma2_resid"]
     latex = latex_of(fit_of(errors="ar1").summary(parameters=rows))
-    ratio = r"$\sigma^2_{\mbox{\tiny entity}}$ / $\sigma^2_{\mbox{\tiny resid}}$"
+    ratio = r"$\sigma^2_{\mathrm{entity}}$ / $\sigma^2_{\mathrm{resid}}$"
     for symbol in (r"$\rho$ &", ratio, "$R^2$ within", r"$\chi^2$(1)", r"LRC$_\alpha$"):
         assert symbol in latex
 
@@ -76,7 +99,7 @@ def test_our_own_names_are_symbols():
 def test_an_effects_whole_name_is_in_the_subscript(effect, written, tmp_path):
     fit = fit_of(effect=effect)
     for report in (ecpanel.compare([fit]), fit.summary):
-        assert rf"\raggedright $\sigma^2_{{\mbox{{\tiny {written}}}}}$" in latex_of(report)
+        assert rf"$\sigma^2_{{\mbox{{\tiny {written}}}}}$" in latex_of(report)
         assert f"Levels of {written} &" in latex_of(report)
         assert "sigma2" not in latex_of(report)
     assert_compiles(fit.summary.as_latex(), tmp_path)
