@@ -58,6 +58,8 @@ def linearmodels_column(result: Any, level: float, expressions: Sequence[str]) -
         "Method": result.name,
         "R-squared overall": f"{result.rsquared_overall:z.3f}",
     }
+    if (result.model.weights.values2d != 1).any():
+        facts["Weighted"] = "yes"
     # Only its summary shows the covariance estimator.
     shown = {str(row[0]).strip(): str(row[1]).strip() for row in result.summary.tables[0].data}
     facts["Covariance"] = shown.get("Cov. Estimator:", "").lower()

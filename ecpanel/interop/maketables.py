@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 
 from ecpanel.covariance.registry import SYMBOLS
-from ecpanel.lrc.options import Options
-from ecpanel.report.caveats import caveats
+from ecpanel.report.columns import column_of
 from ecpanel.report.notes import row_notes
+from ecpanel.report.readings import fact_notes
 from ecpanel.report.subject import Estimates, Subject
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
@@ -79,9 +79,11 @@ class MakeTablesPlugin:
         stats = {key: value for key, value in stats.items() if not math.isnan(value)}
         # The protocol has no place for notes, so they are shortened to fit a cell.
         found = self._maketables_estimates
+        column = column_of(subject, _LEVEL, [], {})
         notes = [
             *(row_notes(subject, found) if found else ()),
-            *caveats(subject, _LEVEL, Options()),
+            *column.notes,
+            *fact_notes(column.facts.items()),
         ]
         tags = "; ".join(dict.fromkeys(note.tag for note in notes if note.tag))
         return stats | ({"Caveats": _MARKUP.sub(" ", tags)} if tags else {})

@@ -15,12 +15,15 @@ from ecpanel.report import notes
 from ecpanel.report.caveats import caveats
 from ecpanel.report.figures import common_style, formatted, percent, star_notes, starred
 from ecpanel.report.groupings import Grouping, common_names, count_label, renamed
-from ecpanel.report.labels import Labels, check_distinct, meaning, plain, replace_words, reworded
+from ecpanel.report.labels import TIMES, Labels, check_distinct, reworded
 from ecpanel.report.page import RULE, Names, Note, Page, Row, Style
+from ecpanel.report.readings import PRECISIONS, fact_notes
+from ecpanel.report.spelling import meaning, plain, replacer
 from ecpanel.report.subject import COEFFICIENT, CONDITION, KINDS, LONG_RUN, MARK, SPREADS, Subject
 
 _SHOWN = 2  # digits of a standard error
 _LAST_FACTS = (
+    "Weighted",
     "Method",
     "Covariance",
     "Clusters",
@@ -63,6 +66,7 @@ def column_of(
     fit, layout, count = subject.fit, subject.layout, subject.layout.nobs
     counts = {"Observations": count} | subject.level_counts(columns=False)
     facts = {label: f"{count:,}" for label, count in counts.items()}
+    facts |= {"Weighted": PRECISIONS} if layout.weighted else {}
     facts |= {"Method": subject.method, "Covariance": fit.cov_type}
     if fit.cov_type == "clustered":
         facts["Clusters"] = f"{min(subject.groups.values()):,}"
@@ -92,7 +96,8 @@ def _by_grouping(columns: list[Column]) -> list[Column]:
     found = []
     for column, factors in zip(columns, common_names([c.groupings for c in columns]), strict=True):
         own = renamed(column.names.own, factors)
-        new = {name: replace_words(name, own) for name in column.rows.index} | own
+        rename = replacer(own)
+        new = {name: rename(name) for name in column.rows.index} | own
         new = {k: v for k, v in new.items() if k not in column.names.given}
         new |= {count_label(old): f"Levels of {name}" for old, name in factors.items()}
         names = column.names.joined([Names.of(own.values(), factors.values())])
@@ -102,17 +107,19 @@ def _by_grouping(columns: list[Column]) -> list[Column]:
 
 def _labelled(columns: list[Column], labels: Labels) -> list[Column]:
     """Apply the labels. A name without one is spelt as the first fit that has it spells it."""
-    spelt, found = dict[str, str](), []
+    spellings, orders, labelled = dict[str, str](), dict[tuple[str, ...], str](), []
     for column in columns:
         names = [*column.rows.index, column.dependent]
         count = Counter(map(meaning, set(names)))
         new = {}
         for name in names:
-            usual = spelt.setdefault(meaning(name), plain(name))
-            new[name] = labels(name, usual if count[meaning(name)] == 1 else name)
+            usual = spellings.setdefault(meaning(name), plain(name))
+            label = labels(name, usual if count[meaning(name)] == 1 else name)
+            new[name] = orders.setdefault(tuple(sorted(label.split(TIMES))), label)
         given = column.names.joined([Names.of(given=map(plain, column.names.given))])
-        found.append(column.renamed(new)._replace(dependent=new[column.dependent], names=given))
-    return found
+        column = column.renamed(new)._replace(dependent=new[column.dependent])
+        labelled.append(column._replace(names=labels.added_to(given, new)))
+    return labelled
 
 
 def _block(
@@ -173,14 +180,21 @@ def _notes(
                     _whose(own, text, len(advice) > 1) for text, own in advice.items() if text
                 ),
             )
-    if len({column.facts["Observations"] for column in columns.values()}) > 1:
-        yield Note("The fits use different rows, so their likelihoods cannot be compared.")
+    yield from fact_notes(fact for column in columns.values() for fact in column.facts.items())
 
 
 def side_by_side(
-    columns: Mapping[str, Column], level: float, intervals: bool, labels: Labels, style: Style
+    columns: Mapping[str, Column],
+    level: float,
+    intervals: bool,
+    labels: Labels,
+    style: Style,
+    cautions: Sequence[Note],
 ) -> Page:
-    """Lay the columns out. Rows follow their `place`, and then their appearance."""
+    """Lay the columns out. Rows follow their `place`, and then their appearance.
+
+    The `cautions` are notes on the fits together.
+    """
     fits = _labelled(_by_grouping(list(columns.values())), labels)
     columns = dict(zip(columns, fits, strict=True))
     kinds, places = dict[str, str](), dict[str, int]()
@@ -200,8 +214,9 @@ def side_by_side(
     facts = dict.fromkeys(fact for column in fits for fact in column.facts)
     first = [fact for fact in facts if fact not in _LAST_FACTS]
     for fact in first + [fact for fact in _LAST_FACTS if fact in facts]:
-        table.append((labels(fact), *(column.facts.get(fact, "") for column in fits)))
+        absent = "no" if fact == "Weighted" else ""
+        table.append((labels.whole(fact) or fact, *(c.facts.get(fact, absent) for c in fits)))
     labels.warn_of_unused()
-    names = Names.of(given=[*columns, *labels.texts]).joined(column.names for column in fits)
-    remarks = *_notes(columns, level, intervals, style), *star_notes(style.stars)
+    names = Names.of(given=columns).joined(column.names for column in fits)
+    remarks = *_notes(columns, level, intervals, style), *cautions, *star_notes(style.stars)
     return Page(title, (), (tuple(table),), remarks, names)

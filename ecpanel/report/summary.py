@@ -24,10 +24,12 @@ from ecpanel.report.figures import (
     star_notes,
     starred,
 )
-from ecpanel.report.labels import Labels, as_spelt, check_distinct, reworded
+from ecpanel.report.labels import Labels, check_distinct, reworded
 from ecpanel.report.notes import write_notes
-from ecpanel.report.page import Names, Page, Style, Table
+from ecpanel.report.page import Page, Style, Table
+from ecpanel.report.readings import PRECISIONS, fact_notes
 from ecpanel.report.report import Report
+from ecpanel.report.spelling import speller
 from ecpanel.report.subject import KINDS, MARK, SPREADS, Estimates, Subject
 
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
@@ -96,14 +98,11 @@ def summarise(
 ) -> Page:
     """Compute the intervals and p-values, and describe the fit."""
     layout, names = subject.layout, subject.view.parameters.names
-    further = [as_spelt(key, names) for key in labels.further(names)]
+    further = list(map(speller(names), labels.further(names)))
     found = subject.estimates(level, parameters, keywords, True, further)
     new, dependent = {name: labels(name) for name in found.shown.index}, labels(layout.dependent)
     check_distinct(new)
-    notes = (
-        *reworded(write_notes(subject, found), new, subject.names.own),
-        *star_notes(style.stars),
-    )
+    notes = reworded(write_notes(subject, found), new, subject.names.own)
     found = found.renamed(new)
     # A slope's variance is in other units, and a level's is that of some rows: neither has a share.
     unshared = layout.slopes or subject.view.errors.levels is not None
@@ -115,7 +114,8 @@ def summarise(
     )
     with task("Summary", shown=found.options.progress):
         facts = _design(subject) | _goodness(subject, found)
-    shown = tuple((labels(fact), value) for fact, value in facts.items())
+    notes += (*fact_notes(facts.items()), *star_notes(style.stars))
+    shown = tuple((labels.whole(fact) or fact, value) for fact, value in facts.items())
     labels.warn_of_unused()
     keys = _TITLES.get(layout.effects) if not layout.others else None
     kind = keys or ("One-way" if len(layout.factors) == 1 else "Multi-way")
@@ -124,7 +124,7 @@ def summarise(
         title = f"Dynamic {title[0].lower()}{title[1:]}"
     if not layout.factors:
         title = f"Regression without effects: {dependent}"
-    return Page(title, shown, tables, notes, subject.names.joined([Names.of(given=labels.texts)]))
+    return Page(title, shown, tables, notes, labels.added_to(subject.names, new))
 
 
 def _design(subject: Subject) -> dict[str, str]:
@@ -137,7 +137,7 @@ def _design(subject: Subject) -> dict[str, str]:
         facts["Time step"] = layout.time_step
     facts |= {
         "Rows initial or dropped" if layout.dynamic else "Rows dropped": f"{layout.dropped:,}",
-        "Weighted": "yes" if layout.weighted else "no",
+        "Weighted": PRECISIONS if layout.weighted else "no",
     }
     facts |= {"Errors": errors.title} if errors.blocks else {}
     if errors.levels is not None and (key := subject.view.panel.variance_key) is not None:
@@ -162,8 +162,9 @@ def _goodness(subject: Subject, found: Estimates) -> dict[str, str]:
     }
     if (test := subject.overall(found.options.small_sample)) is not None:
         law = f"chi2({test.df})" if test.df_denom is None else f"F({test.df}, {test.df_denom:.1f})"
-        facts[f"All slopes: Wald {law}"] = format(test.stat, ".2f" if test.stat < 1e7 else ".3e")
-        facts["All slopes: p-value"] = p_value(test.pval)
+        slopes = "Fixed slopes" if subject.layout.slopes else "All slopes"  # never the random ones
+        facts[f"{slopes}: Wald {law}"] = format(test.stat, ".2f" if test.stat < 1e7 else ".3e")
+        facts[f"{slopes}: p-value"] = p_value(test.pval)
     if subject.instruments is not None:
         with suppress(EcpanelError):  # it may be just identified
             cov_type = "clustered" if subject.groups else "unadjusted"

@@ -181,6 +181,7 @@ class Estimates(Generic[Model]):
     def variance_decomposition(self) -> pd.Series:
         """The effects' and the residual variance, and the effects' share, as in linearmodels.
 
+        The share has linearmodels' key, "Percent due to Effects", and its scale: 0.36 means 36%.
         With random slopes the effects' variance differs from row to row, and this is its mean. So
         is the residual one with `variance_by`; with noise it is the sum of both errors'.
 
@@ -195,7 +196,8 @@ class Estimates(Generic[Model]):
         if not self._layout.slopes:  # the same, to the last digit of the variances as shown
             effects = self._theta[parameters.effects].sum()
         resid = self._view.errors.average(self._theta[parameters.error_variances])
-        labels = ["Effects", "Residual", "Percent due to Effects"]
+        keys = ["Effects", "Residual", "Percent due to Effects"]
+        labels = pd.Index(keys, name="(the percent is a fraction of 1)")
         values = [effects, resid, effects / (effects + resid)]
         return pd.Series(values, labels, name="Variance Decomposition")
 

@@ -149,26 +149,54 @@ def test_html_keeps_names_as_text():
 
 
 def test_latex_keeps_names_as_text():
-    latex = named(ODD_NAMES).summary.as_latex().replace(r"\allowbreak{}", "")
+    latex = named(ODD_NAMES).summary.as_latex()
     assert r"\textbackslash{}input\{x\}\_100\%\$\#\textasciitilde{}" in latex
     assert r"{\times}10^{-12}$" in latex
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_and_stays_on_the_page(tmp_path):
-    wide = named([f"a_rather_long_name[of:the level {number}]" for number in range(60)])
+    long = fit_of(panel(10, 12, regressors=45), "y ~ . - w", effects="entity")
     rice = case("rice_farms")
-    reports = [fit.summary for fit in (named(ODD_NAMES), case("grunfeld"), rice, wide)]
-    reports += [rice.summary(digits=9), ecpanel.compare([wide, wide])]
-    reports.append(ecpanel.compare({f"The model with number {n}": rice for n in range(9)}))
+    reports = [fit.summary for fit in (case("grunfeld"), rice, long)]
+    reports += [rice.summary(digits=6), ecpanel.compare([long, long]), ecpanel.compare([rice] * 5)]
     body = "\n".join(report.as_latex() for report in reports)
+    assert body.count(r"\begin{longtable}") == body.count("{booktabs, longtable}") == 2
+    body += r"\hfuzz=\maxdimen " + named(ODD_NAMES).summary.as_latex()  # too wide for any type
     for size in (10, 11, 12):
-        document = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
+        preamble = rf"\documentclass[{size}pt]{{article}}\usepackage{{booktabs,longtable}}"
+        document = rf"{preamble}\begin{{document}}{body}\end{{document}}"
         (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
         command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True)
         log = done.stdout.decode(errors="replace")
         assert done.returncode == 0 and "Overfull" not in log, log
+
+
+def test_latex_is_a_plain_booktabs_table():
+    latex = ecpanel.compare({"A": case("grunfeld")}, parameters="value").as_latex()
+    layout = "usepackage begin end small footnotesize setlength tabcolsep multicolumn textbf"
+    layout += " toprule midrule bottomrule medskip raggedright par"
+    assert set(re.findall(r"\\([a-z]+)", latex)) == {*layout.split(), "sigma", "mathrm", "alpha"}
+    assert re.findall(r"\\begin(.*)", latex) == ["{center}", "{tabular}{lr}"]
+
+
+def test_weights_are_called_precisions():
+    frame, keys = panel(30, 25, weighted=True), {"entity": "entity", "time": "time"}
+    weighted = ErrorComponents.from_formula("y ~ x1", frame, weights="w", **keys).fit()
+    table = ecpanel.compare([fit_of(frame), weighted])
+    assert table.to_frame().loc["Weighted"].tolist() == ["no", "precisions"]
+    for report in (weighted.summary, table, ecpanel.compare([weighted.marginal_effects("x1")])):
+        assert report.as_markdown().count("precisions, not sampling weights") == 1
+    assert "precisions" not in words(fit_of(frame))
+
+
+def test_a_negative_r_squared_is_explained():
+    wages = reference.data("wages").set_index(["id", "year"])
+    fit = ErrorComponents.from_formula("lwage ~ exp", wages, effects="entity").fit()
+    assert fit.summary.to_frame().loc["R-squared overall", "Estimate"].startswith("-")
+    for report in (fit.summary, ecpanel.compare([fit])):
+        assert "predict worse than a constant" in report.as_markdown()
 
 
 def test_latex_carries_no_advice():
