@@ -82,7 +82,9 @@ class ErrorComponents:
         For a formula with ``lag(y)``: fit the likelihood given each run's initial rows. It adds
         their values and the regressors' means, and starts a new run after each gap.
     weights : str or array, optional
-        Positive precisions: a row's error has the variance `sigma2_resid` over its weight.
+        Positive precisions: a row's error has the variance `sigma2_resid` over its weight, as for a
+        mean of that many observations. They are not sampling weights: with a survey's weights, the
+        estimates do not describe the population that was sampled.
     allow_repeats : bool
         Whether an entity may have several rows in one period.
     drop_collinear : bool
@@ -492,6 +494,7 @@ def from_linearmodels(
 
     Its rows, names, labels, weights and `other_effects` are kept; linearmodels has scaled the
     weights to a mean of one. Its entity and time effects and its covariance options are not.
+    Its formula has become columns, so margins are refused for a variable that has several terms.
 
     Parameters
     ----------
