@@ -6,34 +6,48 @@ its initial value stay as they were: they stand for the effects, and not for the
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import datetime
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecpanel.data.derivatives.differences import spread_of
+from ecpanel.data.derivatives.dual import Dual, as_array
+from ecpanel.data.derivatives.terms import (
+    differentiate,
+    spans_intercept,
+    through_steps,
+    with_slopes,
+)
 from ecpanel.data.formulas.design import Built, Design, build_values
 from ecpanel.data.formulas.lags import Shift
 from ecpanel.data.formulas.parts import Part, Sheet
 from ecpanel.data.formulas.storage import spread_values
-from ecpanel.data.tables.columns import is_numeric, plain_values
+from ecpanel.data.tables.columns import check_finite, is_numeric, plain_values, rows
 from ecpanel.data.tables.indicators import other_places
 from ecpanel.data.tables.labels import factorize
 from ecpanel.messages import EcpanelError, listing
 
 Columns = Mapping[str, pd.Series]
-_STEP, _SMALLEST_STEP = 1e-6, 1e-9  # shares of a column's spread, and of its size
-_SMOOTH = 1e-2  # the relative change in a slope, when its step is doubled, that shows a jump
+_SAMPLE = 2000  # rows, which are enough to show that one column was made from others
 
 
-class Variable(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Variable:
     """One of the user's columns."""
 
     name: str
     column: pd.Series  # in all the rows that were given
     used: Any  # its plain values in the rows in use
     levels: list[Any]  # the distinct ones, in order
+    examples: np.ndarray  # for each level, a row of `column` that has it
     is_category: bool  # it can take no others
     base: int = 0  # the level against which its dummies are measured
 
@@ -42,20 +56,57 @@ class Variable(NamedTuple):
         """Whether its effect is a difference between levels, and not a slope."""
         return self.is_category or self.levels == [0, 1]
 
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {level: place for place, level in enumerate(self.levels)}
+
+    def _place(self, value: Any) -> int | None:
+        """Find a value among the levels, as it is or else in their type."""
+        if isinstance(value, Hashable) and value in self._places:
+            return self._places[value]
+        with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
+            return self._places.get(_in_type_of(self.levels[0], self.used.dtype, value))
+        return None
+
+    def read(self, value: Any) -> Any:
+        """Return a value of a grid as one of the levels or as a number, or refuse it."""
+        if self.is_category:
+            if (place := self._place(value)) is None:
+                raise EcpanelError(
+                    f"{self.name!r} has no level {value!r} in the rows that were fitted. Its "
+                    f"levels are {listing(self.levels)}."
+                )
+            return self.levels[place]
+        with suppress(TypeError, ValueError, OverflowError):
+            if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
+                return value if isinstance(value, int) else float(value)
+        raise EcpanelError(f"{self.name!r} can be held at a finite number, not at {value!r}.")
+
     def held_at(self, value: Any) -> pd.Series:
         """Return the column with one value in every row, in its own type if it can be."""
-        index = self.column.index
-        if value in self.levels:
-            row = np.argmax((self.column == value).fillna(False).to_numpy(bool))
-            return self.column.take(np.full(len(index), row)).set_axis(index)
-        if self.is_category:
-            raise EcpanelError(
-                f"{self.name!r} has no level {value!r} in the rows that were fitted. Its levels "
-                f"are {listing(self.levels)}."
-            )
-        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-            raise EcpanelError(f"{self.name!r} can be held at a finite number, not at {value!r}.")
-        return pd.Series(float(value), index, name=self.name)
+        index, place = self.column.index, self._place(value)
+        if place is None:
+            return pd.Series(float(value), index, name=self.name)
+        return self.column.take(np.full(len(index), self.examples[place])).set_axis(index)
+
+
+def _in_type_of(level: Any, dtype: Any, value: Any) -> Any:
+    """Convert a value to a level's type: 0.1 to single precision, say, or text to a date."""
+    if isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64):
+        if isinstance(level, Decimal):
+            return Decimal(str(value))
+        stored = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+        return float(stored.type(value) if stored.kind == "f" else value)
+    if isinstance(level, pd.Period):
+        return pd.Period(value, level.freq)
+    if isinstance(level, datetime.timedelta):
+        return pd.Timedelta(value)
+    if isinstance(level, datetime.date):
+        time = pd.Timestamp(value)
+        if isinstance(level, datetime.datetime):
+            return time if time.tz else time.tz_localize(level.tzinfo)
+        return time.date() if time == time.floor("D") else None
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +141,27 @@ class Sources:
         kept = np.ones(len(column), bool) if self.kept is None else self.kept
         return spread_values(column, kept, self.index).rename(name)
 
+    def in_all_rows(self) -> Sources:
+        """Form each column once, for many uses."""
+        return replace(self, columns={name: self._column(name) for name in self.columns})
+
+    @property
+    def in_use(self) -> np.ndarray:
+        """Marks the rows in use."""
+        return np.ones(len(self.index), bool) if self.kept is None else self.kept
+
+    def sample(self) -> dict[str, np.ndarray]:
+        """Return the user's numeric columns in some of the rows in use."""
+        in_use, sample = np.flatnonzero(self.in_use), {}
+        chosen = np.random.default_rng(0).choice(len(in_use), min(len(in_use), _SAMPLE), False)
+        for name in self.design.variables:
+            column = self.columns[name]
+            is_stored = isinstance(column, np.ndarray)
+            values = column[chosen] if is_stored else plain_values(column.iloc[in_use[chosen]])
+            if is_numeric(values) and np.isfinite(values).all():
+                sample[name] = values.astype(float)
+        return sample
+
     def variable(self, name: Any) -> Variable:
         """Describe a column, or raise if the regressors do not use it."""
         if not isinstance(name, str) or name not in self.design.variables:
@@ -98,22 +170,28 @@ class Sources:
                 f"function around it: {listing(self.design.variables)}."
             )
         column = self._column(name)
-        used = plain_values(column.dropna() if self.kept is None else column[self.kept].dropna())
-        levels = factorize(pd.Series(used, dtype=used.dtype), keep_category_order=True).labels
-        found = Variable(name, column, used, levels.tolist(), not is_numeric(used))
-        for text, own in self.design.levels.items():
-            if self.design.factors[text].names == [name] and len(own) == len(levels):
+        present = self.in_use & column.notna().to_numpy()
+        used = plain_values(column, present)
+        coded = factorize(pd.Series(used, dtype=used.dtype), keep_category_order=True)
+        levels, examples = coded.labels.tolist(), np.empty(len(coded.labels), int)
+        examples[coded.codes] = np.flatnonzero(present)
+        variable = plain = Variable(name, column, used, levels, examples, not is_numeric(used))
+        for text, known in self.design.levels.items():
+            if self.design.factors[text].names == [name] and len(known) == len(levels):
                 coding = self.design.codings.get(text)
-                listed = [x for x in getattr(coding, "levels", None) or () if x in found.levels]
-                ordered = listed if len(listed) == len(levels) else found.levels
-                base = getattr(getattr(coding, "contrasts", None), "base", None)
-                place = ordered.index(base) if base in ordered else 0
-                found = found._replace(levels=ordered, is_category=True, base=place)
-        return found
+                places = map(plain._place, getattr(coding, "levels", None) or ())
+                listed = [place for place in places if place is not None]
+                order = listed if len(listed) == len(levels) else list(range(len(levels)))
+                base = plain._place(getattr(getattr(coding, "contrasts", None), "base", None))
+                variable = Variable(
+                    name, column, used, [levels[place] for place in order], examples[order],
+                    is_category=True, base=0 if base is None else order.index(base),
+                )  # fmt: skip
+        return variable
 
-    def _changed(self, changes: Columns) -> tuple[Sheet, list[str]]:
-        """Return the columns with some changed, and the names of all that then differ."""
-        columns = {name: self._column(name) for name in self.columns} | dict(changes)
+    def _changed(self, changes: Columns) -> Sheet:
+        """Return the columns with some changed, and with those that are made from them."""
+        columns = self.in_all_rows().columns | dict(changes)
         sheet = Sheet(columns, self.index, self.design.captured, self.design.needs, {**self.absent})
         changed = list(changes)
         for step in self.design.steps:
@@ -124,59 +202,63 @@ class Sources:
             if shifts and set(step.argument.names) & set(changed):
                 replace(step, past=None).make(sheet, step.cells)
                 changed.append(step.text)
-        return sheet, changed
+        return sheet
 
-    def _average(self, sheet: Sheet) -> np.ndarray:
-        count = len(self.index) if self.kept is None else int(self.kept.sum())
-        dense, _, sets = build_values(self.design, sheet.columns, self.kept, None, count, True)
-        means = np.empty(len(self.design.names or ()))
+    def _average(self, design: Design, sheet: Sheet) -> pd.Series:
+        count = int(self.in_use.sum())
+        dense, built, sets = build_values(design, sheet.columns, self.kept, None, count, True)
+        means = np.empty(len(built.names or ()))
         means[other_places(dense, sets)] = dense.mean(axis=1)
         for places, codes in sets:
             means[places] = np.bincount(codes, minlength=len(places) + 1)[:-1] / count
-        return means
+        return pd.Series(means, built.names)
 
     def means(self, changes: Columns) -> np.ndarray:
         """Return the regressors' means over the rows in use, with some columns changed."""
-        return self._average(self._changed(changes)[0])
+        return self._average(self.design, self._changed(changes)).to_numpy()
 
-    def slopes(self, variable: Variable, changes: Columns) -> np.ndarray:
-        """Return the derivatives of those means, as a numeric column rises in every row."""
-        # A term that reads other rows refuses a large change, though it would miss a tiny one.
-        self._changed({**changes, variable.name: variable.held_at(variable.levels[0])})
-        column = changes.get(variable.name, variable.column).astype(float)
-        used = np.asarray(variable.used, float)
-        spread = min(used.std() or 1.0, used.min() if used.min() > 0 else np.inf)
-        step = max(_STEP * spread, _SMALLEST_STEP * min(np.abs(used).max(), 1e6 * spread))
+    def slopes(self, variable: Variable, changes: Columns) -> tuple[np.ndarray, list[str]]:
+        """Return those means' derivatives as a column rises in every row, and the step terms."""
+        for end in (variable.levels[0], variable.levels[-1]):  # code that reads other rows refuses
+            self._changed({**changes, variable.name: variable.held_at(end)})
+        sheet, design = self._changed(changes), self.design
+        # The size of the change guides any finite differences. A power of two adds no rounding.
+        size = 2.0 ** np.frexp(spread_of(np.asarray(variable.used, float)))[1]
+        slopes = through_steps(design, sheet, {variable.name: np.full(len(self.index), size)})
+        moving, steps = {}, []
+        for text, factor in design.factors.items():
+            if slopes.keys() & factor.names:
+                state = design.state.get(text, {})
+                values = differentiate(factor, sheet, slopes, self.in_use, state)
+                if isinstance(values, Dual):
+                    self._check_slopes(text, values, variable.name, sheet)
+                    moving[text] = values
+                else:
+                    steps.append(text)
+        return self.product_rule(moving, sheet) / size, steps
 
-        def slope(step: float) -> np.ndarray:
-            (low, changed), (high, _) = (
-                self._changed({**changes, variable.name: column + move}) for move in (-step, step)
-            )
-            for name in changed:
-                self._keep_in_range(name, low, high)
-            return (self._average(high) - self._average(low)) / (2 * step)
-
-        fine, coarse = slope(step), slope(2 * step)
-        noise = 1e3 * np.finfo(float).eps * np.abs(self.means(changes)) / step
-        if (np.abs(fine - coarse) > _SMOOTH * np.abs(fine) + noise + _STEP).any():
+    def _check_slopes(self, text: str, factor: Dual, name: str, sheet: Sheet) -> None:
+        check_finite(as_array(factor.value).reshape(len(factor.slope), -1).sum(axis=1), text)
+        lacking = ~np.isfinite(factor.slope).reshape(len(factor.slope), -1).all(axis=1)
+        if lacking.any():
+            where = f"in {rows(int(lacking.sum()))}"
+            at = np.unique(plain_values(sheet.columns[name], self.in_use)[lacking])
+            where = f"at {name} = {at[0]:.10g}" if len(at) == 1 else where
+            what = "infinite" if np.isinf(factor.slope).any() else "infinite or undefined"
             raise EcpanelError(
-                f"A term jumps at some value of {variable.name!r}, so it has no slope there. "
-                "Compare marginal_means at two values, with contrast='reference'."
+                f"The slope of {text!r} is {what} {where}. Hold {name!r} at other values with "
+                "at=, or compare marginal_means at two values."
             )
-        return fine
 
-    def _keep_in_range(self, name: str, *sheets: Sheet) -> None:
-        """Move both ends of a difference within a column's range, beyond which a spline ends."""
-        fitted = self._column(name)
-        if fitted.ndim > 1 or fitted.dtype.kind not in "iuf":
-            return
-        used = fitted if self.kept is None else fitted[self.kept]
-        least, most = float(used.min()), float(used.max())
-        ends = np.array([own.columns[name].to_numpy(float, na_value=np.nan) for own in sheets])
-        low, high = ends.min(axis=0), ends.max(axis=0)
-        across = ((low < least) & (least < high)) | ((low < most) & (most < high))
-        moved = (ends + (least - low).clip(0) - (high - most).clip(0)).clip(least, most)
-        for sheet, values in zip(
-            sheets, np.where(across & (least < most), moved, ends), strict=True
-        ):
-            sheet.columns[name] = pd.Series(values, self.index, name=name)
+    def product_rule(self, moving: Mapping[str, Dual], sheet: Sheet | None = None) -> np.ndarray:
+        """Return the regressors' mean slopes, given those of some factors in the rows in use."""
+        sheet, design = sheet or self._changed({}), self.design
+        total = pd.Series(0.0, design.names)
+        for text, factor in moving.items():
+            terms = {term.text for term in design.terms if text in (f.text for f in term.factors)}
+            names = [name for name in total.index if design.term_of[name] in terms]
+            total[names] += self._average(with_slopes(design, text, factor), sheet)[names]
+            if spans_intercept(factor):  # some columns of its interactions then lack it
+                flat = with_slopes(design, text, Dual(factor.value, 0.0))
+                total[names] -= self._average(flat, sheet)[names]
+        return total.to_numpy()

@@ -91,8 +91,11 @@ def tabulate(
     names = [describe(margin.key) or "mean" for margin in margins]
     if len(set(names)) < len(names):
         raise EcpanelError("Some of the levels or values print alike. Rename or round them.")
-    pairs = zip(names, margins, strict=True)
-    tested: list[str] = [Combination(n, m.weights) for n, m in pairs if np.abs(m.weights).max() > 0]
+    tested: list[str] = [
+        Combination(name, margin.weights / margin.unit)
+        for name, margin in zip(names, margins, strict=True)
+        if np.abs(margin.weights).max() > 0
+    ]
     columns = ["estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues]
     table, by_ratio = pd.DataFrame(columns=columns, dtype=float), list[str]()
     if tested and family is not None:
@@ -100,6 +103,7 @@ def tabulate(
     elif tested:
         table, by_ratio = inference.tidy(level, tested, keywords, pvalues)
     table = table.reindex(names)
+    table[columns[:4]] = table[columns[:4]].mul([margin.unit for margin in margins], axis=0)
     table.loc[[not margin.weights.any() for margin in margins], columns[:4]] = 0.0
     keys = pd.DataFrame([margin.key for margin in margins])
     if len(keys.columns):

@@ -24,6 +24,7 @@ from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.goodness import RSquared, find_constant, no_slopes, r_squared
 from ecpanel.postfit.inference import Inference, Labels
 from ecpanel.postfit.instrumented import InstrumentedInference
+from ecpanel.postfit.long_run import lasting_effects
 from ecpanel.postfit.view import RowView
 from ecpanel.report.fit import Fit
 from ecpanel.report.groupings import ERRORS, Grouping, count_label
@@ -117,13 +118,17 @@ class Subject:
     @cached_property
     def long_run(self) -> dict[str, str]:
         """The expression of each long-run effect, with its label. An explosive model has none."""
-        dynamic, found = self.layout.dynamic, {}
+        dynamic, labels = self.layout.dynamic, dict[str, str]()
         if dynamic is not None and self.persistence < 1:
             rest = " - ".join(["1", *(f"`{name}`" for name in dynamic.lags)])
-            for variable, names in dynamic.lasting.items():
-                if total := " + ".join(f"`{name}`" for name in names if name in self.layout.names):
-                    found[f"({total}) / ({rest})"] = variable + IN_THE_LONG_RUN
-        return found
+            for variable, weights in lasting_effects(self.view).items():
+                pairs = zip(weights.tolist(), self.layout.names, strict=True)
+                total = " + ".join(f"{weight!r} * `{name}`" for weight, name in pairs if weight)
+                expression = f"({total}) / ({rest})"
+                while expression in labels:  # x and z in poly(x + z, 2) each keep their row
+                    expression += " "
+                labels[expression] = variable + IN_THE_LONG_RUN
+        return labels
 
     @cached_property
     def hidden(self) -> frozenset[str]:
@@ -207,9 +212,9 @@ class Subject:
             return "Correlation"
         if self.layout.dynamic and label in self.layout.dynamic.added:
             return CONDITION
-        if label in self.long_run:
-            return LONG_RUN
-        return COEFFICIENT if label in self.layout.names else KINDS[-1]
+        if label in self.layout.names:
+            return COEFFICIENT
+        return LONG_RUN if label in self.long_run else KINDS[-1]
 
     def estimates(
         self,
@@ -224,7 +229,8 @@ class Subject:
         A t test is for coefficients, so the others keep the default.
         """
         options = Options.of(keywords, "level", "parameters", "digits", "labels", "stars")
-        labels = list(dict.fromkeys(read_labels(parameters, [*self.labels, *further])))
+        usual = [*self.labels, *further] if parameters is None else []
+        labels = list(dict.fromkeys(read_labels(parameters, usual)))
         others = [row for row in labels if options.small_sample and self.kind(row) in SPREADS]
         default = {"alternative": options.alternative, "progress": options.progress}
         parts = ([row for row in labels if row not in others], keywords), (others, default)

@@ -105,6 +105,8 @@ class Margins(Estimates[Model]):
         *,
         by: str | Iterable[str] | None = None,
         at: Mapping[str, Any] | None = None,
+        contrast: str | None = None,
+        adjust: str | None = None,
         level: float = 0.95,
         pvalues: bool = False,
         **options: Unpack[Keywords],
@@ -112,7 +114,7 @@ class Margins(Estimates[Model]):
         """Return the mean slope of the prediction in a column, through all the terms that use it.
 
         The change is a lasting one, so the column's lags and leads count too. Its means and initial
-        value are held, and so is a lagged outcome.
+        value are held, and so is a lagged outcome. A slope leaves out any jump.
 
         Parameters
         ----------
@@ -121,6 +123,8 @@ class Margins(Estimates[Model]):
             level's difference from the base level.
         by, at
             As in `marginal_means`. They may include a numeric `variable` itself.
+        contrast, adjust
+            As in `marginal_means`: the differences of each effect between the cells of `by`.
         level, pvalues
             As in `tidy`.
         **options
@@ -138,8 +142,10 @@ class Margins(Estimates[Model]):
         """
         read, level = _read_options(options, pvalues), check_level(level)
         grid = margins.Grid.of(self._view, by, at)
+        family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal effects", shown=read.progress):
-            return self._tabulate(margins.effects(grid, variable), level, options, pvalues)
+            rows = margins.effects(grid, variable, contrast)
+            return self._tabulate(rows, level, options, pvalues, family)
 
     def plot_margins(
         self,
@@ -178,6 +184,8 @@ class Margins(Estimates[Model]):
         >>> fit.plot_margins("size", effect="size").get_ylabel()
         'Effect of size on log(goutput)'
         """
+        for_test = {name: value for name, value in options.items() if name != "pvalues"}
+        Options.of(for_test, "effect", "by", "at", "level", "ax")  # a contrast has no curve
         variable = margins.sources_of(self._view).variable(along)
         others, values = margins.Grid.of(self._view, by, at), variable.levels
         if not variable.is_discrete and len(values) > margins.MOST_LEVELS:

@@ -1,17 +1,21 @@
 """Marginal means and effects: against emmeans, against predictions, and at their edges."""
 
+import datetime
 import pickle
+from decimal import Decimal
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import reference
+from linearmodels.panel import RandomEffects
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from oracle import random_panel
 
-from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, compare
+from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, compare, from_linearmodels
 
 CASES = reference.cases("margins")
 TESTS = {
@@ -36,6 +40,15 @@ FRAME = panel()
 
 def fit_of(right, frame=FRAME, **options):
     return ErrorComponents.from_formula(f"y ~ {right}", frame, **KEYS, **options).fit()
+
+
+def overwriting(values):
+    values += 1
+    return np.log(values)
+
+
+def powers(values):
+    return pd.DataFrame({"square": values**2, "cube": values**3})
 
 
 def mean_prediction(fit, frame=FRAME, **changes):
@@ -74,6 +87,8 @@ def test_against_emmeans(name):
         "log(p) * g + x1:p",
         "cr(p, df=4, constraints='center') + d * x1 + g",
         "poly(p, 3) + g + scale(x1):center(p)",
+        "bs(p, df=4, include_intercept=True, lower_bound=0, upper_bound=6):g",
+        "overwriting(p) + powers(p):g",
         "I(p * x1 / (1 + p)) + C(g, contr.sum) + I(p - p.mean()):x2",
     ],
 )
@@ -152,6 +167,100 @@ def test_without_a_formula_the_regressors_are_the_columns():
     assert_allclose(fit.marginal_effects(["x1", "g"]).estimate, fit.params.drop("const"))
 
 
+@pytest.mark.parametrize("right", ["p + I(p**2)", "p * x1", "p * g", "p + np.log(p + x1**2)"])
+def test_a_converted_formula_has_lost_its_terms(right):
+    theirs = RandomEffects.from_formula(f"y ~ 1 + x2 + {right}", FRAME.set_index([*KEYS]))
+    fit = from_linearmodels(theirs).fit()
+    for call in (fit.marginal_effects, fit.marginal_means):
+        with pytest.raises(EcpanelError, match=r"made from 'p'.*from_formula"):
+            call("p")
+    assert fit.marginal_effects("x2").estimate.item() == pytest.approx(fit.params["x2"])
+
+
+@pytest.mark.parametrize(
+    ("name", "recipe"),
+    [
+        ("p", "p**2"),
+        ("p", "abs(p - 3)"),
+        ("p", "(p - 3) * x1"),
+        ("d", "d * p"),
+        ("k", "k**2 / 9"),
+        ("p", "p * (x2 > 0)"),
+    ],
+)
+def test_a_column_made_from_the_variable_is_noticed(name, recipe):
+    frame = FRAME.assign(k=FRAME.p.round(), const=1.0).eval(f"made = {recipe}", engine="python")
+    data = frame.set_index([*KEYS])
+    fit = ErrorComponents(data.y, data[["const", "p", "x1", "d", "k", "made"]]).fit()
+    with pytest.raises(EcpanelError, match=f"made from '{name}'.*'made'"):
+        fit.marginal_effects(name)
+    with pytest.warns(EcpanelWarning, match="'made'. They are held"):
+        fit_of("p + x1 + d + k + made", frame).marginal_effects(name)
+
+
+@pytest.mark.parametrize("right", ["v", "C(v)", "I(v > 0.1)"])
+@pytest.mark.parametrize("dtype", [pl.Decimal(5, 2), pl.Float32])
+def test_a_grid_does_not_depend_on_how_numbers_are_stored(right, dtype):
+    frame = FRAME.assign(v=np.where(FRAME.d, 0.1, 0.3))
+    fit = fit_of(right, pl.from_pandas(frame).with_columns(pl.col("v").cast(dtype)))
+    for at in (None, {"v": [0.1, Decimal("0.3")]}, {"v": [np.array(0.1), 0.3]}):
+        assert_allclose(
+            fit.marginal_means("v", at=at), fit_of(right, frame).marginal_means("v"), 1e-5
+        )
+
+
+def test_a_date_may_be_given_in_any_form():
+    days = pd.to_datetime(FRAME.d, unit="D")
+    for column in (days, days.dt.date, days.dt.tz_localize("UTC"), days.dt.to_period("D")):
+        fit = fit_of("C(day)", FRAME.assign(day=column))
+        for day in ("1970-01-02", datetime.date(1970, 1, 2), np.datetime64("1970-01-02", "ns")):
+            mean = fit.marginal_means(at={"day": day}).estimate.item()
+            assert mean == pytest.approx(fit.params.sum())
+
+
+def test_a_huge_value_has_its_interval():
+    fit = fit_of("p")
+    assert_allclose(fit.marginal_means(at={"p": 1e300}) / 1e300, fit.tidy(parameters="p"), 1e-6)
+
+
+def test_a_contrast_of_slopes_is_an_interaction():
+    fit = fit_of("x1 * g * d")
+    found = fit.marginal_effects("x1", by="g", at={"d": [0, 1]}, contrast="pairwise")
+    b, c = "`x1:g[T.b]`", "`x1:g[T.c]`"
+    wanted = fit.tidy(parameters=[b, f"{c} - {b}", f"{b} + `x1:g[T.b]:d`"])
+    rows = [("x1", "g: b - a", 0), ("x1", "g: c - b", 0), ("x1", "g: b - a", 1)]
+    assert_allclose(found.loc[rows], wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("right", "totals"),
+    [
+        ("p + diff(p) + diff(x1)", {"p": "p"}),
+        ("I(p - lag(p)) + lead(x1)", {"x1": "lead(x1)"}),
+        ("log(p) + lag(log(p)) + diff(log(p), 2)", {"log(p)": "log(p) + lag(log(p))"}),
+        ("p + I(p**2)", {"p": "p + 2 * {p} * `I(p ** 2)`"}),
+        ("log(p) + lag(p)", {"p": "{inverse} * log(p) + lag(p)"}),
+        ("p * d", {"p": "p + {d} * p:d", "d": "d + {p} * p:d"}),
+        ("d * lag(d)", {"d": "d + lag(d) + d:lag(d)"}),
+        ("g + lag(g)", {f"g[T.{g}]": f"`g[T.{g}]` + `lag(g)[T.{g}]`" for g in "bc"}),
+        ("p + I(p > 3) + lag(p > 3)", {"p": "p", "I(p > 3)": "`I(p > 3)` + `lag(p > 3)`"}),
+        ("I(x1 / p) + log(p)", {"I(x1 / p)": "`I(x1 / p)`", "log(p)": "log(p)"}),
+        ("late * treated", {"late:treated": "late:treated"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_the_long_run_is_that_of_a_lasting_change(right, totals):
+    frame = FRAME.assign(late=1 * (FRAME.time > 2), treated=FRAME.entity % 2)
+    fit = fit_of(f"lag(y) + {right}", frame, dynamic=True, effects="entity")
+    used = frame[frame.time >= frame.time.max() + 1 - fit.nobs // 25]
+    means = {"p": used.p.mean(), "d": used.d.mean(), "inverse": (1 / used.p).mean()}
+    wanted = [f"({total.format(**means)}) / (1 - lag(y))" for total in totals.values()]
+    rows = fit._subject.estimates(0.95, None, {"method": "wald"}, False).shown
+    rows = rows[rows.pop("kind") == "Long-run effect"]
+    assert rows.index.tolist() == [f"{name}, long run" for name in totals]
+    assert_allclose(rows, fit.tidy(parameters=wanted, method="wald"), rtol=1e-6)
+
+
 def test_the_base_is_the_formulas():
     fit = fit_of("C(g, contr.treatment('b')) + d")
     found = fit.marginal_effects(["g", "d"]).estimate
@@ -184,9 +293,8 @@ def test_what_is_not_estimable_is_nan_with_the_reason():
     assert found.estimate.isna().tolist() == [True, False]
     with pytest.warns(EcpanelWarning, match="No regressor moves"):
         assert fit_of("entity_mean(p)").marginal_effects("p").isna().all(axis=None)
-    with pytest.warns(EcpanelWarning, match="jumps"):
-        stepped = fit_of("I(p > 3) + p", FRAME.assign(p=FRAME.p.round()))
-        assert stepped.marginal_effects("p").isna().all(axis=None)
+    with pytest.warns(EcpanelWarning, match="No regressor moves"):
+        assert fit_of("I(p > 3)").marginal_effects("p").isna().all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -198,6 +306,13 @@ def test_what_is_not_estimable_is_nan_with_the_reason():
         (lambda fit: fit.marginal_means("g", at={"g": "z"}), "no level 'z'"),
         (lambda fit: fit.marginal_means("p", at={"p": "two"}), "finite number"),
         (lambda fit: fit.marginal_means("p", at={"p": [1, 1]}), "each once"),
+        (lambda fit: fit.marginal_means(at={"p": pd.NA}), "finite number"),
+        (lambda fit: fit.marginal_means(at={"p": 10**400}), "finite number"),
+        (lambda fit: fit.marginal_means(at={"g": pd.NA}), "no level <NA>"),
+        (lambda fit: fit.marginal_means(at={"p": np.eye(2)}), "flat list"),
+        (lambda fit: fit.marginal_means(at={"p": range(10**9), "g": FRAME.g}), "150,000,000,000"),
+        (lambda fit: fit.marginal_means("p", at={"p": range(500)}, contrast="pairwise"), "124,750"),
+        (lambda fit: fit.plot_margins("p", by="g", contrast="pairwise"), "'contrast'. The choices"),
         (lambda fit: fit.marginal_means(at=[1]), "must be a dict"),
         (lambda fit: fit.marginal_means(contrast="pairwise"), "two or more"),
         (lambda fit: fit.marginal_means("g", contrast="pairs"), "'pairwise'"),

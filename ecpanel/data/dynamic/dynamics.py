@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecpanel.data.dynamic.conditions import Condition, Rows, choose_conditions
-from ecpanel.data.dynamic.history import OPTION, History, NewLags, unlagged
+from ecpanel.data.dynamic.history import OPTION, History, NewLags
 from ecpanel.data.dynamic.runs import Runs
 from ecpanel.data.formulas.design import Design
 from ecpanel.data.formulas.parsing import Term
@@ -26,13 +26,13 @@ class Outline(NamedTuple):
 
     lags: tuple[str, ...]
     added: tuple[str, ...]
-    # For each variable that varies within runs and periods, its regressors: itself and its lags
-    lasting: Mapping[str, list[str]]
+    varying: tuple[str, ...]  # the regressors that vary within runs and within periods
     constant: tuple[str, ...]  # the regressors that vary only between runs
     entities: int
 
 
-def _is_constant_within(codes: np.ndarray, column: np.ndarray) -> bool:
+def is_constant_within(codes: np.ndarray, column: np.ndarray) -> bool:
+    """Tell whether the rows that share a code share their value."""
     some = np.empty(codes.max() + 1)
     for part in (slice(1000), slice(None)):
         some[codes[part]] = column[part]
@@ -51,6 +51,7 @@ class Dynamics:
     conditions: Mapping[str, Condition]
     values: Mapping[str, np.ndarray]  # of those, in each run
     outline: Outline
+    terms: tuple[Term, ...]  # the formula's, as they were written
 
     @classmethod
     def of(
@@ -71,21 +72,19 @@ class Dynamics:
         varying, constant, with_periods = [], [], has_time_effects
         for name in (name for name in design.names or () if name not in history.lags):
             in_runs, in_periods = (
-                _is_constant_within(c, column(name)) for c in (runs.codes, period)
+                is_constant_within(c, column(name)) for c in (runs.codes, period)
             )
             with_periods |= in_periods and not in_runs
             varying += [name] * (not in_runs and not in_periods)
             constant += [name] * (in_runs and not in_periods)
         chosen = choose_conditions(history, runs, varying, with_periods)
         chosen = {name: own for name, own in chosen.items() if name not in design.term_of}
-        bases, lasting = {t.text: unlagged(t, rows.sheet)[0] for t in terms}, dict[str, list]()
-        for name in varying:
-            lasting.setdefault(bases.get(name, name), []).append(name)
+        entities = len(keys["entity"].labels)
         outline = Outline(
-            tuple(history.lags), tuple(chosen), lasting, tuple(constant), len(keys["entity"].labels)
+            tuple(history.lags), tuple(chosen), tuple(varying), tuple(constant), entities
         )
         values = {name: own.values(rows) for name, own in chosen.items()}
-        return cls(history, runs, keys["entity"], chosen, values, outline)
+        return cls(history, runs, keys["entity"], chosen, values, outline, tuple(terms))
 
     def without(self, dropped: list[str]) -> Dynamics:
         """Leave out some of the added terms."""

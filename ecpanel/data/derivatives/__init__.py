@@ -1,0 +1,1 @@
+"""The derivatives of a formula's terms, row by row."""
