@@ -12,6 +12,8 @@ from typing import Any
 import pandas as pd
 
 from ecpanel.covariance.registry import SYMBOLS
+from ecpanel.lrc.options import Options
+from ecpanel.report.caveats import caveats
 from ecpanel.report.columns import column_of
 from ecpanel.report.notes import row_notes
 from ecpanel.report.readings import fact_notes
@@ -62,7 +64,7 @@ class MakeTablesPlugin:
     def _maketables_rows(self) -> pd.DataFrame:
         if (found := self._maketables_estimates) is None:
             return pd.DataFrame(columns=[*_COLUMNS.values(), "t"], dtype=object)  # it adds text
-        table = found.shown[list(_COLUMNS)].rename(columns=_COLUMNS)
+        table = found.table[list(_COLUMNS)].rename(columns=_COLUMNS)
         return table.assign(t=table["b"] / table["se"])
 
     @cached_property
@@ -82,7 +84,7 @@ class MakeTablesPlugin:
         column = column_of(subject, _LEVEL, [], {})
         notes = [
             *(row_notes(subject, found) if found else ()),
-            *column.notes,
+            *caveats(subject, _LEVEL, Options(), found.by_ratio if found else ()),
             *fact_notes(column.facts.items()),
         ]
         tags = "; ".join(dict.fromkeys(note.tag for note in notes if note.tag))

@@ -28,12 +28,17 @@ _LONGEST_SHIFT = 0.1
 _IN_SPAN = 1e-8  # of a row's length
 
 
+def null_space_rows(theta: Floats, first: int, order: int) -> list[Floats]:
+    """Return the rows of u'Γv, over the axes along which a cone's matrix Γ has no variance."""
+    pairs = combinations_with_replacement(null_axes(unpack(theta, first, order)), 2)
+    return [form_row(left, right, first, len(theta)) for left, right in pairs]
+
+
 def _binding_rows(theta: Floats, objective: Objective) -> Floats:
     """Return orthonormal rows for the functions that the bounds hold at `theta`."""
     rows = list(np.eye(len(theta))[(theta == objective.lower) | (theta == objective.upper)])
     for first, order in each_cone(objective.cones):
-        pairs = combinations_with_replacement(null_axes(unpack(theta, first, order)), 2)
-        rows += [form_row(left, right, first, len(theta)) for left, right in pairs]
+        rows += null_space_rows(theta, first, order)
     return span(np.array(rows)) if rows else np.empty((0, len(theta)))
 
 
@@ -64,12 +69,15 @@ class Step:
         """Whether the data reject the bounds that bind, taken together."""
         return bool(len(self._binding)) and self._p_value(self._binding) < _REJECTED
 
-    def is_on_rejected_bound(self, jacobian: Floats) -> bool:
-        """Tell whether the bounds hold some functions at values that the data reject."""
-        if not self._p_value(jacobian) < _SIZE:
+    def is_on_rejected_bound(self, jacobian: Floats, size: float = _SIZE) -> bool:
+        """Tell whether the bounds hold some functions, and the data would put them beyond."""
+        if not self._p_value(jacobian) < size:
             return False
-        outside = jacobian - jacobian @ self._binding.T @ self._binding
-        return bool(np.linalg.norm(outside) < _IN_SPAN * np.linalg.norm(jacobian))
+        off_bounds = jacobian - jacobian @ self._binding.T @ self._binding
+        score, rows = self._estimate.score, span(jacobian)
+        step = covariance(self._statistic.curvature(self._estimate), None) @ score
+        outward = (rows @ score) @ (rows @ step) > 0  # another bound can drag them inward
+        return bool(outward and np.linalg.norm(off_bounds) < _IN_SPAN * np.linalg.norm(jacobian))
 
     def drags(self, jacobian: Floats) -> bool:
         """Tell whether the step takes some functions out of their own 95% confidence set."""

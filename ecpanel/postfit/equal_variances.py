@@ -13,6 +13,7 @@ from ecpanel.lrc.hypotheses.nulls import Stated
 from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.objective import Constraint
 from ecpanel.lrc.options import Options
+from ecpanel.lrc.rules import INCIDENTAL
 from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
@@ -53,4 +54,5 @@ def test_equal_variances(
     assert result.restricted is not None
     statistic = result.stat / _bartlett(inference, view, result.restricted)
     p_value = float(special.chdtrc(result.df, max(statistic, 0.0)))
-    return replace(result, stat=statistic, pval=p_value, calibration="bartlett")
+    rules = (*(rule for rule in result.rules if rule != INCIDENTAL), INCIDENTAL)
+    return replace(result, stat=statistic, pval=p_value, calibration="bartlett", rules=rules)

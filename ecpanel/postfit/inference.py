@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import special
 
 from ecpanel.classical.moments import Moments, check_covered, generalised_least_squares
@@ -18,16 +17,17 @@ from ecpanel.covariance.errors import Comment
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.sums.rows import rows_of
-from ecpanel.lrc.hypotheses.faces import zero_variances
 from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
 from ecpanel.lrc.hypotheses.quantities import Reader
 from ecpanel.lrc.incidental import Widening
 from ecpanel.lrc.objective import Matrix, Point
 from ecpanel.lrc.options import Options
-from ecpanel.lrc.statistics import covariance
+from ecpanel.lrc.statistics import Statistic, covariance
+from ecpanel.lrc.step import Step, null_space_rows
 from ecpanel.lrc.testing import Finding, TestResult, find_intervals, read_labels, run_test
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.cones import each_cone
 from ecpanel.postfit.columns import Columns
 from ecpanel.postfit.faces import face_of
 from ecpanel.postfit.recursion import Rebuilder
@@ -52,8 +52,19 @@ _SHORT_SERIES = Comment(
 class Findings(NamedTuple):
     """A row for each quantity, and those for which the default gave way to the likelihood ratio."""
 
-    table: pd.DataFrame
+    table: pd.DataFrame  # its last column names each row's test
     by_ratio: list[str]
+
+    def figures(self, tests: bool = False) -> pd.DataFrame:
+        """Return the table, with the names of the tests only if they are asked for."""
+        return self.table if tests else self.table.drop(columns="test")
+
+
+class RejectedBounds(NamedTuple):
+    """The parameters and the singular matrices that the data would put beyond their bounds."""
+
+    names: list[str]
+    matrices: list[Matrix]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,28 +130,23 @@ class Inference:
             comments.append(_SHORT_SERIES)
         return comments
 
-    def refused_bounds(self, level: float) -> list[str]:
-        """Name the parameters on a bound that the data would put significantly beyond it."""
-        best, objective = self.maxima[0], self.objective
+    def rejected_bounds(self, level: float) -> RejectedBounds:
+        """Test each bound that binds at the estimate."""
+        objective, best = self.objective, self.objective.with_variance(self.maxima[0])
+        step = Step(objective, best, Statistic("lrc", observed=False, robust=True))
         on_bound = objective.coordinates.to_user(best.theta) == objective.user_bounds[0]
-        on_bound[[place for own in objective.matrices for place in own.places.flat]] = False
-        refused = on_bound & self._pushed_below_zero(objective.coordinates.matrix, level)
-        return [objective.names[place] for place in np.flatnonzero(refused)]
+        on_bound[[place for matrix in objective.matrices for place in matrix.places.flat]] = False
+        regular = not len(objective.loose())  # or else the step means nothing
 
-    def refused_matrices(self, level: float) -> list[Matrix]:
-        """Return the singular matrices that the data would make significantly indefinite."""
-        faces = zip(
-            self.objective.matrices,
-            zero_variances(self.maxima[0].theta, self.objective),
-            strict=True,
+        def is_rejected(rows: Any) -> bool:
+            return regular and len(rows) and step.is_on_rejected_bound(np.array(rows), 1 - level)
+
+        rows, cones = objective.coordinates.matrix, each_cone(objective.cones)
+        matrices = zip(objective.matrices, cones, strict=True)
+        return RejectedBounds(
+            [objective.names[p] for p in np.flatnonzero(on_bound) if is_rejected([rows[p]])],
+            [own for own, cone in matrices if is_rejected(null_space_rows(best.theta, *cone))],
         )
-        return [own for own, rows in faces if self._pushed_below_zero(rows, level).any()]
-
-    def _pushed_below_zero(self, rows: Floats, level: float) -> NDArray[np.bool_]:
-        """Mark the rows that one step without bounds would lower significantly."""
-        step = rows @ covariance(self.maxima[0].expected, None) @ self.maxima[0].score
-        errors = np.sqrt(np.abs(np.sum(rows @ self.covariance * rows, axis=1)))
-        return step < special.ndtri((1 - level) / 2) * errors
 
     def _find(
         self,
@@ -165,6 +171,7 @@ class Inference:
         table = pd.DataFrame(limits, list(map(str, rows)), ["lower", "upper"])
         if pvalues:
             table["pvalue"] = [found[row].p_value for row in rows]
+        table["test"] = [found[row].test for row in rows]
         gave_way = [row for row in rows if options.method != "lr" == found[row].method]
         return Findings(table, gave_way)
 
@@ -177,7 +184,7 @@ class Inference:
 
     def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
         """Return the limits of some quantities; by default, of all that the test applies to."""
-        return self._find(level, labels, keywords).table
+        return self._find(level, labels, keywords).figures()
 
     def tidy(
         self,
@@ -197,7 +204,7 @@ class Inference:
             approximate = self.objective.small_sample(options.small_sample, best)
             laws = [approximate(gradient[None]) for gradient in gradients]
             errors = np.sqrt([law.covariance[0, 0] for law in laws])
-            table["df_denom"] = [law.df_denom for law in laws]
+            table.insert(len(table.columns) - 1, "df_denom", [law.df_denom for law in laws])
         else:
             arms = np.sort([table["upper"] - estimates, estimates - table["lower"]], axis=0)
             errors = self._fitting_errors(gradients, *arms / special.ndtri((1 + level) / 2))
@@ -286,9 +293,9 @@ class MomentInference(Inference):
             return super().test(hypothesis, self._wald(keywords))
         return self.likelihood.test(hypothesis, keywords)
 
-    def refused_bounds(self, level: float) -> list[str]:
+    def rejected_bounds(self, level: float) -> RejectedBounds:
         """Ask the likelihood, whose score a moment estimate does not make zero."""
-        return self.likelihood.refused_bounds(level)
+        return self.likelihood.rejected_bounds(level)
 
     def refused_estimates(self, level: float) -> list[str]:
         """Name the variances whose moment estimates are positive and outside their intervals."""

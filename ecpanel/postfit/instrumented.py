@@ -23,7 +23,7 @@ from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory
 from ecpanel.postfit.columns import Columns
 from ecpanel.postfit.goodness import find_constant
-from ecpanel.postfit.inference import Findings, Inference, Labels
+from ecpanel.postfit.inference import Findings, Inference, Labels, RejectedBounds
 from ecpanel.postfit.sandwich import inflation
 from ecpanel.postfit.view import RowView
 
@@ -104,9 +104,9 @@ class InstrumentedInference(Inference):
         table["estimate"] = [self._estimate_of(row)[0] for row in dict.fromkeys(rows)]
         return Findings(table, [])
 
-    def refused_bounds(self, level: float) -> list[str]:
+    def rejected_bounds(self, level: float) -> RejectedBounds:
         """Name none, as there is no likelihood to ask."""
-        return []
+        return RejectedBounds([], [])
 
     def overidentification(self, view: RowView, cov_type: str) -> TestResult:
         """Test the instruments that are not needed."""

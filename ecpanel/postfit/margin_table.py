@@ -73,6 +73,7 @@ def _adjusted(
     found = []
     for own, df in parts:
         found.append(part := inference.tidy(family.level(level, df), own, keywords, pvalues))
+        part.table["test"] += f", adjusted by {family.method.title()}'s method"
         if pvalues:
             part.table["pvalue"] = [family.p_value(p, df) for p in part.table["pvalue"]]
     by_ratio = [label for part in found for label in part.by_ratio]
@@ -96,7 +97,7 @@ def tabulate(
         for name, margin in zip(names, margins, strict=True)
         if np.abs(margin.weights).max() > 0
     ]
-    columns = ["estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues]
+    columns = ["estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues, "test"]
     table, by_ratio = pd.DataFrame(columns=columns, dtype=float), list[str]()
     if tested and family is not None:
         table, by_ratio = _adjusted(inference, family, level, tested, keywords, pvalues)

@@ -20,7 +20,7 @@ from ecpanel.lrc.hypotheses.nulls import Stated
 from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.objective import Constraint
 from ecpanel.lrc.options import Options
-from ecpanel.lrc.testing import TestResult
+from ecpanel.lrc.testing import TestResult, describe_test
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.columns import Columns
@@ -236,7 +236,7 @@ def test_nested(
     return result
 
 
-def test_terms(inference: Inference, keywords: Mapping[str, Any]) -> pd.DataFrame:
+def test_terms(inference: Inference, keywords: Mapping[str, Any], tests: bool) -> pd.DataFrame:
     """Test that all the coefficients of a term are zero, for each term but the intercept."""
     options, layout = Options.of(keywords), inference.objective.parameters.layout
     terms: dict[str, dict[str, float]] = {}
@@ -257,4 +257,10 @@ def test_terms(inference: Inference, keywords: Mapping[str, Any]) -> pd.DataFram
         results[term] = replace(untested, df_denom=math.nan)
     columns = ["stat", "df", *["df_denom"] * bool(options.small_sample), "pval"]
     table = [[getattr(results[term], column) for column in columns] for term in terms]
-    return pd.DataFrame(table, pd.Index(terms, name="term"), columns)
+    frame = pd.DataFrame(table, pd.Index(terms, name="term"), columns)
+    names = {
+        term: describe_test(result.method, result.calibration, result.rules)
+        for term, result in results.items()
+        if term not in failures
+    }
+    return frame.assign(test=pd.Series(names, dtype=object)) if tests else frame

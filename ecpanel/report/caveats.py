@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
 
@@ -18,6 +18,7 @@ from ecpanel.postfit.groupings import holders
 from ecpanel.postfit.inference import MomentInference
 from ecpanel.postfit.instrumented import InstrumentedInference
 from ecpanel.postfit.sandwich import in_few_groups
+from ecpanel.report.bounds import rejection_notes
 from ecpanel.report.page import Note
 from ecpanel.report.subject import Subject
 
@@ -28,8 +29,10 @@ _CORRELATED = "This often means that regressors are correlated with the effects.
 _T_TEST = "summary(calibration='satterthwaite')"
 
 
-def caveats(subject: Subject, level: float, options: Options) -> Iterator[Note]:
-    """Yield the notes for a report whose intervals have this level and these options."""
+def caveats(
+    subject: Subject, level: float, options: Options, by_ratio: Sequence[str] = ()
+) -> Iterator[Note]:
+    """Yield the notes for a report with this level and these options, and these marked rows."""
     yield from (Note(remark, tag="see the summary's notes") for remark in subject.layout.caveats)
     if (selection := subject.view.selection) is not None:
         yield Note(
@@ -45,18 +48,7 @@ def caveats(subject: Subject, level: float, options: Options) -> Iterator[Note]:
         yield from _moment_notes(subject, subject.inference, level)
     else:
         yield from _optimiser_notes(subject)
-    if refused := subject.inference.refused_bounds(level):
-        yield Note(
-            f"The data reject the model itself: they ask for a negative {' and '.join(refused)}.",
-            tag="model rejected",
-        )
-    for matrix in subject.inference.refused_matrices(level):
-        yield Note(
-            f"The data reject the model itself: the {unit(matrix.label, True)} differ less in some "
-            "direction than the errors alone would make them. A curve that the regressors miss "
-            "can do that.",
-            tag="model rejected",
-        )
+    yield from rejection_notes(subject, level, options, by_ratio)
     for comment in subject.inference.error_comments(subject.view):
         yield Note(comment.text, advice_on(comment, subject.view), comment.tag)
     if subject.groups:

@@ -19,7 +19,16 @@ from ecpanel.report.labels import TIMES, Labels, check_distinct, reworded
 from ecpanel.report.page import RULE, Names, Note, Page, Row, Style
 from ecpanel.report.readings import PRECISIONS, fact_notes
 from ecpanel.report.spelling import meaning, plain, replacer
-from ecpanel.report.subject import COEFFICIENT, CONDITION, KINDS, LONG_RUN, MARK, SPREADS, Subject
+from ecpanel.report.subject import (
+    COEFFICIENT,
+    CONDITION,
+    EMPTY,
+    KINDS,
+    LONG_RUN,
+    MARK,
+    SPREADS,
+    Subject,
+)
 
 _SHOWN = 2  # digits of a standard error
 _LAST_FACTS = (
@@ -39,7 +48,9 @@ class Column(NamedTuple):
     """One fit's part of the table."""
 
     dependent: str
-    rows: pd.DataFrame  # estimate, std_error, lower, upper, kind, marked; maybe pvalue and place
+    rows: (
+        pd.DataFrame
+    )  # estimate, std_error, lower, upper, kind, marked; maybe pvalue, empty, place
     facts: dict[str, str]
     source: str  # the test behind its intervals
     notes: tuple[Note, ...] = ()
@@ -82,11 +93,15 @@ def column_of(
             layout.dependent, pd.DataFrame({"kind": []}), facts, "", remarks, subject.names
         )
     found = subject.estimates(level, labels, keywords, pvalues, further)
-    rows = found.shown.assign(marked=found.shown.index.isin(found.marked))
+    index = found.table.index
+    rows = found.table.assign(marked=index.isin(found.by_ratio), empty=index.isin(found.empty))
     if layout.dynamic and labels is None:  # the added terms are counted, as controls are
         facts["Initial conditions"] = str(len(layout.dynamic.added))
         rows = rows[rows["kind"] != CONDITION]
-    remarks = (*notes.row_notes(subject, found), *caveats(subject, found.level, found.options))
+    remarks = (
+        *notes.row_notes(subject, found),
+        *caveats(subject, found.level, found.options, found.by_ratio),
+    )
     source = notes.name_test(subject, found.options)
     return Column(layout.dependent, rows, facts, source, remarks, subject.names)
 
@@ -137,7 +152,9 @@ def _block(
             if style.stars and row["kind"] not in SPREADS:
                 estimate = starred(estimate, row["pvalue"], style.stars)
             first[place] = f"{MARK} {estimate}" if row["marked"] and intervals else estimate
-            if below[0]:
+            if intervals and row.get("empty"):
+                second[place] = f"[{EMPTY}]"
+            elif below[0]:
                 second[place] = ("[{}]" if intervals else "({})").format(", ".join(below))
         yield label, *first
         yield from [("", *second)] * any(second)

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError
-from ecpanel.postfit.inference import Findings
 from ecpanel.postfit.margin_table import Family
 from ecpanel.postfit.margins import describe
 from ecpanel.report import notes
+from ecpanel.report.caveats import caveats
 from ecpanel.report.columns import Column, column_of
 from ecpanel.report.page import Names, Note
 from ecpanel.report.subject import COEFFICIENT, MARK, Subject
@@ -26,26 +26,26 @@ _AVERAGES = Note("The figures are averages over the fit's rows, with the random 
 
 
 def annotated(
-    found: Findings,
+    table: pd.DataFrame,
+    by_ratio: list[str],
     subject: Subject,
     level: float,
     keywords: Mapping[str, Any],
     family: Family | None,
 ) -> pd.DataFrame:
     """Return the table, with the fit's facts and caveats."""
+    marked = [] if subject.is_loose else by_ratio
     column = column_of(subject, level, [], keywords)
     source = notes.name_test(subject, Options.of(keywords))
     if family is not None:
         source += f", adjusted for {family.contrasts} contrasts by {family.method.title()}'s method"
-    remarks = [_AVERAGES, *column.notes]
-    marked = [] if subject.is_loose else found.by_ratio
-    remarks += [notes.by_ratio_note(subject, marked)] if marked else []
-    found.table.attrs[_KEY] = {
+    remarks = [_AVERAGES, *caveats(subject, level, Options.of(keywords), marked)]
+    table.attrs[_KEY] = {
         "level": level, "dependent": column.dependent, "facts": column.facts, "source": source,
         "notes": [list(note) for note in remarks], "marked": marked,
         "names": [sorted(names) for names in column.names],
     }  # fmt: skip
-    return found.table
+    return table
 
 
 def is_margins(table: Any) -> bool:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ecpanel.classical import hausman_taylor, moments
@@ -34,7 +33,7 @@ COEFFICIENT, LONG_RUN, CONDITION = "Coefficient", "Long-run effect", "Initial co
 SPREADS = ("Variance", "Covariance", "Correlation")
 KINDS = (COEFFICIENT, LONG_RUN, CONDITION, *SPREADS, "Expression")
 IN_THE_LONG_RUN = ", long run"  # follows a regressor's name
-MARK = "(LR)"
+MARK, EMPTY = "(LR)", "empty"
 _MOMENT_METHODS = moments.METHODS | {hausman_taylor.METHOD: hausman_taylor.TITLE}
 _MOST_LEVELS = 20  # whose variances a report lists in full
 
@@ -42,23 +41,20 @@ _MOST_LEVELS = 20  # whose variances a report lists in full
 class Estimates(NamedTuple):
     """The rows of a report, as `tidy` has them, with each one's `kind`."""
 
-    exact: pd.DataFrame
-    shown: pd.DataFrame  # with the likelihood-ratio interval joined to the `joined` rows
-    joined: list[str]  # their own sets are empty, or exclude their estimates
+    table: pd.DataFrame
     by_ratio: list[str]  # the default gave way to the likelihood ratio
     level: float
     options: Options
 
     @property
-    def marked(self) -> list[str]:
-        """The rows that show the likelihood ratio's interval, and not the one asked for."""
-        return self.by_ratio + self.joined
+    def empty(self) -> list[str]:
+        """The rows whose test gave no interval."""
+        return list(self.table.index[self.table["lower"].isna() & self.table["test"].notna()])
 
     def renamed(self, new: Mapping[str, str]) -> Estimates:
         """Give some rows other names."""
-        exact, shown = (table.rename(new) for table in (self.exact, self.shown))
-        joined, by_ratio = ([new.get(x, x) for x in own] for own in (self.joined, self.by_ratio))
-        return Estimates(exact, shown, joined, by_ratio, self.level, self.options)
+        by_ratio = [new.get(row, row) for row in self.by_ratio]
+        return self._replace(table=self.table.rename(new), by_ratio=by_ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,26 +230,12 @@ class Subject:
         others = [row for row in labels if options.small_sample and self.kind(row) in SPREADS]
         default = {"alternative": options.alternative, "progress": options.progress}
         parts = ([row for row in labels if row not in others], keywords), (others, default)
-        tidy = partial(self.inference.tidy, level, pvalues=pvalues, explained=bool(self.singular))
+        tidy = partial(self.inference.tidy, level, pvalues=pvalues, explained=True)
         found = [tidy(rows, own) for rows, own in parts if rows]
-        exact = pd.concat([part.table for part in found]).loc[labels]
-        exact = exact.assign(kind=list(map(self.kind, labels)))
+        table = pd.concat([part.table for part in found]).loc[labels]
+        table = table.assign(kind=list(map(self.kind, labels)))
         by_ratio = [row for part in found for row in part.by_ratio if not self.is_loose]
-
-        # A moment estimate need not lie in the likelihood's set.
-        apart = ~exact["estimate"].between(exact["lower"], exact["upper"])
-        apart &= exact["estimate"].notna()  # a correlation has none beside a variance of zero
-        joined = list(exact.index[exact["lower"].isna() if self.by_moments else apart])
-        joined, shown = [] if self.instruments else joined, exact
-        if joined:  # which can only raise the coverage
-            ratio = default | {"method": "lr", "calibration": "scaled"}
-            if options.calibration == "bootstrap":
-                ratio |= {"calibration": "bootstrap", "draws": options.draws, "seed": options.seed}
-            other = tidy(joined, ratio).table.reindex(exact.index)
-            widest = {"lower": np.fmin, "upper": np.fmax, "std_error": np.fmax}
-            widest |= {"pvalue": np.fmax} if pvalues else {}
-            shown = exact.assign(**{c: pick(exact[c], other[c]) for c, pick in widest.items()})
-        estimates = Estimates(exact, shown, joined, by_ratio, float(level), options)
+        estimates = Estimates(table, by_ratio, float(level), options)
         if parameters is not None:
             return estimates
         return self._with_derived(estimates).renamed(self.long_run)
@@ -261,9 +243,9 @@ class Subject:
     def _with_derived(self, found: Estimates) -> Estimates:
         """Add the errors' own rows. Each increases with a parameter, and so shares its test."""
         for label, source, function, slope in self.view.errors.derived():
-            row, ends = found.shown.loc[[source]].set_axis([label]), ["estimate", "lower", "upper"]
+            row, ends = found.table.loc[[source]].set_axis([label]), ["estimate", "lower", "upper"]
             row["std_error"] *= slope(row["estimate"].to_numpy())
             row[ends] = function(row[ends].to_numpy())
-            joined = found.joined + [label] * (source in found.joined)
-            found = found._replace(shown=pd.concat([found.shown, row]), joined=joined)
+            by_ratio = found.by_ratio + [label] * (source in found.by_ratio)
+            found = found._replace(table=pd.concat([found.table, row]), by_ratio=by_ratio)
         return found

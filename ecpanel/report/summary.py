@@ -30,7 +30,7 @@ from ecpanel.report.page import Page, Style, Table
 from ecpanel.report.readings import PRECISIONS, fact_notes
 from ecpanel.report.report import Report
 from ecpanel.report.spelling import speller
-from ecpanel.report.subject import KINDS, MARK, SPREADS, Estimates, Subject
+from ecpanel.report.subject import EMPTY, KINDS, MARK, SPREADS, Estimates, Subject
 
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
 
@@ -100,7 +100,7 @@ def summarise(
     layout, names = subject.layout, subject.view.parameters.names
     further = list(map(speller(names), labels.further(names)))
     found = subject.estimates(level, parameters, keywords, True, further)
-    new, dependent = {name: labels(name) for name in found.shown.index}, labels(layout.dependent)
+    new, dependent = {name: labels(name) for name in found.table.index}, labels(layout.dependent)
     check_distinct(new)
     notes = reworded(write_notes(subject, found), new, subject.names.own)
     found = found.renamed(new)
@@ -110,7 +110,7 @@ def summarise(
     tables = tuple(
         _table(kind, rows, found, total, style)
         for kind in KINDS
-        if len(rows := found.shown[found.shown["kind"] == kind])
+        if len(rows := found.table[found.table["kind"] == kind])
     )
     with task("Summary", shown=found.options.progress):
         facts = _design(subject) | _goodness(subject, found)
@@ -200,6 +200,7 @@ def _table(
             estimate, spread, *ends = figures(values, np.fmin(error, width), style.digits)
             cells = [spread, f"{row['df_denom']:.1f}"] if with_df else [spread]
         estimate = estimate if kind in SPREADS else starred(estimate, row["pvalue"], style.stars)
-        label = f"{name} {MARK}" if name in found.marked else str(name)
+        label = f"{name} {MARK}" if name in found.by_ratio else str(name)
+        ends = [EMPTY, EMPTY] if name in found.empty else ends
         table.append((label, estimate, *cells, p_value(row["pvalue"]), *ends))
     return tuple(table)

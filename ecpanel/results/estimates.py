@@ -113,14 +113,19 @@ class Estimates(Generic[Model]):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values of `tstats`. For those that go with `conf_int`, see `tidy`.
+        """Wald's two-sided p-values: those of `tstats` under the normal distribution.
+
+        They are here as in linearmodels, and their `attrs` say that the test is Wald's. The summary
+        and `conf_int` use the default test, whose p-values are in ``tidy(pvalues=True)``.
 
         Examples
         --------
         >>> bool((fit.pvalues < 0.001).all())
         True
         """
-        return self._by_name(2 * special.ndtr(-np.abs(self.tstats.to_numpy())), "pvalue")
+        pvalues = self._by_name(2 * special.ndtr(-np.abs(self.tstats.to_numpy())), "pvalue")
+        pvalues.attrs["test"] = "Wald"
+        return pvalues
 
     @property
     def variance_components(self) -> pd.Series:

@@ -41,8 +41,9 @@ class Tests(Estimates[Model]):
             The statistic. On a moment fit, a null on coefficients alone defaults to "wald".
         calibration : str, optional
             "asymptotic", "scaled", "weighted" or "bootstrap"; or, for a t or F test of
-            coefficients, "satterthwaite" or "kenward_roger". The default is the first, or the
-            second for "lrc" on a robust or clustered fit.
+            coefficients, "satterthwaite" or "kenward_roger". For "lrc", "asymptotic" is the
+            paper's statistic exactly. The default adds this package's rules, which the result's
+            `rules` names, and is "scaled" on a robust or clustered fit.
         alternative : {"two-sided", "greater", "less"}
             The last two are for a single equation.
         information : {"expected", "observed"}
@@ -70,11 +71,13 @@ class Tests(Estimates[Model]):
             return nested.test_nested(self._inference, self._view, hypothesis._view, options)
         return self._inference.test(hypothesis, options)
 
-    def test_terms(self, **options: Unpack[Keywords]) -> pd.DataFrame:
+    def test_terms(self, *, tests: bool = False, **options: Unpack[Keywords]) -> pd.DataFrame:
         """Test for each term but the intercept that all its coefficients are zero.
 
         Parameters
         ----------
+        tests : bool
+            As in `tidy`.
         **options
             Those of `test`.
 
@@ -89,8 +92,9 @@ class Tests(Estimates[Model]):
         >>> fit.test_terms().index.tolist()
         ['log(seed)', 'log(totlabor)', 'log(size)']
         """
+        check_flag("tests", tests)
         with task("Testing the terms", shown=options.get("progress", True)):
-            return nested.test_terms(self._inference, options)
+            return nested.test_terms(self._inference, options, tests)
 
     def test_equal_variances(self, **options: Unpack[Keywords]) -> TestResult:
         """Test that the levels of `variance_by` all have the same variance.
@@ -152,6 +156,7 @@ class Tests(Estimates[Model]):
         *,
         parameters: str | Iterable[str] | None = None,
         pvalues: bool = False,
+        tests: bool = False,
         **options: Unpack[Keywords],
     ) -> pd.DataFrame:
         """Return estimates, standard errors and intervals in one table.
@@ -165,6 +170,9 @@ class Tests(Estimates[Model]):
         pvalues : bool
             Whether to add `pvalue`, for the null that the row is 0, by the test that gives its
             interval. It is NaN where 0 is impossible.
+        tests : bool
+            Whether to add `test`, which names what made each row's p-value and limits, with any of
+            the default's rules that acted, as in "LR (rejected bound)".
         **options
             Those of `test`.
 
@@ -181,7 +189,8 @@ class Tests(Estimates[Model]):
         ['estimate', 'std_error', 'lower', 'upper', 'pvalue']
         """
         check_flag("pvalues", pvalues)
-        return self._inference.tidy(level, parameters, options, pvalues).table
+        check_flag("tests", tests)
+        return self._inference.tidy(level, parameters, options, pvalues).figures(tests)
 
     def wald_test(
         self, restriction: Any = None, value: Any = None, *, formula: str | list[str] | None = None

@@ -21,12 +21,13 @@ from ecpanel.results.estimates import Estimates, Model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OWN_OPTIONS = ("by", "at", "contrast", "adjust", "level", "pvalues")
+_OWN_OPTIONS = ("by", "at", "contrast", "adjust", "level", "pvalues", "tests")
 _POINTS = 30  # of a plot's grid
 
 
-def _read_options(options: Keywords, pvalues: Any) -> Options:
+def _read_options(options: Keywords, pvalues: Any, tests: Any) -> Options:
     check_flag("pvalues", pvalues)
+    check_flag("tests", tests)
     return Options.of(options, *_OWN_OPTIONS)
 
 
@@ -43,11 +44,13 @@ class Margins(Estimates[Model]):
         level: float,
         options: Keywords,
         pvalues: bool,
+        tests: bool,
         family: Family | None = None,
     ) -> pd.DataFrame:
         rows = margins.estimable(self._view, rows)
         found = tabulate(self._inference, rows, level, options, bool(pvalues), family)
-        return annotated(found, self._subject, level, options, family)
+        table = found.figures(tests)
+        return annotated(table, found.by_ratio, self._subject, level, options, family)
 
     def marginal_means(
         self,
@@ -58,6 +61,7 @@ class Margins(Estimates[Model]):
         adjust: str | None = None,
         level: float = 0.95,
         pvalues: bool = False,
+        tests: bool = False,
         **options: Unpack[Keywords],
     ) -> pd.DataFrame:
         """Return the mean prediction if all the rows had the same values of some columns.
@@ -77,7 +81,7 @@ class Margins(Estimates[Model]):
             between all pairs. They are repeated at each value of the other columns in `at`.
         adjust : {"bonferroni", "tukey"}, optional
             Makes each such set of contrasts hold jointly, in its limits and p-values.
-        level, pvalues
+        level, pvalues, tests
             As in `tidy`.
         **options
             Those of `test`.
@@ -93,11 +97,13 @@ class Margins(Estimates[Model]):
         >>> fit.marginal_means("size", at={"size": [0.25, 1]})["estimate"].round(2).tolist()
         [6.69, 7.48]
         """
-        read, level = _read_options(options, pvalues), check_level(level)
+        read, level = _read_options(options, pvalues, tests), check_level(level)
         grid = margins.Grid.of(self._view, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal means", shown=read.progress):
-            return self._tabulate(margins.means(grid, contrast), level, options, pvalues, family)
+            return self._tabulate(
+                margins.means(grid, contrast), level, options, pvalues, tests, family
+            )
 
     def marginal_effects(
         self,
@@ -109,6 +115,7 @@ class Margins(Estimates[Model]):
         adjust: str | None = None,
         level: float = 0.95,
         pvalues: bool = False,
+        tests: bool = False,
         **options: Unpack[Keywords],
     ) -> pd.DataFrame:
         """Return the mean slope of the prediction in a column, through all the terms that use it.
@@ -125,7 +132,7 @@ class Margins(Estimates[Model]):
             As in `marginal_means`. They may include a numeric `variable` itself.
         contrast, adjust
             As in `marginal_means`: the differences of each effect between the cells of `by`.
-        level, pvalues
+        level, pvalues, tests
             As in `tidy`.
         **options
             Those of `test`.
@@ -140,12 +147,12 @@ class Margins(Estimates[Model]):
         >>> fit.marginal_effects("size", at={"size": 1})["estimate"].round(3).tolist()
         [0.571]
         """
-        read, level = _read_options(options, pvalues), check_level(level)
+        read, level = _read_options(options, pvalues, tests), check_level(level)
         grid = margins.Grid.of(self._view, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal effects", shown=read.progress):
             rows = margins.effects(grid, variable, contrast)
-            return self._tabulate(rows, level, options, pvalues, family)
+            return self._tabulate(rows, level, options, pvalues, tests, family)
 
     def plot_margins(
         self,
