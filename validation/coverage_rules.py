@@ -3,8 +3,8 @@
     python validation/coverage_rules.py [--studies main robust ...] [--samples 500] [--report]
 
 The designs are those of the other coverage studies, with their seeds. `robust` adds robust fits of
-the models with slopes and with unequal or noisy errors, on 171 entities, with normal and with
-skewed components. Their groups are the entities, so a clustered fit is the same fit.
+the models with slopes and with unequal or noisy errors, on 171 entities, with skewed
+components. Their groups are the entities, so a clustered fit is the same fit.
 
 All the tests judge the same restricted fits. Writes coverage_rules.csv, in which a rule's column is
 the coverage without it, and `acted` is the percentage of tests on which a rule other than the
@@ -74,11 +74,7 @@ STUDIES = {
         dynamic_sample,
     ),
     "robust": (
-        [
-            cell | {"shape": shape, "cov_type": "robust"}
-            for shape in ("normal", "skewed")
-            for cell in ROBUST_MODELS
-        ],
+        [cell | {"shape": "skewed", "cov_type": "robust"} for cell in ROBUST_MODELS],
         robust_sample,
     ),
 }

@@ -42,6 +42,7 @@ class ParameterBlock(NamedTuple):
     # not ratios of rounding errors, and a value outside the flat stretch to climb from again.
     least_information: float = 0.0
     restart: float = math.nan
+    exact_within: float = math.inf  # the size beyond which rounding spoils its information
     factor: int | None = None  # an effect's rank
     terms: range = range(1)  # among that factor's
 

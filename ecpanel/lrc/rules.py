@@ -46,6 +46,7 @@ class Evidence(NamedTuple):
     restricted: Point
     ratio: Any
     c_alpha: Any
+    steady_ratio: Any  # with the scale of the estimate, which no remote null can shrink
 
 
 class Rule(NamedTuple):
@@ -72,7 +73,7 @@ def _narrow_band(statistic: Any, evidence: Evidence) -> Any:
 
 def _floor(allowance: float, statistic: Any, evidence: Evidence) -> Any:
     """Let the corrections lower the likelihood ratio by no more than the bounds can explain."""
-    return np.maximum(statistic, evidence.ratio - allowance)
+    return np.maximum(statistic, evidence.steady_ratio - allowance)
 
 
 def _confirmed_by_score(statistic: Any, evidence: Evidence) -> Any:
@@ -126,14 +127,16 @@ class Test(NamedTuple):
             value = self.statistic.value(null, free, restricted, correction)
             return value / self.excess, self.reasons
         jacobian, ratio = jacobian_at(null, restricted), likelihood_ratio(free, restricted)
-        parts, factor = self.statistic.split(restricted, restricted.score, jacobian), 1.0
+        parts = self.statistic.split(restricted, restricted.score, jacobian)
+        factor = at_estimate = 1.0
         if self.scaled:
             # A Hessian can flatten or turn far from the estimate, where the factor then fails.
             at_estimate = self.statistic.split(free, restricted.score, jacobian).factor
             factor = np.where(parts.factor > 0, parts.factor, at_estimate)
             parts = parts._replace(c_alpha=parts.plain_c_alpha)
         value = factor * self.statistic.of_parts(ratio, parts, free, correction)
-        evidence = Evidence(null, free, restricted, factor * ratio, factor * abs(parts.c_alpha))
+        peers = factor * ratio, factor * abs(parts.c_alpha), at_estimate * ratio
+        evidence = Evidence(null, free, restricted, *peers)
         acted = self.reasons
         for rule in self.rules:
             before, value = value, rule.apply(value, evidence)
@@ -174,7 +177,7 @@ class Rules:
         if reasons := self._reasons_for_ratio(jacobian, on_coefficients):
             test = test.as_ratio()._replace(reasons=(*test.reasons, reasons[0]))
         rules = []
-        if test.statistic.method == "lrc":
+        if self._asked.statistic.method == "lrc":
             band = _narrow_band if on_coefficients else partial(_floor, self._allowance)
             rules += [Rule(SINGULAR, _ratio_where_singular), Rule(BAND, band)]
         if more := self._vanishing(jacobian):

@@ -13,6 +13,7 @@ from ecpanel.report.page import Note
 from ecpanel.report.subject import MARK, Subject
 
 _OTHER_KEY = {"entity": "time", "time": "entity"}
+_MOST_EXPLAINED = 2  # variances at zero
 
 
 def _lone_variances(subject: Subject) -> dict[str, tuple[str, str]]:
@@ -37,6 +38,19 @@ def _singular(matrix: Matrix, rank: int) -> str:
     return f"The covariance matrix of the {unit(matrix.label, True)} is singular: {found}."
 
 
+def _at_zero(subject: Subject, name: str) -> str:
+    if name not in (variances := _lone_variances(subject)):
+        return f"{name} is estimated at exactly 0."
+    factor, term = variances[name]
+    levels = unit(factor, plural=True)
+    levels = levels if term == INTERCEPT else f"slopes of {term} in the {levels}"
+    chance = "chance and the errors' persistence" if subject.layout.linked else "chance alone"
+    return (
+        f"{name} is estimated at exactly 0: the {levels} differ no more than {chance} would make "
+        "them."
+    )
+
+
 def boundary_notes(subject: Subject, level: float) -> Iterator[Note]:
     """Say that the estimates on a bound are sound, unless the data reject that bound."""
     layout, variances = subject.layout, subject.fit.variance_components
@@ -52,11 +66,15 @@ def boundary_notes(subject: Subject, level: float) -> Iterator[Note]:
     zeros = [name for name in names if variances[name] == 0 and name not in rejected.names]
     effects = variances.drop(list(layout.error_variances))
     pooled = not (effects.any() or layout.linked or layout.error_variances[1:])
+    others = zeros[_MOST_EXPLAINED:]
     if zeros:
         yield Note(
-            f"{listing(zeros)} {'are' if zeros[1:] else 'is'} estimated at exactly 0. This is a "
-            "valid estimate, not a failure, and it does not prove that the variance is 0; an upper "
-            "limit says how large it may be." + " The fit is that of pooled least squares." * pooled
+            " ".join(_at_zero(subject, name) for name in zeros[:_MOST_EXPLAINED])
+            + f" So {'are' if others[1:] else 'is'} {listing(others)}." * bool(others)
+            + " This is a valid estimate, not a failure, and it does not prove that the variance "
+            "is 0; an upper limit says how large it may be."
+            + " The fit is that of pooled least squares."
+            * pooled
         )
 
 

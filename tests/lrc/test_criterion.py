@@ -203,7 +203,10 @@ def test_interval_is_found_when_the_estimate_itself_is_rejected():
     covariance = np.array([[1.0, 0.95], [0.95, 1.0]])
     fit = gaussian(np.array([0.0, -9.0]), covariance, {"b": (0, None)}).fit([1, 1])
     assert fit.params[0] > 8
-    assert fit.conf_int(parameters="a")["a"] == pytest.approx(stats.norm.interval(0.95))
+    paper = fit.conf_int(parameters="a", calibration="asymptotic")["a"]
+    assert paper == pytest.approx(stats.norm.interval(0.95))
+    given_b = stats.norm.interval(0.95, 0.95 * 9, np.sqrt(1 - 0.95**2))  # b is held at its bound
+    assert fit.conf_int(parameters="a")["a"] == pytest.approx(given_b)
     with pytest.warns(EcpanelWarning, match="empty.*method='lr', calibration='bootstrap'"):
         assert np.isnan(fit.conf_int(parameters="b")["b"]).all()
 

@@ -40,7 +40,7 @@ def test_three_standard_errors_from_zero_is_significant_in_every_report(produc):
     assert "log(pc) (LR)" in str(produc.summary(parameters="log(pc)"))
     assert "(LR) 0.069" in str(ecpanel.compare([produc], parameters="log(pc)"))
     assert produc.__maketables_coef_table__.p["log(pc)"] == pytest.approx(row.pvalue)
-    assert "LR tests" in produc.__maketables_stat__("Caveats")
+    assert "model rejected" in produc.__maketables_stat__("Caveats")
 
 
 def test_the_papers_statistic_is_still_there(produc):
@@ -67,11 +67,12 @@ def test_any_function_of_the_coefficients_gives_way_at_every_null_value(produc, 
         assert (result.method, result.pval) == ("lr", pytest.approx(0.05, abs=1e-6))
 
 
-def test_joint_and_simulated_tests_give_way_but_not_those_on_a_variance(produc):
+def test_joint_and_simulated_tests_give_way_but_not_that_on_the_bound(produc):
     joint = "log(pc) = 0, unemp = 0"
     assert produc.test(joint).stat == produc.test(joint, method="lr").stat
     assert produc.test("log(pc) = 0", calibration="bootstrap", draws=99, seed=0).pval < 0.05
-    assert produc.test("log(pc) + sigma2_resid = 0.1").method == "lrc"
+    assert produc.test("log(pc) + sigma2_resid = 0.1").method == "lr"
+    assert produc.test("sigma2_entity = 0.01").method == "lrc"
 
 
 def test_the_default_stays_near_the_ratio_at_any_null_value():

@@ -74,9 +74,8 @@ def test_chosen_rows_other_samples_and_empty_sets():
     assert list(cells(report))[1:4] == ["capital", "value + capital", "Dependent variable"]
     assert "different rows" in report.as_text()
     flat = GRUNFELD.assign(inv=GRUNFELD.inv - GRUNFELD.inv.groupby("year").transform("mean"))
-    with pytest.warns(EcpanelWarning, match="empty"):
-        report = ecpanel.compare([ErrorComponents.from_formula("inv ~ 1", flat).fit()])
-    assert cells(report)["sigma2_time"][0] == ["(LR) 0"] and "nan" not in report.as_text()
+    report = ecpanel.compare([ErrorComponents.from_formula("inv ~ 1", flat).fit()])
+    assert cells(report)["sigma2_time"] == [["0"], ["[empty]"]] and "nan" not in report.as_text()
 
 
 @pytest.mark.parametrize(

@@ -90,16 +90,15 @@ def test_notes_on_robust_fits():
     assert "rests on only 30 entities" in few
 
 
-def test_an_empty_set_is_noted_and_warns_at_the_callers_line():
+def test_an_empty_set_is_noted_in_a_summary_and_warns_at_the_callers_line_elsewhere():
     frame = panel(10, 12)
     frame["y"] -= frame.groupby("time").y.transform("mean")
-    with pytest.warns(EcpanelWarning, match="empty") as caught:
-        text = words(fit := fit_of(frame, "y ~ 1"))
-    assert "is empty for 'sigma2_time'" in text and "ask for a negative sigma2_time" in text
-    shown = text.split("sigma2_time (LR) ")[1].split()[4:6]
-    ratio = fit.conf_int(parameters="sigma2_time", method="lr")
-    assert list(map(float, shown)) == pytest.approx(ratio.iloc[0].tolist(), rel=1e-2)
+    text = words(fit := fit_of(frame, "y ~ 1"))
+    assert "ask for a negative sigma2_time" in text and "valid estimate" not in text
+    assert text.split("sigma2_time ")[1].split()[4:6] == ["empty", "empty"]
     assert "nan" not in text.lower()
+    with pytest.warns(EcpanelWarning, match="empty") as caught:
+        assert fit.conf_int().loc["sigma2_time"].isna().all()
     assert caught[0].filename == __file__
 
 

@@ -27,7 +27,6 @@ LARGEST_CORRELATION = 1 - 1e-10  # nearer to ±1, too few digits of 1 − |ρ| a
 MILD = 0.3  # the one to start from, beside an entity effect
 _FAINT, _STRONGEST = 0.05, 0.999
 OTHERS = (-0.97, -0.6, 0.9)  # further ones, for a small panel
-_CANCELS = 0.9999  # beyond this, the information on ρ is a difference of huge terms
 
 
 def per_period(correlation: float, gap: float) -> float:
@@ -68,10 +67,6 @@ class SerialLikelihood(Likelihood):
         """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
         with_slopes = isinstance(self.statistics, SlopeSeries)
         return (SlopeSampler if with_slopes else SeriesSampler).of(self.statistics)
-
-    def has_exact_information(self, point: Point) -> bool:
-        """Tell whether rounding has left the information on ρ most of its digits."""
-        return bool(abs(point.theta[-1]) ** self.spacing.typical < _CANCELS)
 
     @cached_property
     def starts(self) -> Floats:

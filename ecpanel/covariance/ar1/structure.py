@@ -49,6 +49,7 @@ from ecpanel.numerics.compiled import Floats
 
 RHO = "rho_ar"
 SCORE_TEST = SerialTest(RHO, "c_alpha", "Baltagi and Li (1995)")
+_CANCELS = 0.9999  # beyond this, the information on ρ is a difference of huge terms
 _LEAST_INFORMATION = 1e-4  # a standard error of 100. Without adjacent rows there is none at 0.
 _PERSISTENT = 0.98  # a correlation from which differences are worth a look
 # Over an entity's rows. Beside entity dummies, REML can rise all the way to a random walk, whose
@@ -94,6 +95,7 @@ class Persistent(ErrorStructure):
             scales=False,
             least_information=_LEAST_INFORMATION,
             restart=self.per_period(MILD),
+            exact_within=self.per_period(_CANCELS),
         )
         return (block,)
 

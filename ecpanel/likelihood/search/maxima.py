@@ -106,10 +106,6 @@ class Likelihood(ABC):
     def sampler(self) -> Sampler:
         """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
 
-    def has_exact_information(self, point: Point) -> bool:
-        """Tell whether rounding has left the expected information most of its digits."""
-        return True
-
     def errors(self, point: Point) -> tuple[float, float]:
         """Return the solver's error in an estimate, in standard errors, and that in its value."""
         return 0.0, 0.0

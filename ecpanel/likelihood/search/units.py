@@ -54,10 +54,6 @@ class UnitLikelihood(Likelihood):
         arrangement = replace(self.arrangement, cut=replace(self.arrangement.cut, rows=rows))
         return replace(self, statistics=arrangement.units(condense=True), arrangement=arrangement)
 
-    def has_exact_information(self, point: Point) -> bool:
-        """Tell whether the information is the likelihood's own, and not a floor."""
-        return not len(self.flat(point))
-
     def collapsed(self, point: Point) -> Integers:
         """Return the places of the levels' variances that are on their way to a singular V₀."""
         variances, domain = point.theta[self.regressors :], self.terms.domain
