@@ -2,19 +2,25 @@
 
     python validation/shipped_inference.py [--slopes] [PANEL ...]
 
-Each panel gets each model of shipped_models.py, under each cov_type. Needs Rscript with plm, and
+Each panel gets each model of shipped_models.py, under each distinct cov_type.
+ Needs Rscript with plm, and
 maketables. Exits with 1 on any of these faults:
 
 - A coefficient's default limit is over half a standard error from the likelihood ratio's.
 - A p-value and its interval disagree about zero, or `test` has another p-value.
 - A coefficient's interval leaves out its estimate, or does not fit its standard error and no note
   says so. Another row's standard error is over twice what its interval implies.
-- The summary, `compare` or maketables shows other numbers than `tidy`, or `compare` lacks a caveat.
+- A row that is not on a rejected bound has no interval.
+- The summary, `compare`, maketables, `conf_int`, `test_terms` or a marginal effect has other numbers
+  than `tidy`, or `compare` lacks a caveat.
+- The general kernel or the iterative solver, where it can fit the model too, gives other tests.
 - A null with a likelihood ratio above 100 gets a negative statistic.
 """
 
 import re
 import sys
+from contextlib import ExitStack
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,9 +29,12 @@ from shipped_models import COV_TYPES, describe, run
 
 import ecpanel
 from ecpanel import ErrorComponents
+from ecpanel.covariance.ar1.structure import AR1
+from ecpanel.covariance.independent import Independent
 
 Z = stats.norm.isf(0.025)
 DISTANCES = (-1000, -100, -30, -10, 10, 30, 100, 1000)  # in standard errors
+TOLERANCES = {"general kernel": 1e-3, "iterative solver": 0.02}  # of a limit, in standard errors
 MULTIPLES = (1e-6, 1e-3, 0.03, 0.3, 3, 30, 1e3)  # of a variance
 
 
@@ -55,17 +64,39 @@ def figures_after(label, report, lines=1):
     ]
 
 
+def printed_otherwise(name, row, fit, compared):
+    """Tell whether the summary or `compare` prints other figures than a row of `tidy`."""
+    limits = [limit for limit in (row.lower, row.upper) if np.isfinite(limit)]
+    tested = [max(row.pvalue, 1e-4)] * (not np.isnan(row.pvalue)) + limits
+    summary = figures_after(name, fit.summary)
+    shown = [summary[0], *summary[len(summary) - len(tested) :], *figures_after(name, compared, 2)]
+    wanted = [row.estimate, *tested, row.estimate, *limits]
+    if name in fit.params:
+        shown, wanted = [*shown, summary[1]], [*wanted, row.std_error]
+    pairs = zip(shown, wanted, strict=True)
+    return any(abs(number - value) > error for (number, error), value in pairs)
+
+
 def disagreements(fit, table):
-    """Yield the coefficients that some report shows otherwise than `tidy`."""
+    """Yield the rows that some report shows otherwise than `tidy`."""
+    coefficients, last = table.loc[fit.params.index], fit.params.index[-1]
     theirs = fit.__maketables_coef_table__[["b", "se", "ci95l", "ci95u", "p"]]
-    if not np.allclose(theirs, table, rtol=1e-6, atol=1e-12):
+    if not np.allclose(theirs, coefficients, rtol=1e-6, atol=1e-12):
         yield "maketables differs from tidy"
-    compared = ecpanel.compare([fit], parameters=table.index)
-    for name, row in table.iterrows():
-        wanted = [row.estimate, row.std_error, max(row.pvalue, 1e-4), row.lower, row.upper]
-        shown = figures_after(name, fit.summary) + figures_after(name, compared, 2)
-        pairs = zip(shown, [*wanted, row.estimate, row.lower, row.upper], strict=True)
-        if any(abs(number - value) > error for (number, error), value in pairs):
+    if not fit.conf_int(parameters=last).equals(table.loc[[last], ["lower", "upper"]]):
+        yield "conf_int differs from tidy"
+    terms = fit.test_terms().pval
+    terms = terms[terms.index.isin(table.index)]
+    if not np.allclose(terms, table.pvalue[terms.index], rtol=1e-3, atol=1e-9):
+        yield "test_terms differs from tidy"
+    for name in [term for term in terms.index if term.isidentifier() and "exp" not in term][:1]:
+        effect = fit.marginal_effects(name, pvalues=True).iloc[0]
+        if not np.allclose(effect, table.loc[name], rtol=1e-3, atol=1e-9):
+            yield f"the marginal effect of {name} differs from tidy"
+    shown = table.drop(index=list(fit._subject.hidden))
+    compared = ecpanel.compare([fit], parameters=shown.index)
+    for name, row in shown.iterrows():
+        if printed_otherwise(name, row, fit, compared):
             yield f"a report differs from tidy in {name}"
     whole, part = (" ".join(report.as_text().split()) for report in (fit.summary, compared))
     for caveat in ("reject the model", "rests on only", "With only", "random walk", "over periods"):
@@ -77,12 +108,18 @@ def inconsistencies(fit, table):
     """Yield the rows whose p-value, interval and standard error do not tell one story."""
     notes = " ".join(fit.summary.as_text().split())
     excused = "".join(re.findall(r"Go by the interval of (.*?)\. A standard", notes))
-    for name, row in table.dropna(subset="lower").iterrows():
+    rejected = fit._inference.rejected_bounds(0.95).names
+    yield from (
+        f"{x} has no interval" for x in table.index[table.lower.isna()] if x not in rejected
+    )
+    for name, row in table.iterrows():
         if not np.isnan(row.pvalue):
             if (row.pvalue > 0.05) != (row.lower <= 0 <= row.upper):
                 yield f"the p-value and the interval disagree about {name} = 0"
             if not np.isclose(fit.test({name: 0}).pval, row.pvalue, rtol=1e-3, atol=1e-9):
                 yield f"test and tidy have different p-values for {name}"
+        if np.isnan(row.lower):
+            continue
         arms = np.array([row.estimate - row.lower, row.upper - row.estimate]) / Z / row.std_error
         if name not in fit.params:
             if arms.max() < 0.5:
@@ -91,14 +128,44 @@ def inconsistencies(fit, table):
             yield f"the interval of {name} has arms of {arms.round(2)} times Wald's"
 
 
-def check_fit(fit, remote):
+def other_engines(arguments):
+    """Yield the same model on the general kernel and on the iterative solver, if they serve it."""
+    has_kernel = arguments["errors"] in ("independent", "ar1") and arguments["effects"] != "none"
+    if has_kernel and "variance_by" not in arguments:
+        with ExitStack() as stack:
+            for structure in (Independent, AR1):
+                stack.enter_context(mock.patch.object(structure, "likelihood", return_value=None))
+            general = ErrorComponents.from_formula(**arguments)
+        yield "general kernel", general
+    if (arguments["effects"], arguments["errors"]) == ("twoway", "independent"):
+        yield "iterative solver", ErrorComponents.from_formula(**arguments, solver="iterative")
+
+
+def engine_faults(fit, table, tests, engines):
+    """Yield the rows that another engine tests otherwise. Of the coefficients it tries the last."""
+    rows = table.index[len(fit.params) - 1 :]
+    errors = ((table.upper - table.lower) / (2 * Z)).replace(np.inf, 1.0)
+    for engine, model in engines:
+        other = model.fit(cov_type=fit.cov_type).tidy(parameters=rows, pvalues=True, tests=True)
+        for name, row in other.iterrows():
+            ours, ends = table.loc[name], ["lower", "upper"]
+            near = {"rtol": 0, "atol": TOLERANCES[engine] * np.nan_to_num(errors[name])}
+            same = np.allclose(row[ends].astype(float), ours[ends], equal_nan=True, **near)
+            same &= np.isclose(row.pvalue, ours.pvalue, 0, TOLERANCES[engine], equal_nan=True)
+            if not (same and row.test == tests[name]):
+                yield f"the {engine} has {row.tolist()} for {name}, not {ours.tolist()} {tests[name]}"
+
+
+def check_fit(fit, remote, engines):
     """Return a fit's faults and figures."""
-    table, names = fit.tidy(pvalues=True), fit.params.index
+    table, names = fit.tidy(pvalues=True, tests=True), fit.params.index
+    tests = table.pop("test")
     ratio = fit.conf_int(parameters=names, method="lr", calibration="scaled")
     apart = (table.loc[names, ratio.columns] - ratio).abs().max(axis=1) / fit.std_errors
     apart *= not fit._objective.incidental  # beside noisy variances the default is wider by design
     faults = [f"{name} is {apart[name]:.2f} from LR" for name in names[~(apart <= 0.5)]]
-    faults += [*inconsistencies(fit, table), *disagreements(fit, table.loc[names])]
+    faults += [*inconsistencies(fit, table), *disagreements(fit, table)]
+    faults += engine_faults(fit, table, tests, engines)
     if fit.model.errors != "ar1+noise" and table.lower.get("sigma2_resid", 1) <= 0:
         faults.append("sigma2_resid has no positive lower limit")
     nulls = remote_nulls(table) if remote else ()
@@ -107,6 +174,7 @@ def check_fit(fit, remote):
     text = fit.summary.as_text()
     marked, uneven = sum(f"{name} (LR)" in text for name in names), "Go by the interval" in text
     counts = {"rows": len(names), "by LR": marked, "noted": uneven, "remote": len(nulls)}
+    counts |= {"other engines": len(engines), "rejected": "reject the model" in text}
     return faults, {"from LR": apart.max(), **counts}
 
 
@@ -114,7 +182,13 @@ def check(arguments):
     """Remote nulls are slow with other errors or slopes, and are tried without them."""
     model = ErrorComponents.from_formula(**arguments)
     remote = arguments["errors"] == "independent" and not {"slopes", "variance_by"} & {*arguments}
-    return {kind: check_fit(model.fit(cov_type=kind), remote) for kind in COV_TYPES}
+    engines, found, seen = list(other_engines(arguments)), {}, []
+    for kind in COV_TYPES:
+        fit = model.fit(cov_type=kind)
+        if (groups := list(fit._subject.groups)) not in seen:  # or it is the robust fit again
+            seen.append(groups)
+            found[kind] = check_fit(fit, remote, engines)
+    return found
 
 
 def main():

@@ -1,5 +1,6 @@
 """The models that shipped_inference.py and shipped_advice.py fit to each real panel."""
 
+import os
 import tempfile
 import warnings
 from itertools import product
@@ -53,5 +54,5 @@ def run(check, names, slopes=False):
             given["slopes"] = {"entity": [case.formula.split("~")[1].split("+")[0].strip()]}
         for model in MODELS if case.time and not slopes else MODELS[:1]:  # the others need periods
             tasks.append((check, case.name, given | {"time": case.time} | model))
-    with workers(None) as pool:
+    with workers(int(os.environ.get("JOBS", 0)) or None) as pool:
         yield from pool.imap(_quietly, tasks)

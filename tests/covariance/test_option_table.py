@@ -129,14 +129,15 @@ def statistic(oracle, free, restricted, rows):
     nuisance = spread - spread @ rows.T @ np.linalg.solve(rows @ spread @ rows.T, rows @ spread)
     free_to_move = (restricted != 0) & ~rows.any(axis=0)
     assert (score**2 * np.diag(spread))[free_to_move].max() < 1e-6
-    return ratio - min(score @ nuisance @ score, 3.84)  # the cap of docs/method.md
+    return ratio - score @ nuisance @ score
 
 
 def limits(options):
     fit, oracle, theta = fitted(options)
     for place in (1, -1):
         name = fit.model.param_names[place]
-        found = fit.test({name: fit.conf_int(parameters=name).iloc[0, 0]})
+        paper = {"calibration": "asymptotic"}
+        found = fit.test({name: fit.conf_int(parameters=name, **paper).iloc[0, 0]}, **paper)
         value = statistic(oracle, theta, found.restricted, np.eye(len(theta))[[place]])
         assert value == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5)
 
