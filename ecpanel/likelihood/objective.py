@@ -179,9 +179,7 @@ class PanelObjective(Objective):
         return point._replace(variance=self.score_variance.trailing(point.expected))
 
     def has_exact_information(self, point: Point) -> bool:
-        limits = [block.exact_within for block in self.parameters.block_of.values()]
-        within = np.abs(point.theta[self.likelihood.regressors :]) < limits
-        return bool(within.all()) and not len(self.likelihood.flat(point))
+        return self.likelihood.has_exact_information(point)
 
     def small_sample(self, calibration: str, estimate: Point) -> Approximator:
         assert self.small_samples is not None

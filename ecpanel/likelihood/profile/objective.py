@@ -193,6 +193,9 @@ class Profile(Objective):
         expansion = self._likelihood.expansion(theta[self._kept :])
         return self._evaluate(theta, self._model(ExactExpansion(self._likelihood, expansion)))
 
+    def has_exact_information(self, point: Point) -> bool:
+        return self._likelihood.has_exact_information(point)
+
     def with_variance(self, point: Point) -> Point:
         """Fill in the block of I_n that the test uses: the coefficient's, or the variances'."""
         if self._score_variance is None:

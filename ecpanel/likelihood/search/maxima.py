@@ -106,6 +106,12 @@ class Likelihood(ABC):
     def sampler(self) -> Sampler:
         """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
 
+    def has_exact_information(self, point: Point) -> bool:
+        """Tell whether the variances' information is free of floors, and has most of its digits."""
+        limits = [block.exact_within for block in each_parameter(self.blocks).values()]
+        within = np.abs(point.theta[-len(limits) :]) < limits
+        return bool(within.all()) and not len(self.flat(point))
+
     def errors(self, point: Point) -> tuple[float, float]:
         """Return the solver's error in an estimate, in standard errors, and that in its value."""
         return 0.0, 0.0
@@ -117,8 +123,9 @@ class Likelihood(ABC):
     def flat(self, point: Point) -> Integers:
         """Return the places of the parameters whose information is at its floor."""
         floors = self.terms.domain[LEAST_INFORMATION]
-        at_floor = (floors > 0) & (np.diag(point.expected)[self.regressors :] <= floors)
-        return self.regressors + np.flatnonzero(at_floor)
+        first = len(point.theta) - len(floors)
+        at_floor = (floors > 0) & (np.diag(point.expected)[first:] <= floors)
+        return first + np.flatnonzero(at_floor)
 
     def expansion(self, variances: Floats) -> Expansion:
         """Expand at the ratios of these variances."""
