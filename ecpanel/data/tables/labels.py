@@ -13,10 +13,16 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, warn
 
 _SLOTS_PER_ROW = 4  # a table this much longer than the data is still cheaper than hashing
-_BLANK = re.compile(r"[\s\0\u200b\ufeff]*")  # with padding, zero-width spaces and byte-order marks
+# Controls, odd spaces, soft hyphens, zero-width and directional marks, and variation selectors
+_UNSEEN = re.compile(
+    r"[^\S ]|[\0-\x1f\x7f-\x9f\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f"
+    r"\ufe00-\ufe0f\ufeff]"
+)
+_BLANK = re.compile(rf"(?: |{_UNSEEN.pattern})*+")
+_MOST_PAIRS = 5  # of labels that a warning lists
 _TIME_UNITS = ("s", "ms", "us", "ns")
 
 
@@ -171,20 +177,48 @@ def doubts(labels: pd.Index) -> list[str]:
                 "distinct labels may have merged. Read the column as text or as Int64."
             ]
     elif labels.dtype.kind in "OU":
-        first: dict[str, str] = {}
-        for label in labels.tolist():
-            if isinstance(label, str):
-                twin = first.setdefault(
-                    unicodedata.normalize("NFKC", label).strip().casefold(), label
-                )
-                if twin != label:
-                    return [
-                        f"Some labels in {labels.name!r} differ only by surrounding spaces, "
-                        f"letter case or Unicode form, such as {twin!r} and {label!r}. They count "
-                        "as different; if they are the same, use "
-                        ".str.normalize('NFKC').str.strip().str.lower()."
-                    ]
+        return _twin_notes(_twins(labels.tolist()), labels.name)
     return []
+
+
+def _as_seen(label: str, unseen: str = " ") -> str:
+    """Reduce a label to what a reader sees of it, with this text for each unseen character."""
+    if not (label.isascii() and label.isprintable()):
+        label = unicodedata.normalize("NFKC", _UNSEEN.sub(unseen, label))
+    return " ".join(label.split()).casefold()
+
+
+def _twins(labels: Iterable[object]) -> dict[str, str]:
+    """Give for each label that reads like another that other, the plainer of the two."""
+    texts = [label for label in labels if isinstance(label, str)]
+    first: dict[str, str] = {}
+    twins = {}
+    for label in sorted(texts, key=lambda text: (not text.isprintable(), len(text))):
+        twin = first.setdefault(_as_seen(label), label)
+        if twin == label and not label.isprintable():  # it may stand for a space, or for nothing
+            twin = first.get(_as_seen(label, ""), label)
+        if twin != label:
+            twins[label] = twin
+    return twins
+
+
+def _twin_notes(twins: dict[str, str], name: Hashable) -> list[str]:
+    if not twins:
+        return []
+    label, twin = next(iter(twins.items()))
+    pair = f"{twin!r} and {label!r}"
+    if unicodedata.normalize("NFC", label) == unicodedata.normalize("NFC", twin):
+        pair = f"{twin!a} and {label!a}"
+    remedy = f".replace({twins!a})"
+    if len(twins) > _MOST_PAIRS:
+        odd = "".join(sorted(set(_UNSEEN.findall("".join([*twins, *twins.values()])))))
+        spaced = all(_as_seen(first) == _as_seen(second) for first, second in twins.items())
+        remedy = f".str.replace({f'[{odd}]'!a}, {' ' * spaced!r}, regex=True)" * bool(odd)
+        remedy += ".str.normalize('NFKC').str.split().str.join(' ').str.casefold()"
+    return [
+        f"Some labels in {name!r} differ only by spaces, unseen characters, letter case or Unicode "
+        f"form, such as {pair}. They count as different; if they are the same, use {remedy}."
+    ]
 
 
 def check_labels(columns: Iterable[pd.Index]) -> list[str]:
@@ -216,6 +250,11 @@ def match(new: Coded, known: pd.Index, name: Hashable) -> np.ndarray:
         )
     distinct = np.append(np.flatnonzero(~repeated), -1)
     positions = np.append(distinct[known[~repeated].get_indexer(labels)], -1).astype(np.int32)
+    if found == {"text"} and (unseen := set(labels[positions[:-1] < 0])):
+        twins = _twins([*known, *sorted(unseen)]).items()
+        pairs = (pair if pair[0] in unseen else pair[::-1] for pair in twins)
+        for note in _twin_notes({a: b for a, b in pairs if a in unseen and b not in unseen}, name):
+            warn(note)
     return positions[new.codes]
 
 
