@@ -8,15 +8,16 @@ import numpy as np
 
 from ecpanel.covariance.effects import effect_blocks
 from ecpanel.covariance.errors import RESIDUAL, ErrorStructure
-from ecpanel.covariance.general import general_likelihood
+from ecpanel.covariance.general import check_unit_sizes, general_likelihood
 from ecpanel.data import Layout
-from ecpanel.likelihood.domain import each_parameter
+from ecpanel.likelihood.checks.redundancy import unidentified_remark
+from ecpanel.likelihood.domain import each_parameter, with_flat
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.prepare import Footing, Prepared, prepare, without_effects
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.sums.rows import Fold
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, warn
 
 
 def check_names(layout: Layout, errors: ErrorStructure) -> None:
@@ -66,6 +67,8 @@ def _idle_footing(layout: Layout, fold: Fold) -> Footing:
 def _likelihood(
     layout: Layout, errors: ErrorStructure, fold: Fold
 ) -> tuple[Likelihood, Footing | Prepared]:
+    if layout.idle or not errors.has_kernel:
+        check_unit_sizes(layout, errors, (*effect_blocks(layout),), fold)
     if layout.idle:
         footing = _idle_footing(layout, fold)
     else:
@@ -73,7 +76,18 @@ def _likelihood(
         if (own := errors.likelihood(independent, fold)) is not None:
             return own, independent
         footing = independent.footing
-    return general_likelihood(layout, errors, (*effect_blocks(layout),), footing, fold), footing
+    effects = with_flat([*effect_blocks(layout)], footing.flat)
+    return general_likelihood(layout, errors, effects, footing, fold), footing
+
+
+def _naming_unidentified(parameters: Parameters) -> Parameters:
+    """Tell the author and the reader of any parameters that the data leave open."""
+    layout, names = parameters.layout, parameters.moved_by_flat()
+    if names and not layout.unidentified:  # else the model is one that a diagnostic has widened
+        remark = unidentified_remark([name for name in names if name in parameters.names])
+        warn(remark.warning)
+        layout = replace(layout, caveats=(*layout.caveats, remark.caveat))
+    return replace(parameters, layout=replace(layout, unidentified=names)) if names else parameters
 
 
 def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjective:
@@ -94,4 +108,4 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
             )
         likelihood = replace(likelihood, dynamic=True)
     parameters = Parameters(layout, found.basis, likelihood.blocks, found.turns, found.log_weight)
-    return PanelObjective(likelihood, parameters)
+    return PanelObjective(likelihood, _naming_unidentified(parameters))

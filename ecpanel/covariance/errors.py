@@ -131,6 +131,11 @@ class ErrorStructure(ABC):
         return None
 
     @property
+    def has_kernel(self) -> bool:
+        """Whether it has."""
+        return type(self).likelihood is not ErrorStructure.likelihood
+
+    @property
     def levels(self) -> Coded | None:
         """The rows' levels, if each has a variance of its own."""
         return None

@@ -13,11 +13,12 @@ from ecpanel.likelihood.sums.arrangement import Blocks
 from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.memory import check_memory
 from ecpanel.numerics.tolerances import EPSILON
 
 MAX_DENSE_LEVELS = 10_000  # the order of the largest matrix to invert; many blocks count as one
 _SQUARE_MATRICES = 10  # of that order, alive at once
-_NO_INFORMATION = 1e-10  # a share of the information on a variance
+NO_INFORMATION = 1e-10  # a share of the information on a variance
 _INVOLVED = 1e-4  # a smaller share of a relation among the variances is rounding error
 
 
@@ -54,8 +55,12 @@ def is_too_large(blocks: Blocks, parameters: int = 1) -> bool:
 
 def check_size(blocks: Blocks, parameters: int = 1) -> None:
     """Raise if they are, before their cross-products are allocated."""
+    cells = _SQUARE_MATRICES * _entries(blocks, parameters)
     if is_too_large(blocks, parameters):
-        raise TooLargeError(_SQUARE_MATRICES * 8 * _entries(blocks, parameters) / 1e9)
+        raise TooLargeError(8 * cells / 1e9)
+    if blocks.count:
+        remedy = "Merge levels, or leave out an effect that has many"
+        check_memory(cells, "The exact solver, with so many crossed levels,", remedy)
 
 
 def _plainly_identified(likelihood: Likelihood, nesting: Nesting) -> bool:
@@ -72,13 +77,13 @@ def _plainly_identified(likelihood: Likelihood, nesting: Nesting) -> bool:
 def first_relation(full: Floats, left: Floats) -> list[int] | None:
     """Return parameters that cannot be told apart, from their information under ML and REML."""
     for place in reversed(range(len(left))):
-        if not left[place, place] > _NO_INFORMATION * full[place, place]:
+        if not left[place, place] > NO_INFORMATION * full[place, place]:
             return [place]
     units = np.sqrt(np.diag(left))
     for leading in range(2, len(left) + 1):  # the first relation only, so it names no bystander
         correlations = (left / np.outer(units, units))[:leading, :leading]
         values, vectors = np.linalg.eigh(correlations, UPLO="U")
-        if 2 * values[0] < _NO_INFORMATION:
+        if 2 * values[0] < NO_INFORMATION:
             return np.flatnonzero(np.abs(vectors[:, 0]) > _INVOLVED).tolist()
     return None
 

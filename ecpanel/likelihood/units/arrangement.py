@@ -69,12 +69,21 @@ class Arrangement:
         by_row = self._plain * self.width * (_NUMBER + self.width) + _FILTERED_ROW * self.filtered
         return self.least_cost + _ENTRY * squares + 4 * self._plain * cubes + rows * by_row
 
-    @property
-    def numbers(self) -> float:
-        """Roughly how many are in memory at once."""
+    def _numbers(self, squares: float) -> float:
+        """Return roughly how many are in memory at once, given that sum of T²."""
         count = len(self.entries) + self.cut.errors.size
         by_column = self.width * (4 * len(self.cut.unit) + 3 * count * self.width)
-        return by_column + (8 + 5 * self._plain) * self._sizes[0]
+        return by_column + (8 + 5 * self._plain) * squares
+
+    @property
+    def fits_in_memory(self) -> bool:
+        """Whether they are few enough. The patterns are sought only if that decides it."""
+        squares = np.square(self.cut.lengths * (not self.filtered), dtype=float)
+        if self._numbers(squares.max()) >= MOST_NUMBERS:
+            return False
+        if self._numbers(squares.sum()) < MOST_NUMBERS:
+            return True
+        return self._numbers(self._sizes[0]) < MOST_NUMBERS
 
     def _spans(self) -> Iterator[tuple[int, int, int]]:
         """Yield each factor that has dummies, the place of its first, and its levels."""
@@ -122,16 +131,20 @@ def _candidates(rows: Rows, terms: dict[int, Floats], errors: Errors) -> Iterato
         yield Cut(rows, terms, errors, np.arange(len(rows.codes[0]))), errors.step is not None
 
 
-def arrange_units(
+def arrangements(
     rows: Rows, errors: Errors, entries: Integers, basis: Floats, turns: Sequence[Floats]
-) -> Arrangement | None:
-    """Return the best arrangement, or None if memory could hold none."""
+) -> list[Arrangement]:
+    """List the ways to lay the rows out. Their sizes do not depend on the `basis` or `turns`."""
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
     terms = {f: turns[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
-    options = [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, errors)]
+    return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, errors)]
+
+
+def best_arrangement(options: Sequence[Arrangement]) -> Arrangement | None:
+    """Return the best arrangement, or None if memory could hold none."""
     found, affordable = [], math.inf
     for option in sorted(options, key=lambda option: option.least_cost):
-        if option.least_cost < affordable and option.numbers < MOST_NUMBERS:
+        if option.least_cost < affordable and option.fits_in_memory:
             found.append(option)
             affordable = min(affordable, max(_WORTH * option.cost, _NO_OBJECT))
     found = [option for option in found if option.cost <= affordable]
