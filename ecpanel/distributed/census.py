@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecpanel.data.build import report_missing
 from ecpanel.data.formulas.design import Design, code_category, factor_values, name_regressors
-from ecpanel.data.formulas.doubts import term_notes
+from ecpanel.data.formulas.doubts import boolean_notes, term_notes
 from ecpanel.data.slopes import SlopeDesign
 from ecpanel.data.tables.columns import is_numeric, refuse_non_categories
 from ecpanel.data.tables.labels import Coded, check_labels, combine, factorize
@@ -150,6 +150,7 @@ def conclude(design: Design, slopes: SlopeDesign, census: Census) -> Findings:
         own = replace(own, levels={text: levels[text] for text in own.factors if text in levels})
         notes += term_notes(own, census.count)
         designs.append(name_regressors(own, census.example))
+    notes += [note for own in designs[1:] for note in boolean_notes(own)]
     return Findings(
         design=designs[0],
         slopes=slopes.with_designs(designs[1:]),

@@ -224,7 +224,6 @@ def test_means_in_new_rows(frame, build):
         ("lag(center(x))", r"center\(lag\(x\)\)", "center(lag(x))"),
         ("lag(C(g))", r"C\(lag\(g\)\)", "C(lag(g))"),
         ("lag(time_mean(x))", r"time_mean\(lag\(x\)\)", "time_mean(lag(x))"),
-        ("entity_mean(g)", "g == 'b'", "entity_mean(g == 'b')"),
         ("diff(g)", "g == 'b'", "diff(g == 'b')"),
         ("entity_mean(x, z)", "one argument", "entity_mean(x)"),
         ("lag(log(year - 1991))", "infinite or undefined", "lag(asinh(year - 1991))"),

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import itertools
+import re
 from typing import NamedTuple
 
 from formulaic.parser.algos.tokenize import tokenize
 
 from ecpanel.messages import EcpanelError
+
+# A group is read as labels in any case.
+_AS_LABELS = re.compile(r"(?<![\w.])(?:C|factor|as\.factor)\(\s*(\w+|`[^`]*`)\s*\)")
 
 
 class Bar(NamedTuple):
@@ -56,7 +60,7 @@ def _stray_bar() -> EcpanelError:
 
 def _groupings(group: str, text: str) -> tuple[tuple[str, ...], ...]:
     """Read what follows the bar: a/b stands for a and a:b."""
-    tokens = list(tokenize(group))
+    tokens = list(tokenize(_AS_LABELS.sub(r"\1", group)))
     names, joints = tokens[::2], tokens[1::2]
     if (
         len(names) == len(joints)

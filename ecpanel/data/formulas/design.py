@@ -61,6 +61,8 @@ class Design:
     """By factor, what transforms such as `center` have learnt."""
     levels: dict[str, pd.Index] = field(default_factory=dict)
     """By factor, the levels of a category."""
+    booleans: set[str] = field(default_factory=set)
+    """The factors that are True or False."""
     codings: Captured = field(default_factory=Captured)
     """By factor, the options of `C`, which may have been computed from the fit's rows."""
     encoder_state: dict[str, Any] = field(default_factory=dict)
@@ -131,9 +133,10 @@ def factor_values(
 
 def name_regressors(design: Design, example: Mapping[str, pd.Series]) -> Design:
     """Complete a design that has all its levels, from one row whose values do not matter."""
+    factors = _Factors(design, example, None, 1)
     with np.errstate(all="ignore"):
-        names = _terms(_Factors(design, example, None, 1), 0, False)[2]
-    return replace(design, names=tuple(names), term_of=names)
+        names = _terms(factors, 0, False)[2]
+    return replace(design, names=tuple(names), term_of=names, booleans=factors.design.booleans)
 
 
 class _Factors:
@@ -149,11 +152,18 @@ class _Factors:
             design,
             state=copy.deepcopy(design.state),
             levels=dict(design.levels),
+            booleans=set(design.booleans),
             codings=Captured(design.codings),
             encoder_state=copy.deepcopy(design.encoder_state),
         )
 
     def values(self, expression: Expression) -> Any:
+        values = self._values(expression)
+        if is_numeric(values) and values.dtype == bool:
+            self.design.booleans.add(expression.text)
+        return values
+
+    def _values(self, expression: Expression) -> Any:
         design, text = self.design, expression.text
         if expression.code is None:
             return plain_values(self.sheet.columns[expression.uses[0].name], self.keep)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
 from formulaic.transforms.contrasts import DiffContrasts, HelmertContrasts, PolyContrasts
 
@@ -21,9 +22,25 @@ def term_notes(design: Design, count: int) -> list[str]:
     """Word the warnings, about terms in `count` rows, that concern only the model's author."""
     notes = [message for text, message in design.doubts if text not in design.levels]
     for text, factor in design.factors.items():
-        if text in design.levels and (factor.code is None or _SHIFTED_COLUMN.fullmatch(text)):
+        unmarked = text in design.levels and text not in design.codings
+        if unmarked and (factor.code is None or _SHIFTED_COLUMN.fullmatch(text)):
             notes += category_doubts(design.levels[text], text, count, factor.code is not None)
     return notes + check_labels(design.levels.values())
+
+
+def boolean_notes(design: Design) -> Iterator[str]:
+    """Point out the random terms in which lme4 would have a column for False and one for True."""
+    terms = [{factor.text for factor in term.factors} for term in design.terms]
+    spanned = [*terms, set()] if design.has_own_constant else terms
+    for term, parts in zip(design.terms, terms, strict=True):
+        for text in sorted(parts & design.booleans - design.levels.keys()):
+            rest = parts - {text}
+            if not any(rest <= other <= rest | design.levels.keys() for other in spanned):
+                yield (
+                    f"In the random term {term.text}, {text} is a number, 0 or 1, so the rows "
+                    "where it is False get no column. In lme4 they get one: for that, write "
+                    f"C({text}). For the number, write I(1 * {text})."
+                )
 
 
 def term_remarks(design: Design, dependent: Expression) -> list[Remark]:

@@ -6,6 +6,7 @@ import ast
 import contextlib
 import copy
 import functools
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ from ecpanel.messages import EcpanelError
 _SMOOTH = {"I", "abs", "sqrt", "square", "power", "asinh", "arcsinh", "sin", "cos", "tanh"}
 _SMOOTH |= {"log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "expm1", *LEARNERS}
 _ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Pow | ast.USub
+_LOG_WITH_BASE = re.compile(r"\blog\([^()]*,")
 _OWN_SCOPE = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
 
@@ -45,6 +47,8 @@ def evaluate(
             if isinstance(error, AttributeError) and (stata := stata_error(expression.text)):
                 raise stata from error  # as when a column is called L
             remedy = "Write a power with **" if "^" in expression.text else "Check its columns"
+            if _LOG_WITH_BASE.search(expression.text):
+                remedy = "For another base, write log2(x), log10(x) or I(log(x) / log(b))"
             raise EcpanelError(
                 f"The term {expression.text!r} cannot be computed ({type(error).__name__}: "
                 f"{error}). {remedy}."

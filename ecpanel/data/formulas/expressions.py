@@ -12,7 +12,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def python_expression(text: str) -> Expression:
         quoted[placeholder] = found[2]
         return f" {placeholder} "
 
-    tree = ast.parse(_STRING_OR_BACKTICKS.sub(unquote, text).strip(), mode="eval")
+    tree = ast.parse(STRING_OR_BACKTICKS.sub(unquote, text).strip(), mode="eval")
     aliaser = _Aliaser(tree, quoted)
     code = ast.unparse(aliaser.visit(tree))
     return Expression(text, tuple(aliaser.uses), code)

@@ -19,14 +19,21 @@ from formulaic.utils.layered_mapping import LayeredMapping
 
 from ecpanel.data.formulas.bars import Bar, cut_bars
 from ecpanel.data.formulas.expressions import Expression, bare_column, python_expression
-from ecpanel.data.formulas.stata import stata_error
-from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.data.formulas.r_notation import notation_error, operator_doubts
+from ecpanel.messages import EcpanelError, check_choice, warn
 
 _EFFECT_TERMS = {"EntityEffects": "entity", "FixedEffects": "entity", "TimeEffects": "time"}
 _BACKTICKS = re.compile(r"`([^`]*)`")
 _HIDDEN = re.compile(r"(?<![^`])<((?:[0-9a-f]{2})+)>(?![^`])")
 _LONE_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 _ALL = "_all_columns_"  # stands for a lone dot, where the columns do not matter
+_NESTED = (
+    "Here a %in% b is b + b:a, so it adds {}. For R's meaning, write a:b. For this one, write b/a."
+)
+_KEPT_INTERCEPT = (
+    "A 0 or a - 1 inside parentheses does not remove the intercept, as it would in R. To remove "
+    "it, put 0 + first, outside any parentheses."
+)
 
 Doubt = tuple[str | None, str]
 """A warning, after the factor that makes it void by being a category."""
@@ -79,11 +86,14 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     """Parse the terms that one name in `slopes=` stands for."""
     with _reading(text):
         bars = cut_bars(text)[1]
-        terms = () if bars or not text.strip() else _right_side(f"~ {text}", (), text)[0]
+        terms, doubts = ((), ()) if bars or not text.strip() else _right_side(f"~ {text}", (), text)
     if not (terms := tuple(term for term in terms if term.factors)) or any(map(_effect, terms)):
         raise EcpanelError(
             f"slopes= cannot use {text!r}. Name a regressor, a column or a term such as 'log(x)'."
         )
+    for factor, message in doubts:
+        if factor is None:
+            warn(message)
     return terms
 
 
@@ -110,7 +120,7 @@ def _reading(formula: str) -> Iterator[None]:
         yield
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
-        raise stata_error(formula) or EcpanelError(
+        raise notation_error(formula) or EcpanelError(
             f"The formula {formula!r} cannot be read: {reason}. Put `backticks` around a name "
             "with spaces or symbols, and arithmetic or a chain of methods inside I(...)."
         ) from error
@@ -131,7 +141,7 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
         split = 0 if tilde is None else formula.index("~", tilde.source_start)
         if not formula[:split].strip():
             raise _malformed(formula)
-        dependent = _dependent(formula[:split])
+        dependent, on_the_left = _dependent(formula[:split])
         fixed, bars = cut_bars(formula[split:])
         groups = (name for bar in bars.values() for own in bar.groupings for name in own)
         taken = {*dependent.names, *groups}
@@ -149,13 +159,13 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
         dependent=dependent,
         terms=tuple(term for term in right if _effect(term) is None and term.text not in bars),
         effects="twoway" if len(effects) == 2 else next(iter(effects), None),
-        doubts=doubts,
+        doubts=on_the_left + doubts,
         random=tuple(random),
     )
 
 
 def _right_side(
-    text: str, others: Iterable[str], formula: str
+    text: str, others: Iterable[str], formula: str, in_bar: bool = False
 ) -> tuple[tuple[Term, ...], tuple[Doubt, ...]]:
     """Parse a ~ and the terms after it, among which `.` stands for `others`."""
     _check_powers(text)
@@ -164,13 +174,35 @@ def _right_side(
     parsed = getattr(Formula.from_spec(marked, context=context), "rhs", None)
     if not isinstance(parsed, SimpleFormula):
         raise _malformed(formula)
-    doubts = _doubts(DefaultFormulaParser().get_ast(_LONE_DOT.sub(_ALL, marked)))
-    return tuple(map(_term, parsed)), tuple(doubts)
+    tree = DefaultFormulaParser().get_ast(_LONE_DOT.sub(_ALL, marked))
+    terms, doubts = tuple(map(_term, parsed)), list(_doubts(tree))
+    code = (token.token for token in tokenize(text) if token.kind is token.Kind.PYTHON)
+    doubts += [(None, note) for each in code for note in operator_doubts(each)]
+    if "%in%" in text:
+        in_r = Formula.from_spec(marked.replace("%in%", ":"), context=context)
+        if added := [_term(term).text for term in parsed if term not in list(in_r.rhs)]:
+            doubts.append((None, _NESTED.format(" + ".join(added))))
+    if Term(()) in terms and not [True, *_intercept_signs(tree)][-1]:
+        if in_bar:  # lme4's terms have lme4's meaning
+            return tuple(term for term in terms if term.factors), tuple(doubts)
+        doubts.append((None, _KEPT_INTERCEPT))
+    return terms, tuple(doubts)
+
+
+def _intercept_signs(node: Any, added: bool = True) -> Iterator[bool]:
+    """Say in order whether each 1 is added or removed. In R the last decides, however deep."""
+    if not isinstance(node, ASTNode):
+        yield from [added] * (node.token == "1" and node.kind is node.Kind.VALUE)
+    elif node.operator.symbol not in ("**", "^"):
+        for argument in node.args:
+            removed = node.operator.symbol == "-" and argument is node.args[-1]
+            yield from _intercept_signs(argument, added != removed)
 
 
 def _random_terms(bar: Bar, others: Iterable[str], formula: str) -> Iterator[RandomTerms]:
     """Expand a term as lme4 does, for which (x || g) is (1 | g) + (0 + x | g)."""
-    terms, doubts = _right_side(f"~ {bar.left}", others, formula) if bar.left.strip() else ((), ())
+    left = bar.left.strip()
+    terms, doubts = _right_side(f"~ {left}", others, formula, in_bar=True) if left else ((), ())
     if not terms or any(map(_effect, terms)):
         raise EcpanelError(
             f"{bar.text} needs an intercept or regressors before the bar, as in (1 + x | g)."
@@ -186,13 +218,14 @@ def _concerns(doubt: Doubt, terms: Iterable[Term]) -> bool:
     return doubt[0] is None or any(f.text == doubt[0] for term in terms for f in term.factors)
 
 
-def _dependent(text: str) -> Expression:
+def _dependent(text: str) -> tuple[Expression, tuple[Doubt, ...]]:
     """Read the left side, where operators are arithmetic."""
     tokens = [token for token in tokenize(text) if token.kind is not token.Kind.CONTEXT]
     if len(tokens) == 1 and tokens[0].kind is tokens[0].Kind.NAME:
-        return bare_column(tokens[0].token)
+        return bare_column(tokens[0].token), ()
     expression = python_expression(tokens[0].token if len(tokens) == 1 else text)
-    return expression.part(expression.tree)  # spaced as formulaic spaces the regressors
+    doubts = tuple((None, note) for note in operator_doubts(expression.text.strip()))
+    return expression.part(expression.tree), doubts  # spaced as formulaic spaces the regressors
 
 
 def _hide_names(formula: str) -> str:

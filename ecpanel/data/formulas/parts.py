@@ -86,7 +86,7 @@ class Sheet:
     def blame_text(self, expression: Expression) -> None:
         """Seek the cause of a failure in all the rows, since a row of units may be dropped."""
         for name, column in self.own(expression).items():
-            if column.ndim == 1 and not expression.text.startswith("C("):
+            if column.ndim == 1 and not expression.text.startswith(("C(", "factor(")):
                 refuse_numeric_text(column, name)
 
     def spread(self, values: Any, rows: np.ndarray) -> Any:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ecpanel.data.formulas.category_means import CategoryMeans, has_several_columns
 from ecpanel.data.formulas.expressions import Expression
 from ecpanel.data.formulas.lags import Mean, Shift
 from ecpanel.data.formulas.parts import Part, Sheet, settle
@@ -23,6 +24,8 @@ from ecpanel.data.time.calendar import Calendar, make_calendar
 from ecpanel.data.time.cells import Cells, KeyLabels, code_jointly
 from ecpanel.messages import EcpanelError, warn
 
+Step = Part | Shift | Mean | CategoryMeans
+
 
 @dataclass
 class Preparation:
@@ -32,12 +35,12 @@ class Preparation:
     keys: Mapping[str, Key]
     regressors: list[Expression]
     dependent: Expression
-    steps: list[Part | Shift | Mean] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     """What new rows must go through for the regressors."""
     slopes: list[Expression] = field(default_factory=list)
-    slope_steps: list[Part | Shift | Mean] = field(default_factory=list)
+    slope_steps: list[Step] = field(default_factory=list)
     """What they must go through after that, if their effects are wanted."""
-    dependent_steps: list[Part | Shift | Mean] = field(default_factory=list)
+    dependent_steps: list[Step] = field(default_factory=list)
     calendar: Calendar | None = None
     remarks: list[Remark] = field(default_factory=list)
     """Those on the calendar, which have been warned of."""
@@ -53,16 +56,24 @@ class Preparation:
         rows = self.sheet.complete([]) if keep is None else keep
         needs = self.sheet.required(*self.regressors)
 
-        def mean(name: str, call: Expression, argument: Expression, options: ast.Call) -> Mean:
+        def mean(
+            name: str, call: Expression, argument: Expression, options: ast.Call
+        ) -> Mean | CategoryMeans:
             if len(options.args) > 1 or options.keywords:
                 raise EcpanelError(f"{name} takes one argument. Write {name}({argument.text}).")
             labels, coded = self._key(name.removesuffix("_mean"), call.text)
             own = list(dict.fromkeys(needs + self.sheet.required(argument)))
-            step = Mean(call.text, argument, labels, own, weights is not None)
-            step = replace(step, means=step.over(self.sheet, coded, rows, weights))
-            column = np.append(step.means, np.nan)[coded.codes]
-            self.sheet.columns[call.text] = pd.Series(column, self.sheet.index)
-            return step
+
+            def mean_of(text: str, column: Expression) -> Mean:
+                step = Mean(text, column, labels, own, weights is not None)
+                step = replace(step, means=step.over(self.sheet, coded, rows, weights))
+                by_row = np.append(step.means, np.nan)[coded.codes]
+                self.sheet.columns[text] = pd.Series(by_row, self.sheet.index)
+                return step
+
+            if has_several_columns(argument, self.sheet, rows):
+                return CategoryMeans.make(call.text, argument, self.sheet, rows, mean_of)
+            return mean_of(call.text, argument)
 
         self._rewrite(MEANS, mean, rows)
 

@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ecpanel.data.formulas.context import Captured, Lost
 from ecpanel.data.formulas.expressions import Expression, Use
-from ecpanel.data.formulas.stata import stata_error
+from ecpanel.data.formulas.r_notation import notation_error
 from ecpanel.data.formulas.width import EXPANSIONS, limited
 from ecpanel.data.tables.table import Table, is_dask
 from ecpanel.messages import EcpanelError, unknown
@@ -62,6 +62,7 @@ STANDARD_NAMES: dict[str, Any] = {
     "asinh": np.arcsinh,
     "exp10": functools.partial(np.power, 10.0),  # formulaic's raises x to the tenth power
     "C": Category,
+    "factor": Category,
 }
 
 
@@ -147,7 +148,7 @@ def _capture_function(
     if _is_code(value) and value is not STANDARD_NAMES.get(name):
         captured[name] = value
     elif name not in STANDARD_NAMES:
-        raise stata_error(expression.text) or unknown("function", name, _COMMON_FUNCTIONS)
+        raise notation_error(expression.text, name) or unknown("function", name, _COMMON_FUNCTIONS)
 
 
 def _is_code(value: Any) -> bool:
@@ -156,7 +157,8 @@ def _is_code(value: Any) -> bool:
 
 def _is_standard_value(name: str) -> bool:
     """Types and contrasts are arguments; `id` or `scale` as a value is a misspelt column."""
-    return isinstance(STANDARD_NAMES.get(name), type) and name not in ("type", "range", "C")
+    value = STANDARD_NAMES.get(name)
+    return isinstance(value, type) and value not in (type, range, Category)
 
 
 def _has_a_row_each(value: Any, table: Table) -> bool:
@@ -185,5 +187,7 @@ def _unknown_column(use: Use, expression: Expression, names: Iterable[str]) -> E
             f"that name. Call it on a column, as in {use.name}(x)."
         )
     prefixed = "." in use.name or f"{use.name}." in expression.text
-    stata = stata_error(expression.text) if prefixed else None
-    return stata or unknown("column", use.name, names)
+    foreign = prefixed or use.name in ("TRUE", "FALSE")
+    return (notation_error(expression.text) if foreign else None) or unknown(
+        "column", use.name, names
+    )
