@@ -261,17 +261,12 @@ def test_a_dask_frame_gives_the_same_fit_and_limits():
 @pytest.mark.parametrize(
     "terms, message",
     [
-        ("(1 + one | entity)", "'one'.*is constant"),
-        ("(1 + x + twice | entity)", "'twice'.*linear combination"),
-        ("(1 + treated | entity)", r"treated.*cannot be estimated|cannot be estimated.*treated"),
         ("(C(time) | entity)", "sigma2_resid cannot be estimated"),
         ("(poly(x, 10) | group)", "limit is 10"),
     ],
 )
 def test_slopes_that_cannot_be_identified_are_refused_by_name(terms, message):
-    frame = sloped_frame(11).assign(
-        one=1.0, twice=lambda f: 2 * f.x, treated=lambda f: f.entity % 2
-    )
+    frame = sloped_frame(11)
     with pytest.raises(EcpanelError, match=message):
         ErrorComponents.from_formula(f"y ~ x + {terms}", frame, entity="entity", time="time").fit()
 

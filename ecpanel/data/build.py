@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecpanel.data.between import code_between_levels
 from ecpanel.data.dynamic.history import History, take_lags
 from ecpanel.data.dynamic.option import check_dynamic, conditioned
 from ecpanel.data.formulas.design import Design, build_values
-from ecpanel.data.formulas.doubts import term_notes, term_remarks
+from ecpanel.data.formulas.doubts import boolean_notes, term_notes, term_remarks
 from ecpanel.data.formulas.outcome import outcome_terms
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.preparation import Preparation
@@ -153,8 +154,10 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     built = build_values(design, sheet.columns, keep, work.dependent, count, True)
     dense, design, sets = built
     slopes = _prepared_slopes(slopes, work, design, columns)
+    slopes, recoded = code_between_levels(slopes, sheet.columns, keep, coded)
     slope_values, slopes = slopes.build(sheet.columns, keep, count)
     remarks += [r for each in (design, *slopes.designs) for r in term_remarks(each, dependent)]
+    caveats = [remark.caveat for remark in work.remarks + remarks] + recoded
     panel = Panel(
         dense=dense,
         sets=sets,
@@ -172,7 +175,7 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         calendar=work.calendar,
         position=position,
         linked_by=specification.linked_by,
-        caveats=tuple(dict.fromkeys(remark.caveat for remark in work.remarks + remarks)),
+        caveats=tuple(dict.fromkeys(caveats)),
         slope_terms=slopes.terms,
         slopes=slope_values,
         slope_design=slopes,
@@ -185,6 +188,7 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         panel = conditioned(panel, history, sheet, written.terms)
     notes += [remark.warning for remark in remarks]
     notes += [note for each in (design, *slopes.designs) for note in term_notes(each, count)]
+    notes += [note for each in slopes.designs for note in boolean_notes(each)]
     for note in dict.fromkeys(notes):
         warn(note)
     return panel

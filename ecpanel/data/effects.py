@@ -9,12 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecpanel.data.formulas.design import Design
-from ecpanel.data.formulas.parsing import RandomTerms
+from ecpanel.data.formulas.parsing import RandomTerms, Term
 from ecpanel.data.formulas.variables import spelled_names
 from ecpanel.data.slopes import WITH_INTERCEPT, SlopeSet, given_twice
 from ecpanel.data.specification import Specification
 from ecpanel.data.tables.groupings import RESERVED, columns_of
-from ecpanel.data.tables.keys import ROLES, Key, find_keys, key_names, named_key, roles_in
+from ecpanel.data.tables.keys import (
+    ROLES,
+    Key,
+    effects_of,
+    find_keys,
+    key_names,
+    named_key,
+    roles_in,
+)
 from ecpanel.data.tables.table import Table
 from ecpanel.data.terms import INTERCEPT
 from ecpanel.messages import EcpanelError, unknown
@@ -41,18 +49,20 @@ def find_effects(
         kind = specification.choose_effects(table, named)
         return Effects(specification, kind, frozenset((*roles_in(kind), *specification.others)))
     specification, factors = _name_groups(table, given := specification, random)
-    intercepts, sets = {*roles_in(named or "none"), *given.others}, []
+    by_option = {*roles_in(named or "none"), *given.others}
+    intercepts, sets = set(by_option), []
     for number, (factor, own) in enumerate(zip(factors, random, strict=True), WITH_INTERCEPT + 1):
-        if own.intercept:
-            if factor in intercepts:
-                raise given_twice(factor, INTERCEPT)
+        if own.intercept and factor in by_option:
+            raise given_twice(factor, INTERCEPT)
+        first = own.intercept and factor not in intercepts
+        if first:
             intercepts.add(factor)
-        if own.terms:
-            design = Design(own.terms, (), doubts=own.doubts, has_own_constant=own.intercept)
-            sets.append(SlopeSet(factor, WITH_INTERCEPT if own.intercept else number, design))
+        # A second intercept is one more column of its own group, as in lme4.
+        if terms := (Term(()),) * (own.intercept and not first) + own.terms:
+            design = Design(terms, (), doubts=own.doubts, has_own_constant=first)
+            sets.append(SlopeSet(factor, WITH_INTERCEPT if first else number, design))
     roles = [role for role in ROLES if role in intercepts or role in factors]
-    kind = "twoway" if len(roles) == 2 else next(iter(roles), "none")
-    kind = specification.choose_effects(table, kind)
+    kind = specification.choose_effects(table, effects_of(roles))
     written = tuple(dict.fromkeys(factors))
     return Effects(specification, kind, frozenset(intercepts), tuple(sets), written)
 

@@ -48,6 +48,7 @@ class Layout:
     error_variances: tuple[str, ...] = ("sigma2_resid",)  # their names
     dynamic: Outline | None = None  # its "entity" levels are then the runs
     solver: str = "auto"  # as it was asked for
+    unidentified: tuple[str, ...] = ()  # variances and their like that many values fit alike
 
     @property
     def linked(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,15 @@ from ecpanel.data.slopes import SlopeDesign, values_or_nan
 from ecpanel.data.sources import Sources
 from ecpanel.data.tables.columns import missing_rows, read_weights
 from ecpanel.data.tables.indicators import Indicators, combine_columns, other_places, spread_out
-from ecpanel.data.tables.keys import ROLES, KeySource, is_name, match_parts, read_parts
+from ecpanel.data.tables.keys import (
+    ROLES,
+    KeySource,
+    effects_of,
+    is_name,
+    match_parts,
+    read_parts,
+    roles_in,
+)
 from ecpanel.data.tables.labels import Coded
 from ecpanel.data.tables.table import Table, as_frame, as_table
 from ecpanel.data.terms import Groups
@@ -121,6 +130,23 @@ class Panel:
     def dropped(self) -> int:
         """The number of rows that were given but are not in use."""
         return len(self.given_index) - len(self.index)
+
+    def regrouped(self, factor: str, groups: Groups) -> Panel:
+        """Keep these groups of a factor's terms. With none, the factor has no effect."""
+        design, values = self.slope_design, dict(self.slopes)
+        if factor in values:
+            terms = sum(self.slope_terms[factor], ())
+            places = [[terms.index(term) for term in group] for group in groups]
+            design = design.regrouped(factor, places)
+            values[factor] = values[factor][list(chain(*places))]
+        values = {name: values[name] for name in design.terms}
+        panel = replace(self, slope_terms=design.terms, slopes=values, slope_design=design)
+        if groups:
+            return panel
+        roles = [role for role in roles_in(self.effects) if role != factor]
+        sources = {k: v for k, v in self.key_sources.items() if k != factor or k in ROLES}
+        written = tuple(name for name in self.written if name != factor)
+        return replace(panel, effects=effects_of(roles), key_sources=sources, written=written)
 
     def new_table(self, data: Any) -> Table:
         """Read rows to predict, in any form that the model took."""

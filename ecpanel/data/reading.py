@@ -82,7 +82,8 @@ def _slope_design(
     seen = set()
     for own in sets:
         for term in own.design.terms if own.only is None else ():
-            if (key := (own.factor, frozenset(each.text for each in term.factors))) in seen:
+            key = own.factor, own.group, frozenset(each.text for each in term.factors)
+            if key in seen:
                 raise given_twice(own.factor, term.text)
             seen.add(key)
             if term.text == dependent.text and term.factors[0].names == dependent.names:

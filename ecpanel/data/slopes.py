@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from ecpanel.data.formulas.design import Design, build_values
 from ecpanel.data.formulas.expressions import Expression
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.storage import Storage
-from ecpanel.data.terms import INTERCEPT, Groups
+from ecpanel.data.terms import INTERCEPT, PLAIN, Groups
 from ecpanel.messages import EcpanelError, unknown
 
 WITH_INTERCEPT = 0  # the number of the group that holds a factor's intercept
@@ -64,6 +65,8 @@ class SlopeDesign:
     intercepts: frozenset[str] = frozenset()  # the factors that have one
     steps: Sequence[Any] = ()  # for new rows, after those of the regressors
     storage: dict[str, Storage] = field(default_factory=dict)
+    # For a factor that does not keep its terms as they were written, the places of each group's
+    chosen: dict[str, list[list[int]]] = field(default_factory=dict)
 
     @property
     def designs(self) -> list[Design]:
@@ -81,20 +84,40 @@ class SlopeDesign:
         return replace(self, sets=tuple(replace(own, design=design) for own, design in pairs))
 
     @cached_property
-    def terms(self) -> dict[str, Groups]:
-        """By factor with slopes, its groups of correlated terms. The designs must have names."""
+    def _written(self) -> dict[str, Groups]:
+        """By factor, the groups of terms as they were written."""
         found: dict[str, dict[int, tuple[str, ...]]] = {}
         for own in self.sets:
             first = {WITH_INTERCEPT: (INTERCEPT,)} if own.factor in self.intercepts else {}
             groups = found.setdefault(own.factor, dict(first))
             groups[own.group] = groups.get(own.group, ()) + own.names
-            if INTERCEPT in own.names and not first:
+            if INTERCEPT in own.names and INTERCEPT in own.design.factors:
                 raise EcpanelError(f"A slope cannot be named {INTERCEPT!r}. Rename that column.")
-        for factor, groups in found.items():
-            for term, count in Counter(sum(groups.values(), ())).items():
+            for term, count in Counter(groups[own.group]).items():
                 if count > 1:
-                    raise given_twice(factor, term)
+                    raise given_twice(own.factor, term)
         return {factor: tuple(groups.values()) for factor, groups in found.items()}
+
+    def _places(self, factor: str) -> list[list[int]]:
+        """List by group where the terms in use stand among the written ones."""
+        numbers = itertools.count()
+        written = [[next(numbers) for _ in group] for group in self._written[factor]]
+        return self.chosen.get(factor, written)
+
+    @cached_property
+    def terms(self) -> dict[str, Groups]:
+        """By factor with slopes, its groups of correlated terms. The designs must have names."""
+        found = {}
+        for factor, written in self._written.items():
+            names = sum(written, ())
+            found[factor] = _numbered([names[p] for p in group] for group in self._places(factor))
+        return {factor: groups for factor, groups in found.items() if groups not in ((), PLAIN)}
+
+    def regrouped(self, factor: str, groups: list[list[int]]) -> SlopeDesign:
+        """Keep these groups of a factor's terms, which are given by their places in `terms`."""
+        places = list(itertools.chain(*self._places(factor)))
+        chosen = [[places[place] for place in group] for group in groups]
+        return replace(self, chosen=self.chosen | {factor: chosen})
 
     def build(
         self, columns: Mapping[str, pd.Series], keep: np.ndarray | None, count: int
@@ -114,10 +137,23 @@ class SlopeDesign:
 
     def _stack(self, blocks: Sequence[np.ndarray], count: int) -> dict[str, np.ndarray]:
         ones = np.broadcast_to(1.0, (1, count))
-        rows = {factor: [ones] * (factor in self.intercepts) for factor in self.terms}
+        rows = {factor: [ones] * (factor in self.intercepts) for factor in self._written}
         for own, block in zip(self.sets, blocks, strict=True):
             rows[own.factor].append(block)
-        return {factor: np.ascontiguousarray(np.vstack(own)) for factor, own in rows.items()}
+        values = {factor: np.ascontiguousarray(np.vstack(rows[factor])) for factor in self.terms}
+        for factor in values.keys() & self.chosen.keys():
+            values[factor] = values[factor][list(itertools.chain(*self.chosen[factor]))]
+        return values
+
+
+def _numbered(groups: Iterable[list[str]]) -> Groups:
+    """Call a term that several groups have x, then x (2), and so on."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for group in groups:
+        seen.update(group)
+        numbered.append(tuple(f"{t} ({seen[t]})" if seen[t] > 1 else t for t in group))
+    return tuple(numbered)
 
 
 def values_or_nan(design: Design, sheet: Sheet) -> np.ndarray:

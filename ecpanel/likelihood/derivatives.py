@@ -16,10 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.domain import LEAST_INFORMATION, SCALES
+from ecpanel.likelihood.domain import FLAT_FROM, IN_CONE, LEAST_INFORMATION, SCALES
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel, shared
 from ecpanel.numerics.matrices import leading
+
+_FLAT_SHARE = 1e-7  # of the information that a variance can have
 
 
 class Derivatives(NamedTuple):
@@ -110,6 +112,8 @@ def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivati
         floor = terms.domain[LEAST_INFORMATION, v - regressors]
         if floor > 0.0:
             expected[v, v] = max(expected[v, v], floor)
+    if len(terms.domain) > FLAT_FROM:
+        _curve_flat_directions(observed, expected, expansion.ratios, terms, regressors)
     value = -0.5 * (dof * math.log(resid) + logdet.value + squares)
     if own == len(theta):
         return Derivatives(
@@ -117,6 +121,26 @@ def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivati
         )
     _to_variances(score, observed, expected, expansion.ratios, terms, resid)
     return Derivatives(value, score, observed, expected)
+
+
+@internal
+def _curve_flat_directions(
+    observed: Floats, expected: Floats, ratios: Floats, terms: Terms, regressors: int
+) -> None:
+    """Give a little information to the effects' directions that have none, so it can be inverted.
+
+    The value and the score stay exact. So does the variance of whatever the data identify.
+    """
+    for direction in terms.domain[FLAT_FROM:]:
+        size = 1.0
+        for a in range(len(ratios)):
+            if direction[a] != 0.0 or terms.domain[IN_CONE, a] > 0.0:  # these set how far it can go
+                size = max(size, abs(ratios[a]))
+        for a in range(len(ratios)):
+            for b in range(len(ratios)):
+                added = _FLAT_SHARE * terms.dof * direction[a] * direction[b] / size**2
+                observed[regressors + a, regressors + b] += added
+                expected[regressors + a, regressors + b] += added
 
 
 @internal

@@ -18,6 +18,7 @@ _OUTSIDE = 1e-9  # of a matrix's trace: a lower eigenvalue is negative by more t
 # The rows of a domain table, which has a column for each parameter. It is one array because each
 # further one that Python hands to a kernel slows a small fit.
 LEAST, MOST, LOW_POLE, HIGH_POLE, SCALES, NULL, LEAST_INFORMATION, RESTART, IN_CONE = range(9)
+FLAT_FROM = 9  # any further rows are directions along which the likelihood does not change
 
 
 class ParameterBlock(NamedTuple):
@@ -44,6 +45,23 @@ class ParameterBlock(NamedTuple):
     restart: float = math.nan
     factor: int | None = None  # an effect's rank
     terms: range = range(1)  # among that factor's
+    # For each of the model's directions that the data do not identify, its entries in this block
+    flat: tuple[tuple[float, ...], ...] = ()
+
+
+def with_flat(effects: Sequence[ParameterBlock], directions: Floats) -> tuple[ParameterBlock, ...]:
+    """Give each of the effects' blocks its part of the unidentified `directions`, in rows."""
+    parts = np.split(directions, np.cumsum([len(block.names) for block in effects]), axis=1)
+    return tuple(
+        block._replace(flat=tuple(map(tuple, part.tolist())))
+        for block, part in zip(effects, parts, strict=False)
+    )
+
+
+def flat_directions(blocks: Sequence[ParameterBlock]) -> Floats:
+    """Return those directions as rows, over the parameters of all the blocks."""
+    count = max(len(block.flat) for block in blocks)
+    return np.hstack([block.flat or np.zeros((count, len(block.names))) for block in blocks])
 
 
 def domain_table(blocks: Sequence[ParameterBlock]) -> Floats:
@@ -54,7 +72,7 @@ def domain_table(blocks: Sequence[ParameterBlock]) -> Floats:
         reach = max(block.lower, low + block.margin), min(block.upper, high - block.margin)
         flat, in_cone = (block.least_information, block.restart), len(block.terms) > 1
         columns.append((*reach, low, high, block.scales, block.null, *flat, in_cone))
-    return np.array(columns, float).T.copy()
+    return np.vstack([np.array(columns, float).T, flat_directions(blocks)]).copy()
 
 
 def each_parameter(blocks: Sequence[ParameterBlock]) -> dict[str, ParameterBlock]:

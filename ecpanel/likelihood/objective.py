@@ -143,6 +143,8 @@ class PanelObjective(Objective):
             return None
         if likelihood.dynamic or len(likelihood.loose()):  # their maxima come and go
             return None
+        if self.parameters.layout.unidentified:  # the polynomial needs one maximum to expand at
+            return None
         cubic = likelihood.regressors >= short_cuts.CUBIC_FROM and self.cones is None
         cubic &= likelihood.in_ratios
         blocks = list(self.parameters.block_of.values())

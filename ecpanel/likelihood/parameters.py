@@ -12,10 +12,18 @@ from scipy.linalg import solve_triangular
 
 from ecpanel.data.layout import Layout
 from ecpanel.data.terms import pair_names
-from ecpanel.likelihood.domain import ParameterBlock, each_parameter, effect_entries
+from ecpanel.likelihood.domain import (
+    ParameterBlock,
+    each_parameter,
+    effect_entries,
+    flat_directions,
+)
 from ecpanel.lrc.objective import Coordinates, Matrix
+from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.cones import congruence, places_of
+from ecpanel.numerics.cones import congruence, entries_of, places_of
+
+_MOVED = 1e-7  # a smaller share of a flat direction is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +78,41 @@ class Parameters:
         """The names of the correlations in those matrices, in the user's order."""
         matrices = sorted(self.matrices, key=lambda matrix: matrix.places[0, 0])
         return [name for matrix in matrices for name in matrix.correlations]
+
+    @cached_property
+    def flat(self) -> Floats:
+        """As rows, the directions of the likelihood's θ that the data do not identify."""
+        return np.pad(flat_directions(self.blocks), ((0, 0), (self.coefficients.stop, 0)))
+
+    @property
+    def rank(self) -> int:
+        """The number of parameters, less that of those directions."""
+        return len(self.names) - len(self.flat)
+
+    def moved_by_flat(self) -> tuple[str, ...]:
+        """Name the variances, covariances and correlations that change in those directions."""
+        if not len(self.flat):
+            return ()
+        changes = np.abs(self.coordinates.matrix @ self.flat.T)
+        sizes = [np.linalg.norm(np.linalg.inv(turn), axis=0) for turn in self.turns]
+        for name, (factor, i, j) in zip(self.block_of, self.entries, strict=False):
+            changes[self.names.index(name)] *= sizes[factor][i] * sizes[factor][j]  # without units
+        moved = (changes > _MOVED * changes.max(axis=0)).any(axis=1)
+        names = [self.names[place] for place in np.flatnonzero(moved)]
+        for matrix in self.matrices:
+            pairs = entries_of(len(matrix.turn))[len(matrix.turn) :]
+            for name, pair in zip(matrix.correlations, pairs, strict=True):
+                names += [name] * bool(moved[matrix.places[np.ix_(pair, pair)]].any())
+        return tuple(names)
+
+    def check_identifies(self, jacobian: Floats) -> None:
+        """Raise unless the data identify the functions of θ that have this Jacobian."""
+        lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
+        if (np.abs(jacobian @ self.flat.T) > _MOVED * lengths).any():
+            raise EcpanelError(
+                f"The data do not identify {listing(self.layout.unidentified)}: many values fit "
+                "equally well. Leave them out of the test or the interval."
+            )
 
     @cached_property
     def block_of(self) -> dict[str, ParameterBlock]:

@@ -19,9 +19,10 @@ from ecpanel.likelihood.checks.identification import (
     is_too_large,
 )
 from ecpanel.likelihood.checks.rank import check_rank, whitener
-from ecpanel.likelihood.checks.terms import check_terms_identified, residual_variance, turn_of
+from ecpanel.likelihood.checks.redundancy import find_flat_directions
+from ecpanel.likelihood.checks.terms import residual_variance, turn_of
 from ecpanel.likelihood.dispatch import Statistics
-from ecpanel.likelihood.domain import ParameterBlock, effect_entries
+from ecpanel.likelihood.domain import ParameterBlock, effect_entries, flat_directions, with_flat
 from ecpanel.likelihood.expansion import Expansion
 from ecpanel.likelihood.iterative.preparation import (
     ITERATIVE_FROM,
@@ -60,6 +61,7 @@ class Footing(NamedTuple):
     turns: tuple[Floats, ...]
     log_weight: float
     maxima: list[Floats]
+    flat: Floats = np.empty((0, 0))  # the directions of the effects that the data do not identify
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ class Prepared:
     def footing(self) -> Footing:
         """What a model with other errors takes over."""
         maxima = [peak.theta[len(self.basis) - 1 :] for peak in self.likelihood.find_maxima()]
-        return Footing(self.basis, self.turns, self.log_weight, maxima)
+        flat = flat_directions(self.likelihood.blocks)
+        return Footing(self.basis, self.turns, self.log_weight, maxima, flat)
 
 
 def _reduce(
@@ -233,6 +236,7 @@ def _with_intercepts(
 
 
 def _reduce_terms(
+    layout: Layout,
     fold: Fold,
     first: FirstPass,
     placement: Placement,
@@ -246,11 +250,14 @@ def _reduce_terms(
     major = np.sum(entries[:, 0] == 0)
     by_level = order * _LEVEL_WORK + major * np.square(order * (sums.lengths + len(basis)))
     cost = float(by_level.sum()) + blocks.cost(len(basis)) * len(entries)
-    return SlopeLikelihood(
+    likelihood = SlopeLikelihood(
         sums.statistics(placement.dummies(entries, len(basis))), len(basis) - 1,
         np.zeros(len(entries) + 1), first.nobs, cost, blocks.size + len(basis), parameters,
         levels=first.nesting.levels, weight=first.weight,
     )  # fmt: skip
+    *effects, resid = parameters
+    flat = find_flat_directions(layout, likelihood, turns)
+    return replace(likelihood, blocks=(*with_flat(effects, flat), resid))
 
 
 def _with_slopes(
@@ -262,9 +269,8 @@ def _with_slopes(
     levels, orders = first.nesting.levels, [len(turn) for turn in turns]
     placement = Placement.of(arrange(first.nesting, len(basis)), levels, orders)
     check_size(placement.by_term, int(np.sum(entries[:, 0] == 0)))
-    likelihood = _reduce_terms(fold, first, placement, basis, turns, parameters)
+    likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
     resid = residual_variance(layout, likelihood)
-    check_terms_identified(layout, likelihood)
     # The pooled residuals have a mean square of one, and the terms share what the errors leave.
     each = max(1 - resid, resid / 10) * first.nobs / first.weight / sum(orders)
     moments = np.append((entries[:, 1] == entries[:, 2]) * each, resid)
@@ -277,6 +283,6 @@ def _with_slopes(
         change = _orthonormal_under(rough.state, first.nobs)
         axes, variances = likelihood.principal_axes(rough.theta[likelihood.regressors :])
         basis, turns = basis @ change, tuple(map(np.matmul, turns, axes))
-        likelihood = _reduce_terms(fold, first, placement, basis, turns, parameters)
+        likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
         likelihood = replace(likelihood, moments=variances * change[-1, -1] ** 2)
     return Prepared(likelihood, basis, first.log_weight, placement.by_term, turns, placement)

@@ -20,6 +20,7 @@ KEYS = {"entity": "id", "time": "year"}
 def values_of(frame, term):
     dummies = {f"g[{t}{level}]": frame.g == level for level in "abc" for t in ("", "T.")}
     made = {ONE: np.ones(len(frame)), "log(x)": np.log(frame.x), "I(x ** 2)": frame.x**2}
+    made["Intercept (2)"] = made[ONE]
     made |= {"x:z": frame.x * frame.z, "center(x)": frame.x - frame.x.mean()}
     made["I((x > 1.5) | (z > 1.5))"] = (frame.x > 1.5) | (frame.z > 1.5)
     return np.asarray({**frame, **dummies, **made}[term], float)
@@ -49,7 +50,8 @@ def assert_slopes(panel, frame, wanted):
         ("(0 + x | id) + (z | id)", ((ONE, "z"), ("x",))),
         ("(log(x) + I(x**2) + center(x) | id)", ((ONE, "log(x)", "I(x ** 2)", "center(x)"),)),
         ("((x + z)**2 | id)", ((ONE, "x", "z", "x:z"),)),
-        ("(0 + I((x > 1.5) | (z > 1.5)) | id)", (("I((x > 1.5) | (z > 1.5))",),)),
+        ("(I((x > 1.5) | (z > 1.5)) | id)", ((ONE, "I((x > 1.5) | (z > 1.5))"),)),
+        ("(1 | id) + (x | id)", ((ONE,), ("Intercept (2)", "x"))),
         ("(g | id)", ((ONE, "g[T.b]", "g[T.c]"),)),
         ("(0 + g | id)", (("g[a]", "g[b]", "g[c]"),)),
         ("(g || id)", ((ONE,), ("g[a]", "g[b]", "g[c]"))),
@@ -165,11 +167,9 @@ def test_slopes_as_values(frame):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("(1 | id) + (x | id)", {}, "'id' has the term 'Intercept' twice"),
         ("(1 | id) + EntityEffects", KEYS, "'entity' has the term 'Intercept' twice"),
         ("(1 | g)", {"other_effects": "g"}, "'Intercept' twice"),
         ("(0 + x | g)", {"other_effects": {"g": "id"}}, "another name"),
-        ("(x:z | id) + (0 + z:x | id)", {}, "'z:x' twice"),
         ("(x | id)", {"slopes": {"id": "x"}}, "'x' twice"),
         ("(1 | id)", KEYS | {"effects": "twoway"}, "mean effects='entity'"),
         ("(1 | g)", KEYS | {"effects": "entity"}, "neither"),

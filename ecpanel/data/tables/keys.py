@@ -56,6 +56,11 @@ def roles_in(effects: str) -> tuple[str, ...]:
     return tuple(role for role in ROLES if effects in ("twoway", role))
 
 
+def effects_of(roles: Sequence[str]) -> str:
+    """Return that word for a list of keys."""
+    return "twoway" if len(roles) == 2 else next(iter(roles), "none")
+
+
 def default_effects(table: Table, entity: Any, time: Any, has_others: bool) -> str:
     """Return "twoway", unless other effects stand beside the only key that there is."""
     if has_others and table.index.nlevels != 2 and (entity is None) != (time is None):

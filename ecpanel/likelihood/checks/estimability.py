@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ecpanel.data.layout import FACTORS, Layout, unit
+from ecpanel.data.terms import INTERCEPT
 from ecpanel.likelihood.checks.identification import (
     MAX_DENSE_LEVELS,
     NoResidualError,
@@ -15,6 +16,7 @@ from ecpanel.likelihood.checks.identification import (
     UnidentifiedError,
 )
 from ecpanel.likelihood.checks.rank import CollinearError, Dependence
+from ecpanel.likelihood.checks.redundancy import without_terms
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats
 
@@ -78,31 +80,32 @@ def _too_large(layout: Layout, gigabytes: float) -> str:
         counts = ", ".join(f"{name} ({layout.levels[name]:,} levels)" for name in (second, *rest))
         cause = f"Beside {first}, too many levels are crossed with one another: {counts}"
         remedy = f"do without {second}. {_alternative(layout, second)[:-1]}"
-    cause += ", and each term of a level counts as one" * bool(layout.slopes)
+    fewer = ", and fewer with random slopes" * bool(layout.slopes)
     return (
-        f"{cause}; the limit is {MAX_DENSE_LEVELS:,} that nesting does not separate. The fit would "
-        f"need about {gigabytes:,.0f} GB of memory. Merge levels, or {remedy}. solver='auto' takes "
-        "far more levels, but only for ML or REML with random intercepts, independent errors of "
-        "one variance, no dynamic=True, and rows in memory."
+        f"{cause}; the limit is {MAX_DENSE_LEVELS:,} that nesting does not separate{fewer}. The "
+        f"fit would need about {gigabytes:,.0f} GB of memory. Merge levels, or {remedy}. "
+        "solver='auto' takes far more levels, but only for ML or REML with random intercepts, "
+        "independent errors of one variance, no dynamic=True, and rows in memory."
     )
 
 
-def _unidentified(layout: Layout, ranks: list[int]) -> str:
+def _unidentified(layout: Layout, ranks: list[int]) -> EcpanelError:
     involved = [layout.ranked[rank] for rank in ranks]
     factor = next((name for name in layout.others[::-1] if name in involved), involved[-1])
-    start, alternative = f"sigma2_{factor} cannot be estimated", _alternative(layout, factor)
-    if len(involved) == 1:
-        return (
-            f"{start}: the regressors fit the mean of every {unit(factor)}, as its dummies do. "
-            f"{alternative} To keep sigma2_{factor}, drop those regressors instead."
-        )
     twins = " and ".join(
         f"sigma2_{name}" for name in layout.factors if name in set(involved) - {factor}
     )
-    return (
-        f"{start}, for it cannot be told apart from {twins}: given the regressors, these factors "
-        f"group the rows in the same way. {alternative}"
-    )
+    cause = f"the regressors fit the mean of every {unit(factor)}, as its dummies do"
+    if twins:
+        cause = (
+            f"it cannot be told apart from {twins}: given the regressors, these factors group the "
+            "rows in the same way"
+        )
+    remedy = _alternative(layout, factor)
+    remedy += f" To keep sigma2_{factor}, drop those regressors instead." * (not twins)
+    if len(involved) > 2:  # without one of three, the model would be a narrower one
+        return EcpanelError(f"sigma2_{factor} cannot be estimated: {cause}. {remedy}")
+    return without_terms(layout, factor, (INTERCEPT,), cause, remedy)
 
 
 def check_rows(layout: Layout) -> None:
@@ -195,7 +198,7 @@ def explained(layout: Layout) -> Iterator[None]:
     except NoResidualError as error:
         message = _no_residual(layout, error.dof)
     except UnidentifiedError as error:
-        message = _unidentified(layout, error.factors)
+        raise _unidentified(layout, error.factors) from None
     except TooLargeError as error:
         message = _too_large(layout, error.gigabytes)
     raise EcpanelError(message) from None

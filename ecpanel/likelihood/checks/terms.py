@@ -1,4 +1,4 @@
-"""Whether the data can identify a model's random slopes."""
+"""Whether a model's random terms are independent columns, and leave the errors a variance."""
 
 from __future__ import annotations
 
@@ -7,10 +7,9 @@ from scipy.linalg import block_diag
 
 from ecpanel.data.layout import Layout, unit
 from ecpanel.data.terms import INTERCEPT
-from ecpanel.likelihood.checks.identification import first_relation
 from ecpanel.likelihood.checks.rank import find_dependence, has_full_rank, whitener
+from ecpanel.likelihood.checks.redundancy import without_terms
 from ecpanel.likelihood.dispatch import expand
-from ecpanel.likelihood.domain import each_parameter
 from ecpanel.likelihood.search.slopes import SlopeLikelihood
 from ecpanel.likelihood.search.unweighted_means import fit_cross_product
 from ecpanel.likelihood.sums.first_pass import upper_triangle
@@ -21,35 +20,37 @@ from ecpanel.numerics.tolerances import ROUNDING
 # Ratios at which effects are as good as fixed. Between them, errors that are really there hardly
 # change the sum of squares, while without any it falls as the ratio grows.
 _FIXED, _MORE_FIXED, _FALL = 1e9, 1e11, 0.05
+_ALL_BUT_FIXED = 1e6  # a ratio at which the derivatives still have their digits
+_UNSEEN_ERRORS = 0.5  # of the pooled residuals' variance: a start, where the rows give none
 
 
 def turn_of(layout: Layout, factor: str, triangle: Floats | None) -> Floats:
     """Return what makes each group of a factor's terms orthonormal, given the R of all of them."""
     if triangle is None:
         return np.ones((1, 1))
-    terms, turns, first = layout.terms_of(factor), [], 0
+    turns, first = [], 0
     for group in layout.groups_of(factor):
         own = upper_triangle(triangle[:, first : first + len(group)].copy())
         if not has_full_rank(own):
-            *others, last = (
-                terms[first + place] for place in find_dependence(own).first_relation()
-            )
+            *others, last = (group[place] for place in find_dependence(own).first_relation())
             cause = f"a linear combination of {listing(others)}" if others else "zero in every row"
-            raise EcpanelError(
-                f"The random slope of {last!r} by {factor!r} cannot be estimated: it is "
-                f"{'constant' if others == [INTERCEPT] else cause}. Drop that slope."
-            )
+            cause = "constant" if others == [INTERCEPT] else cause
+            raise without_terms(layout, factor, (last,), f"it is {cause}")
         turns.append(whitener(own, layout.nobs))
         first += len(group)
     return block_diag(*turns)
 
 
 def residual_variance(layout: Layout, likelihood: SlopeLikelihood) -> float:
-    """Return the errors' variance, were the effects fixed. Raise if they fit the rows exactly."""
+    """Return the errors' variance, were the effects fixed. Raise if they fit the rows exactly.
+
+    Fixed effects that leave no degree of freedom fit any rows, which says nothing of the errors.
+    """
     statistics, count = likelihood.statistics, likelihood.regressors
     dof = statistics.within.counts.sum()
     if not len(statistics.dummies.factor):
-        squares = fit_cross_product(statistics.within.products[0], layout.nobs).squares
+        fit = fit_cross_product(statistics.within.products[0], layout.nobs)
+        squares, left = fit.squares, dof - fit.rank
         exact = squares < layout.nobs * ROUNDING
     else:
         sample = likelihood.approximate_statistics or statistics
@@ -59,34 +60,17 @@ def residual_variance(layout: Layout, likelihood: SlopeLikelihood) -> float:
         before, squares = (
             1 / np.linalg.pinv(form, 0, hermitian=True)[count, count] for form in forms
         )
-        exact = not squares > _FALL * before
-    if exact or dof < 1:
+        exact, left = not squares > _FALL * before, dof
+        if exact:  # the slope of log|V| counts the dimensions that the effects take
+            ratios = likelihood.unshrunk(_ALL_BUT_FIXED)
+            left = layout.nobs - count - ratios @ expand(statistics, True, ratios).logdet.gradient
+    if left < 0.5:
+        return _UNSEEN_ERRORS
+    if exact:
         effects = "; ".join(f"{listing(layout.terms_of(f))} by {f!r}" for f in layout.factors)
         raise EcpanelError(
             f"sigma2_resid cannot be estimated: the regressors and the random terms ({effects}) "
-            f"fit {layout.dependent!r} exactly. Each {unit(layout.ranked[0])} needs more rows than "
-            "terms, at least in part of the data. Drop a slope."
+            f"fit {layout.dependent!r} exactly. Check that it varies within each "
+            f"{unit(layout.ranked[0])}, and not only with them."
         )
     return float(squares / dof)
-
-
-def check_terms_identified(layout: Layout, likelihood: SlopeLikelihood) -> None:
-    """Raise if the REML information of the effects is singular, as it then is everywhere."""
-    pooled = np.zeros(len(likelihood.moments) - 1)
-    for statistics in filter(None, (likelihood.approximate_statistics, likelihood.statistics)):
-        places = first_relation(*(expand(statistics, r, pooled).information for r in (False, True)))
-        if places is None:  # what a sample of the levels identifies, all of them do
-            return
-    assert places is not None
-    names = list(each_parameter(likelihood.blocks))
-    rank, _, column = likelihood.statistics.dummies.slopes.entries[places[-1]]
-    factor = layout.ranked[rank]
-    term, others = layout.terms_of(factor)[column], [names[place] for place in places[:-1]]
-    what = "intercept" if term == INTERCEPT else f"slope of {term!r}"
-    cause = f"the regressors fit it in every {unit(factor)}"
-    if others:
-        cause = (
-            f"{names[places[-1]]} cannot be told apart from {' and '.join(others)}, as when a "
-            f"category does not vary within any {unit(factor)}, or two effects group the rows alike"
-        )
-    raise EcpanelError(f"The random {what} by {factor!r} cannot be estimated: {cause}. Drop it.")
