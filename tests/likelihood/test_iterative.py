@@ -245,8 +245,8 @@ def test_other_refusals(pair, monkeypatch):
     with pytest.raises(EcpanelError, match="serves method='ml' and 'reml'"):
         pair[0].fit("swar")
     with pytest.raises(EcpanelError, match="told apart"):
-        build(frame.assign(twin=-frame.firm), formula=f"{FORMULA} + (1 | twin)")
-    with pytest.raises(EcpanelError, match="sigma2_year cannot be estimated"):
+        build(frame.assign(twin=-frame.firm), other_effects="twin")
+    with pytest.warns(EcpanelWarning, match="Left out as not identified.*intercept by 'year'"):
         build(frame, formula=f"{FORMULA} + C(year)")
     with pytest.raises(EcpanelError, match="residual variance is zero"):
         build(frame.assign(y=frame.x + np.cos(frame.firm) + np.sin(frame.worker)))
