@@ -25,6 +25,7 @@ from ecpanel.data import (
 )
 from ecpanel.interop.conversion import read_source
 from ecpanel.likelihood.checks.estimability import check_levels
+from ecpanel.likelihood.checks.redundancy import ReducibleError
 from ecpanel.likelihood.checks.selection import (
     Selection,
     select_regressors,
@@ -207,7 +208,10 @@ class ErrorComponents:
         panel = without_redundant_conditions(panel)
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
         layout, rows = replace(layout, solver=specification.solver), rows_of(panel, layout)
-        self._reduce(layout, lambda summarise: summarise(rows), errors, drop_collinear)
+        try:
+            self._reduce(layout, lambda summarise: summarise(rows), errors, drop_collinear)
+        except ReducibleError as error:
+            return self._adopt(error.reduce(panel), structure, specification, drop_collinear)
         self._panel = panel if self._selection is None else self._selection.narrow_panel(panel)
         self._weights_name = weights if isinstance(weights, str) else None
 

@@ -87,6 +87,11 @@ class Inference:
 
     def test(self, hypothesis: Hypothesis | Stated, keywords: Mapping[str, Any]) -> TestResult:
         """Test a hypothesis."""
+        if self.objective.parameters.layout.unidentified:
+            null = read_hypothesis(hypothesis, self.objective, self.maxima[0])[0]
+            self.objective.parameters.check_identifies(
+                null.written.linearize(self.maxima[0].theta)[1]
+            )
         return run_test(self.objective, self.maxima, hypothesis, keywords)
 
     def _estimate_of(self, label: str) -> tuple[float, Floats]:
@@ -153,7 +158,9 @@ class Inference:
         layout, options = self.objective.parameters.layout, _options(keywords)
         found: dict[str, Finding] = {}
         names = layout.names if options.small_sample and layout.names else self.objective.names
-        rows = read_labels(labels, names)
+        rows = read_labels(labels, [name for name in names if name not in layout.unidentified])
+        for row in rows if layout.unidentified else ():
+            self.objective.parameters.check_identifies(self._estimate_of(row)[1][None])
         for fit, own, chosen in self._routes(rows, keywords):
             found |= find_intervals(
                 fit.objective, fit.maxima, level, own, chosen, pvalues, explained

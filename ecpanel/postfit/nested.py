@@ -114,7 +114,7 @@ def _dropped_effects(larger: RowView, smaller: RowView, order: Integers) -> list
         shared += _shared_parameters(larger, twin, smaller, factor, order)
         unmatched.remove(twin)
     names = larger.parameters.names[larger.parameters.effects]
-    return [name for name in names if name not in shared]
+    return [name for name in names if name not in (*shared, *larger.layout.unidentified)]
 
 
 def _error_names(view: RowView) -> list[str]:

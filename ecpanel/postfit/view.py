@@ -200,6 +200,8 @@ class RowView:
         ]
         variance = np.mean(variances, axis=0)
         variance[flat, flat] = np.maximum(variance[flat, flat], information[flat, flat])
+        unidentified = self.parameters.flat.T @ self.parameters.flat  # a projection
+        variance += unidentified @ information @ unidentified
         return ScoreVariance(variance, information)
 
     @cached_property

@@ -107,6 +107,7 @@ class Subject:
         parameters = self.view.parameters
         first = parameters.variances.stop
         names = [*parameters.names[:first], *parameters.correlations, *parameters.names[first:]]
+        names = [name for name in names if name not in self.layout.unidentified]
         return [name for name in names if name not in self.hidden] + list(self.long_run)
 
     @property

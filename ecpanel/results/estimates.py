@@ -132,9 +132,9 @@ class Estimates(Generic[Model]):
         0.0315
         """
         names = list(self._layout.variance_names)
-        return pd.Series(
-            self._theta[self._objective.parameters.variances], names, name="variance", copy=True
-        )
+        values = self._theta[self._objective.parameters.variances]
+        known = [name not in self._layout.unidentified for name in names]
+        return pd.Series(np.where(known, values, np.nan), names, name="variance")
 
     def effect_covariance(self, factor: str | None = None) -> pd.DataFrame:
         """Return the covariance matrix of a factor's random intercept and slopes.
@@ -234,7 +234,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.aic:.1f}")
         682.5
         """
-        return 2 * len(self._theta) - 2 * self.loglik
+        return 2 * self._objective.parameters.rank - 2 * self.loglik
 
     @property
     def bic(self) -> float:
@@ -245,7 +245,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.bic:.1f}")
         717.1
         """
-        return len(self._theta) * math.log(self.nobs) - 2 * self.loglik
+        return self._objective.parameters.rank * math.log(self.nobs) - 2 * self.loglik
 
     @cached_property
     def _solver_errors(self) -> tuple[float, float]:
