@@ -128,6 +128,8 @@ def quadratic(peak, correlation):
         lambda theta: -(theta - peak) @ precision @ (theta - peak) / 2,
         lambda theta: -precision @ (theta - peak),
         lambda theta: -precision,
+        nobs=1,
+        scale="sum",
         names=["a", "b"],
         bounds={"a": (0, None), "b": (0, None)},
     ).fit([1, 1])
