@@ -122,7 +122,7 @@ class HausmanTaylor:
         if clusters.max() < len(moments):
             raise EcpanelError(
                 f"The {clusters.max() + 1:,} clusters are too few to test {len(moments):,} "
-                "instruments. Use hausman('unadjusted')."
+                "instruments. Leave out some regressors."
             )
         values, axes = np.linalg.eigh(self._moment_variance(clusters))
         white = (axes / np.sqrt(values)).T @ moments

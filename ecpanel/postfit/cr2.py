@@ -224,12 +224,12 @@ class CR2:
             raise EcpanelError(
                 f"{self._count:,} clusters cannot estimate the covariance of "
                 f"{'this coefficient' if q == 1 else f'these {q} restrictions'}: too few of them "
-                "bear on it. Test fewer at once, or use a fit with cov_type='unadjusted'."
+                "bear on it. Test fewer at once, and none that rests on a single cluster."
             )
         if shares[0] < _UNBIASED:
             warn(
                 "A tested coefficient rests partly on a single cluster, whose errors its residuals "
-                "cannot show, so its CR2 standard error is too small. Use cov_type='unadjusted'."
+                "cannot show, so its CR2 standard error is too small. Do not rely on that test."
             )
         covariance = model_root @ estimate @ model_root.T
         return Approximation(covariance, float(eta - q + 1), float((eta - q + 1) / eta))

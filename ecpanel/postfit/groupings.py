@@ -55,7 +55,7 @@ def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
         if layout.levels.get("entity", 1) < 2:
             raise EcpanelError(
                 "A covariance that is clustered by entity needs entity=, with at least two "
-                "entities. Give that key, or ask for cov_type='unadjusted'."
+                "entities. Give that key, or other groups as clusters=."
             )
         keys = ["entity"]
     else:
@@ -94,6 +94,7 @@ def check_groups(objective: PanelObjective, estimate: Point) -> None:
     lost = [objective.names[index] for index in np.flatnonzero(robust < _CANCELLED * plain)]
     if lost:
         warn(
-            f"There are too few groups for this cov_type: it gives {listing(lost)} a variance of "
-            "all but zero, so their tests and intervals mean nothing. Use cov_type='unadjusted'."
+            f"With this cov_type too few groups bear on {listing(lost)}, whose variance comes out "
+            "as all but zero: a group's own dummy, for one, rests on that group alone. Ignore "
+            "the tests and intervals of these, and of any such dummy. No other depends on them."
         )

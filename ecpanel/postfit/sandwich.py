@@ -74,7 +74,7 @@ def _sandwich(
     check_memory(
         count * (groups.size + sum(terms * levels for terms, levels in shapes)),
         f"The scores of {count:,} regressors in {groups.size:,} clusters",
-        "Use fewer regressors or larger clusters, or cov_type='unadjusted'",
+        "Use fewer regressors or larger clusters",
     )
     scores, start = np.empty((count + len(others), groups.size)), 0
     scores[count:] = others

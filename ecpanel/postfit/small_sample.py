@@ -25,7 +25,7 @@ from ecpanel.postfit.view import RowView
 _EXACT = 1e-9  # Kenward and Roger's moments differ by no more where the F test is exact
 
 
-class _Sensitivity:
+class Sensitivity:
     """Φ for the working coefficients, and its derivatives."""
 
     def __init__(self, parameters: Parameters, estimate: Point) -> None:
@@ -53,8 +53,13 @@ class _Sensitivity:
         """Turn a covariance of the variances into one of the terms that `slopes` are in."""
         return self._change @ spread @ self._change.T
 
+    def relative_changes(self, rows: Floats) -> Floats:
+        """Return the derivatives of each row's log variance in the covariance's parameters."""
+        changes = np.sum(rows @ self.slopes * rows, axis=2) / np.sum(rows @ self.phi * rows, axis=1)
+        return self._change.T @ changes
 
-class Satterthwaite(_Sensitivity):
+
+class Satterthwaite(Sensitivity):
     """Degrees of freedom that match the variance of a variance estimate, as in lmerTest.
 
     They rest on the observed information, and take as known a variance that is estimated at 0, or
@@ -86,7 +91,7 @@ class Satterthwaite(_Sensitivity):
         )
 
 
-class KenwardRoger(_Sensitivity):
+class KenwardRoger(Sensitivity):
     """A covariance that allows for the estimated variances, and a scaled F. V is linear in them."""
 
     def __init__(self, parameters: Parameters, estimate: Point) -> None:
@@ -130,7 +135,7 @@ def _of_coefficients(view: RowView, reml: bool, calibration: str, estimate: Poin
     if view.layout.dynamic:
         raise EcpanelError(
             f"calibration={calibration!r} needs exogenous regressors, and a lagged outcome is "
-            "none. Leave it out, or use calibration='bootstrap' with cov_type='unadjusted'."
+            "none. Leave it out" + ("." if robust else ", or use calibration='bootstrap'.")
         )
     if calibration == "satterthwaite":
         return view.cr2 if robust else Satterthwaite(view.parameters, estimate)
