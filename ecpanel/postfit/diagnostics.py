@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from ecpanel.covariance.noise import NOISE, AR1Noise
 from ecpanel.data import Layout, Panel
 from ecpanel.data.layout import FACTORS, unit
 from ecpanel.data.terms import term_name, variance_names
-from ecpanel.data.time.calendar import make_calendar
+from ecpanel.data.time.calendar import Calendar, make_calendar
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import rows_of
@@ -29,8 +29,12 @@ from ecpanel.messages import EcpanelError, warn
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory
 from ecpanel.postfit.advice import remedies
-from ecpanel.postfit.advice.correlated import for_correlated_effects
+from ecpanel.postfit.advice.correlated import for_correlated_effects, for_other_effects
+from ecpanel.postfit.advice.persistent import for_persistent_periods
+from ecpanel.postfit.advice.variation import Variation
 from ecpanel.postfit.inference import Inference
+from ecpanel.postfit.mundlak import statistics_by_factor
+from ecpanel.postfit.period_effects import durbin_watson
 from ecpanel.postfit.view import RowView
 
 _DISTINCT = 1e-7  # the least singular value, as a share, of a variance regressor that is new
@@ -52,7 +56,7 @@ class Diagnostic(NamedTuple):
 
 class _Outcome(NamedTuple):
     stat: float
-    df: int
+    df: float
     pval: float
 
     @classmethod
@@ -128,6 +132,12 @@ def _effects(ml: Inference, view: RowView) -> Iterator[Diagnostic]:
                 yield row
 
 
+def _calendar(panel: Panel) -> Calendar:
+    periods = panel.keys["time"]
+    cells = panel.keys["entity"].codes, periods.codes
+    return panel.calendar or make_calendar(periods.labels, periods.order, cells, False)
+
+
 def _serial_score(ml: Inference, view: RowView) -> _Outcome:
     """Test the model's own serial correlation or, if it has none, against AR(1) errors."""
     panel, layout = view.panel, view.layout
@@ -136,8 +146,7 @@ def _serial_score(ml: Inference, view: RowView) -> _Outcome:
     if not set(FACTORS) <= set(layout.levels):
         raise EcpanelError("It needs both entity= and time=.")
     periods = panel.keys["time"]
-    cells = panel.keys["entity"].codes, periods.codes
-    calendar = panel.calendar or make_calendar(periods.labels, periods.order, cells, False)
+    calendar = _calendar(panel)
     position = calendar.positions(periods.labels)[periods.codes]
     panel, errors = AR1.as_alternative(replace(panel, calendar=calendar, position=position))
     for note in calendar.gap_notes():
@@ -153,6 +162,54 @@ def _noise(ml: Inference, view: RowView) -> Iterator[Diagnostic]:
         panel, errors = view.panel, AR1Noise.of(view.panel)
         run = partial(_added_score, ml, panel, view.layout, errors, NOISE, "greater")
         yield _row("noise", "C(α), one-sided", f"{NOISE} = 0", run, remedies.for_noise())
+
+
+def _persistent_periods(variation: Variation) -> Iterator[Diagnostic]:
+    """Test the period effects, if the model has them, for a correlation over time."""
+    view = variation.view
+
+    def run() -> _Outcome:
+        order = np.argsort(_calendar(view.panel).positions(view.panel.keys["time"].labels))
+        statistic, p_value = durbin_watson(view, order)
+        return _Outcome(statistic, math.nan, p_value)
+
+    if "time" in view.layout.factors:
+        test, null = "Durbin and Watson (1950), one-sided", "period effects uncorrelated over time"
+        yield _row("persistent periods", test, null, run, for_persistent_periods(variation))
+
+
+def _correlated_effects(
+    variation: Variation, asked: RowView, hausman: Callable[[], TestResult]
+) -> Iterator[Diagnostic]:
+    """Test all the effects of the `asked` fit at once, and then each, as two biases can cancel."""
+    layout, remedy = asked.layout, for_correlated_effects(variation)
+    test, null = "Hausman, as in Mundlak (1978)", "effects uncorrelated with regressors"
+    yield _row("correlated effects", test, null, lambda: _Outcome.of(hausman()), remedy)
+    if len(layout.factors) < 2 or layout.dynamic or not layout.names:
+        return
+    groups = None
+    if asked.cov_type != "unadjusted":
+        groups = next(iter(asked.groupings("clustered").values()))
+
+    @cache
+    def statistics() -> dict[str, tuple[float, int]]:
+        cells = _COPIES * layout.nobs * len(layout.names) * len(layout.factors)
+        check_memory(cells, "The means for each factor", "Diagnose a sample of the entities")
+        columns = asked.columns().form()
+        means = {factor: variation.means(factor, columns[:-1]) for factor in layout.factors}
+        return statistics_by_factor(asked.effects, columns, means, groups)
+
+    def run(factor: str) -> _Outcome:
+        statistic, df = statistics()[factor]
+        if not df:
+            raise EcpanelError("The regressors' means in its levels add nothing to the model.")
+        if groups is not None and groups.size <= df:
+            raise EcpanelError(f"The {groups.size:,} clusters are too few to test {df:,} means.")
+        return _Outcome.chi_square(statistic, df)
+
+    for factor in layout.factors:
+        answer = remedy if factor in FACTORS else for_other_effects([factor])
+        yield _row(f"correlated {factor} effects", test, null, partial(run, factor), answer)
 
 
 def _spread_by_level(residuals: Floats, codes: Integers) -> _Outcome:
@@ -206,19 +263,16 @@ def diagnose(
     check_memory(_COPIES * layout.nobs * len(layout.names), "The diagnostics", remedy)
     residuals = view.white_residuals()
     regressors, robust = panel.values[:-1], remedies.for_distribution(asked)
-    serial = view.errors.serial_test() or SCORE_TEST
+    serial, variation = view.errors.serial_test() or SCORE_TEST, Variation(view, regressors)
     return [
         *_effects(ml, view),
         _row(
             "serial correlation", serial.source, f"{serial.parameter} = 0, given the effects",
-            partial(_serial_score, ml, view), remedies.for_serial_correlation(asked),
+            partial(_serial_score, ml, view), remedies.for_serial_correlation(asked, variation),
         ),
         *_noise(ml, view),
-        _row(
-            "correlated effects", "Hausman, as in Mundlak (1978)",
-            "effects uncorrelated with regressors",
-            lambda: _Outcome.of(hausman()), for_correlated_effects(view, regressors),
-        ),
+        *_correlated_effects(variation, asked.view, hausman),
+        *_persistent_periods(variation),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",
             partial(_heteroskedasticity, residuals, regressors), robust,

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from itertools import chain
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, null_space
 
+from ecpanel.likelihood.sums.first_pass import upper_triangle
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.columns import Columns
 from ecpanel.postfit.effects import Effects
 from ecpanel.postfit.sandwich import Groups, coefficient_variance
 
 _NEGLIGIBLE = 1e-11  # a share of a regressor's sum of squares
+_DISTINCT = 1e-7  # the least singular value, as a share, of a direction that is new
 
 
 def mundlak_statistic(
@@ -61,3 +64,38 @@ def mundlak_statistic(
         variance = coefficient_variance(effects, groups, design, len(slopes), residual, resid)
         covariance = inverse @ variance @ inverse
     return float(tested @ np.linalg.solve(covariance[count:, count:], tested)), df
+
+
+def statistics_by_factor(
+    effects: Effects, columns: Floats, means: Mapping[str, Floats], groups: Groups | None
+) -> dict[str, tuple[float, int]]:
+    """Return Wald's statistic for each factor's means of X, and its degrees of freedom.
+
+    `columns` is [X y], well conditioned. One regression has every factor's `means`, so that one
+    factor's correlation neither hides another's nor passes for it.
+    """
+    count, nobs = len(columns) - 1, columns.shape[1]
+    stacked = np.vstack([columns[:-1], *means.values()])
+    owners = np.repeat(np.arange(-1, len(means)), count)
+    _, sizes, axes = np.linalg.svd(upper_triangle(stacked.copy().T))
+    axes, sizes = axes[sizes > _DISTINCT * sizes[0]], sizes[sizes > _DISTINCT * sizes[0]]
+    design = (axes / sizes[:, None]) @ stacked  # an orthonormal basis
+    coordinates = axes * sizes[:, None]
+
+    solved = effects.split(design).solved
+    inverse = np.linalg.inv(solved @ design.T)
+    slopes = inverse @ (solved @ columns[-1])
+    residual = columns[-1:] - slopes @ design
+    resid = float(effects.split(residual).solved[0] @ residual[0]) / (nobs - len(slopes))
+    covariance = resid * inverse
+    if groups is not None:
+        variance = coefficient_variance(effects, groups, [design], len(slopes), residual, resid)
+        covariance = inverse @ variance @ inverse
+
+    results = {}
+    for place, factor in enumerate(means):
+        contrasts = null_space(coordinates[:, owners != place].T, _DISTINCT)
+        tested = slopes @ contrasts
+        weighted = np.linalg.lstsq(contrasts.T @ covariance @ contrasts, tested, rcond=None)[0]
+        results[factor] = float(tested @ weighted), len(tested)
+    return results

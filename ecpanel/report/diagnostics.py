@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 
 import pandas as pd
 
@@ -11,6 +13,15 @@ from ecpanel.postfit.diagnostics import Diagnostic
 
 _LEVEL = 0.05
 _WIDTH = 100
+_CALL = re.compile(r"\.(from_formula|fit|conf_int)\(")
+
+
+def _remedy_lines(remedy: str) -> list[str]:
+    """Wrap prose and comments. A call keeps to one line, so that it can be pasted."""
+    text, _, comment = remedy.partition("  # ")
+    wrap = partial(textwrap.wrap, width=_WIDTH, break_on_hyphens=False, break_long_words=False)
+    lines = [text] if _CALL.search(text) else wrap(text)
+    return [f"  {line}" for line in (*lines, *(f"# {line}" for line in wrap(comment)))]
 
 
 class DiagnosticsTable(pd.DataFrame):
@@ -26,9 +37,12 @@ class DiagnosticsTable(pd.DataFrame):
             return super().__repr__()
         formats = {"stat": "{:.2f}".format, "pval": "{:.4f}".format}
         lines = [self[["null", "stat", "df", "pval"]].to_string(formatters=formats)]
-        for name, row in self[~(self["pval"] >= _LEVEL)].iterrows():
-            remedy = textwrap.wrap(row["remedy"], _WIDTH, break_on_hyphens=False)
-            lines += ["", f"{name}, by {row['test']}:", *(f"  {line}" for line in remedy)]
+        for remedy, rows in self[~(self["pval"] >= _LEVEL)].groupby("remedy", sort=False):
+            tests = rows.index.groupby(rows["test"])
+            title = "; ".join(
+                f"{', '.join(tests[test])}, by {test}" for test in rows["test"].unique()
+            )
+            lines += ["", *textwrap.wrap(f"{title}:", _WIDTH), *_remedy_lines(str(remedy))]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:

@@ -9,8 +9,9 @@ import pytest
 import reference
 from helpers import estimates
 from oracle import Dense, Serial, dummies
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 from statsmodels.stats.diagnostic import het_breuschpagan
+from statsmodels.stats.stattools import durbin_watson
 
 from ecpanel import EcpanelWarning, ErrorComponents
 
@@ -111,12 +112,64 @@ def test_the_hausman_remedy_runs_and_leaves_nothing_to_reject(name, terms):
 
 
 def test_the_remedy_names_terms_that_it_cannot_write_and_serves_arrays():
-    fit = model("empluk_entity", formula="log(emp) ~ wage + poly(output, 2)").fit()
+    term = "np.column_stack([output, capital])"
+    fit = model("empluk_entity", formula=f"log(emp) ~ wage + {term}").fit()
     remedy = fit.diagnostics().remedy["correlated effects"]
-    assert "+ entity_mean(wage)'" in remedy and "columns of 'poly(output, 2)'" in remedy
+    assert "+ entity_mean(wage)'" in remedy and f"columns of '{term}'" in remedy
     frame = reference.data("grunfeld").set_index(["firm", "year"]).assign(const=1.0)
     fit = ErrorComponents(frame.inv, frame[["const", "value"]], effects="entity").fit()
     assert "'inv ~ 0 + const + value + entity_mean(value)'" in fit.diagnostics().remedy.iloc[3]
+
+
+def twoway_gls(frame, fit, x):
+    """Return the dense V⁻¹ of a two-way fit, and (X'V⁻¹X)⁻¹."""
+    oracle = Dense(frame.y, x, frame.entity, frame.time, "twoway")
+    precision = np.linalg.inv(oracle.covariance(fit.variance_components.to_numpy()))
+    return precision, np.linalg.inv(x.T @ precision @ x)
+
+
+def test_each_factor_has_its_own_hausman_row():
+    """The regressor rises with the entity effects and falls with the periods'."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"entity": np.arange(625) // 25, "time": np.arange(625) % 25})
+    first, second = rng.normal(size=25)[frame.entity], rng.normal(size=25)[frame.time]
+    frame["x"] = first / first.std() - second / second.std() + rng.normal(size=625)
+    frame["y"] = first / first.std() + second / second.std() + rng.normal(size=625)
+    frame = frame.sample(frac=0.9, random_state=0)
+    fit = ErrorComponents.from_formula("y ~ x", frame, entity="entity", time="time").fit()
+    table, rows = fit.diagnostics(), ["correlated entity effects", "correlated time effects"]
+    assert table.pval["correlated effects"] > 0.05 and table.pval[rows].max() < 1e-4
+
+    means = [frame.groupby(key).x.transform("mean") for key in ("entity", "time")]
+    x = np.column_stack([np.ones(len(frame)), frame.x, *means])
+    precision, inverse = twoway_gls(frame, fit, x)
+    slopes = inverse @ x.T @ precision @ frame.y
+    residual = frame.y.to_numpy() - x @ slopes
+    scale = residual @ precision @ residual / (len(frame) - 4)
+    np.testing.assert_allclose(table.stat[rows], (slopes**2 / np.diag(inverse) / scale)[2:])
+
+
+def test_the_period_effects_test_is_durbin_and_watsons_with_an_exact_level():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"entity": np.arange(120) // 10, "time": np.arange(120) % 10})
+    effects = rng.normal(size=12)[frame.entity] + rng.normal(size=10)[frame.time]
+    frame["y"] = effects + rng.normal(size=120)
+
+    def row(data):
+        fit = ErrorComponents.from_formula("y ~ time", data, entity="entity", time="time").fit()
+        return fit, fit.diagnostics().loc["persistent periods"]
+
+    detrended = signal.detrend(frame.groupby("time").y.mean())
+    assert row(frame)[1].stat == pytest.approx(durbin_watson(detrended))
+
+    frame = frame.sample(frac=0.6, random_state=0)
+    (fit, found), x = row(frame), np.column_stack([np.ones(len(frame)), frame.time])
+    precision, inverse = twoway_gls(frame, fit, x)
+    to_totals = dummies(frame.time).T @ (precision - precision @ x @ inverse @ x.T @ precision)
+    assert found.stat == pytest.approx(durbin_watson(to_totals @ frame.y))
+    draws = rng.multivariate_normal(np.zeros(len(frame)), np.linalg.inv(precision), 100_000)
+    simulated = np.mean(durbin_watson(to_totals @ draws.T) < found.stat)
+    assert found.pval == pytest.approx(simulated, abs=0.005)  # three standard errors
 
 
 def test_a_test_that_does_not_apply_says_why():
@@ -135,7 +188,8 @@ def test_ordered_periods_keep_their_order_when_rows_are_dropped():
     named = frame.assign(year=pd.Categorical("y" + frame.year.astype(str), ordered=True))
     with pytest.warns(EcpanelWarning, match="Dropped"):
         first, second = (model("grunfeld_twoway", data=f).fit() for f in (frame, named))
-    pd.testing.assert_frame_equal(first.diagnostics(), second.diagnostics())
+    tables = (fit.diagnostics().drop(columns="remedy") for fit in (first, second))
+    pd.testing.assert_frame_equal(*tables)
 
 
 def test_remedies_are_shown_whole():

@@ -1,4 +1,4 @@
-"""The model of the differences, for errors that are close to a random walk."""
+"""The model of the differences, for errors or period effects that are close to a random walk."""
 
 from __future__ import annotations
 
@@ -20,8 +20,11 @@ _WITH_SLOPES = (
 
 def advice_on(comment: Comment, view: RowView) -> str:
     """Return a comment's advice. If that is to take differences, write them out where they help."""
-    if not comment.differences_help:
-        return comment.advice
+    return for_differences(view) if comment.differences_help else comment.advice
+
+
+def for_differences(view: RowView) -> str:
+    """Advise the differences, unless the model has them or a lag of the outcome."""
     panel = view.panel
     if panel.dependent.startswith("diff(") or panel.design.outcome_terms:
         return ""
@@ -35,24 +38,20 @@ def advice_on(comment: Comment, view: RowView) -> str:
 
 def _differences(variation: Variation) -> str:
     """Return the call for the regressors that keep a difference of their own."""
-    panel = variation.view.panel
-    assert panel.position is not None
-    entity = panel.keys["entity"].codes
-    order = np.lexsort((panel.position, entity))
-    adjacent = (np.diff(entity[order]) == 0) & (np.diff(panel.position[order]) == 1)
-    changes = np.diff(variation.regressors[:, order])[:, adjacent]
+    panel, (earlier, later) = variation.view.panel, variation.neighbours
+    changes = variation.regressors[:, later] - variation.regressors[:, earlier]
     changes = cleaned(changes, variation.regressors) * ~variation.are_means[:, None]
     # Period dummies stay as they are, and come first: a trend's difference is among them.
     dummies = variation.constant_within("time") & np.isin(variation.regressors, (0, 1)).all(axis=1)
     dummies &= np.array(["[" in name for name in panel.names], bool)
-    levels = np.vstack([np.ones(len(order)), variation.regressors[dummies]])
-    kept = independent(np.vstack([levels[:, order[1:][adjacent]], changes]))
+    levels = np.vstack([np.ones(len(panel.index)), variation.regressors[dummies]])
+    columns = np.vstack([levels[:, later], changes])
+    kept = independent(columns, columns)[len(levels) :]
 
     terms = Rewriting(panel)
     for place, name in enumerate(panel.names):
         if dummies[place]:
             terms.keep(name)
-        elif place + len(levels) in kept:
-            learns = any(state and text in name for text, state in panel.design.state.items())
-            terms.apply("diff", name, writable=not learns)
+        elif kept[place]:
+            terms.apply("diff", name)
     return terms.replacing("diff")

@@ -11,7 +11,9 @@ from ecpanel.covariance.ar1.structure import AR1
 from ecpanel.covariance.errors import option_for
 from ecpanel.covariance.levels import LEAST_ROWS, MOST_LEVELS, are_noisy
 from ecpanel.covariance.noise import AR1Noise
+from ecpanel.postfit.advice.lags import for_dynamics
 from ecpanel.postfit.advice.rewriting import Rewriting, quoted
+from ecpanel.postfit.advice.variation import Variation
 from ecpanel.postfit.groupings import keeps_entities_whole
 from ecpanel.postfit.view import RowView
 
@@ -77,13 +79,11 @@ def for_noise() -> str:
     return f"ErrorComponents.from_formula(..., {option_for(AR1Noise.name)})"
 
 
-def for_serial_correlation(asked: Asked) -> str:
+def for_serial_correlation(asked: Asked, variation: Variation) -> str:
     """Answer errors that are correlated over time."""
     errors, dynamics = asked.view.errors, asked.view.panel.dynamics
     if dynamics is not None:  # with a lagged outcome it biases the estimates, whatever the sandwich
-        terms, further = Rewriting(asked.view.panel), max(dynamics.history.lags.values()) + 1
-        terms.add(f"lag({asked.view.panel.dependent}, {further})")
-        return terms.extending(["Serial correlation biases a lag's coefficient."])
+        return for_dynamics(variation, max(dynamics.history.lags.values()) + 1)
     if own := errors.serial_test():
         option = option_for(errors.name)
         return f"Keep {option}; fit.conf_int(parameters={own.parameter!r}) gives its size"

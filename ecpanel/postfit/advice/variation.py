@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,29 +11,42 @@ import numpy as np
 from ecpanel.covariance.rows import RowErrors
 from ecpanel.data.layout import FACTORS
 from ecpanel.likelihood.checks.identification import MAX_DENSE_LEVELS
-from ecpanel.likelihood.checks.rank import find_dependence
 from ecpanel.likelihood.sums.first_pass import upper_triangle
 from ecpanel.likelihood.sums.rows import rows_of
-from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.effects import Effects, Factor
 from ecpanel.postfit.loadings import Loadings
 from ecpanel.postfit.view import RowView
 
 _NEGLIGIBLE = 1e-9  # what is left of a column with this share of its length is rounding error
-_FITTED = 1e-7  # the same after a fixed-effects fit, which keeps a slight ridge
+_FITTED = 1e-7  # the same of its spread, after a fixed-effects fit, which keeps a slight ridge
+_ROUNDING = 1e-12  # of its length, which matters if it has next to no spread
 _SAME = 0.9  # the share of rows in which a regressor must repeat the outcome to be its lag
 _LAGS = (1, 2, 3, -1)
 
 
-def independent(columns: Floats) -> list[int]:
-    """Return which of (c, n) columns add to the earlier ones."""
-    return find_dependence(upper_triangle(columns.copy().T)).kept.tolist()
+def independent(remains: Floats, columns: Floats) -> np.ndarray:
+    """Mark which `remains` of (c, n) columns add to the earlier ones, beyond rounding error."""
+    lengths = np.linalg.norm(columns, axis=1)
+    spreads = np.std(columns, axis=1) * np.sqrt(columns.shape[1])
+    floors = np.maximum(_FITTED * spreads, _ROUNDING * lengths)
+    left, marks = upper_triangle(remains.copy().T).T, np.zeros(len(columns), bool)
+    for place, column in enumerate(left):  # Gram-Schmidt
+        length = np.linalg.norm(column)
+        marks[place] = length > floors[place]
+        if marks[place]:
+            left[place + 1 :] -= np.outer(left[place + 1 :] @ column, column / length**2)
+    return marks
 
 
 def cleaned(remains: Floats, columns: Floats) -> Floats:
     """Return what is left of some columns, with exact zeros where it is rounding error."""
     lengths = np.linalg.norm(remains, axis=1), np.linalg.norm(columns, axis=1)
     return remains * (lengths[0] > _NEGLIGIBLE * lengths[1])[:, None]
+
+
+def _centred(columns: Floats) -> Floats:
+    return columns - columns.mean(axis=1, keepdims=True)
 
 
 class Variation:
@@ -42,10 +56,11 @@ class Variation:
         self.view, self.regressors = view, regressors
         self.keys = [key for key in FACTORS if key in view.layout.levels]
 
-    def means(self, key: str) -> Floats:
-        """Return each row's means in its level of a key."""
-        means = self.view.level_means(key, self.regressors)[0]
-        return cleaned(means[:, self.view.panel.keys[key].codes], self.regressors)
+    def means(self, key: str, columns: Floats | None = None) -> Floats:
+        """Return each row's means in its level of a key; by default, of the regressors."""
+        columns = self.regressors if columns is None else columns
+        means = self.view.level_means(key, columns)[0]
+        return cleaned(means[:, self.view.panel.keys[key].codes], columns)
 
     def constant_within(self, key: str) -> np.ndarray:
         """Mark the regressors that are constant within each level of a key."""
@@ -53,15 +68,38 @@ class Variation:
             return np.zeros(len(self.regressors), bool)
         return np.all(cleaned(self.regressors - self.means(key), self.regressors) == 0, axis=1)
 
-    def _within_both_keys(self) -> Floats:
-        """Return what fixed effects for entities and periods leave of the regressors."""
+    def _within(self, columns: Floats, keys: Sequence[str]) -> Floats:
+        """Return what dummies for none, one or both of the keys leave of some columns."""
+        if len(keys) < 2:
+            return columns - self.means(keys[0], columns) if keys else columns
         layout = self.view.layout
-        levels = {key: layout.levels[key] for key in self.keys}
+        levels = {key: layout.levels[key] for key in keys}
         plain = replace(layout, effects="twoway", levels=levels, linked_by=None, slopes={})
         rows = rows_of(self.view.panel, plain)
         factors = [Factor.of(own, np.zeros((1, 1))) for own in Loadings.of(rows)]
         fixed = Effects(factors, RowErrors(rows)).fixed()
-        return fixed.split(self.regressors).remainder
+        return fixed.split(_centred(columns)).remainder
+
+    def adding(self, columns: Floats, keys: Sequence[str]) -> np.ndarray:
+        """Mark the columns that add to the earlier ones, and to dummies for these keys."""
+        return independent(self._within(columns, keys), columns)
+
+    def absorbed_by(self, keys: Sequence[str]) -> np.ndarray:
+        """Mark the regressors that dummies for these keys make redundant, a constant apart."""
+        if not keys:
+            return np.zeros(len(self.regressors), bool)
+        varying = independent(_centred(self.regressors), self.regressors)
+        return varying & ~self.adding(self.regressors, keys)
+
+    @cached_property
+    def neighbours(self) -> tuple[Integers, Integers]:
+        """The earlier and the later row of each pair that an entity has in adjacent periods."""
+        panel = self.view.panel
+        entity = panel.keys["entity"].codes
+        position = panel.keys["time"].codes if panel.position is None else panel.position
+        order = np.lexsort((position, entity))
+        adjacent = (np.diff(entity[order]) == 0) & (np.diff(position[order]) == 1)
+        return order[:-1][adjacent], order[1:][adjacent]
 
     @cached_property
     def are_means(self) -> np.ndarray:
@@ -75,14 +113,7 @@ class Variation:
         shared = len(self.keys) == 2 and layout.is_shared("time")
         if not shared or min(layout.levels[key] for key in self.keys) > MAX_DENSE_LEVELS:
             return np.zeros(len(self.regressors), bool)
-        within = self._within_both_keys()
-        lengths = np.linalg.norm(self.regressors, axis=1)
-        left, marks = within / lengths[:, None], np.zeros(len(lengths), bool)
-        for place, column in enumerate(left):  # Gram-Schmidt, to the accuracy of `within`
-            length = np.linalg.norm(column)
-            marks[place] = length < _FITTED
-            if not marks[place]:
-                left[place + 1 :] -= np.outer(left[place + 1 :] @ column, column / length**2)
+        marks = self.absorbed_by(self.keys)
         return marks & ~self.constant_within("entity") & ~self.constant_within("time")
 
     @cached_property
