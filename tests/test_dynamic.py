@@ -197,7 +197,7 @@ def test_reports_have_long_run_effects_and_set_the_added_terms_apart():
     assert [*map(float, row[-2:])] == pytest.approx([wanted.lower, wanted.upper], abs=1e-4)
     headings = [line.split("  ")[0] for line in lines if "Estimate" in line]
     assert headings == ["Coefficient", "Long-run effect", "Initial condition", "Variance"]
-    assert "'sector' also holds" in " ".join(" ".join(lines).split())
+    assert "'sector' takes up part of the effects" in " ".join(" ".join(lines).split())
     table = compare([fit])
     assert "long run" in table.as_latex() and "initial(" not in str(table)
     assert fit.test_terms().index[-1] == "initial conditions"

@@ -144,3 +144,19 @@ def test_predictions_add_the_shrunken_mean_residual():
 def test_refusals(call, message):
     with pytest.raises(EcpanelError, match=message):
         call(model_of("gasoline"), fit_of("gasoline"))
+
+
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+@pytest.mark.parametrize("term", ["I(exp ** 2)", "squared", "exp:south", "I(exp > 20)"])
+def test_a_function_of_a_correlated_regressor_is_no_instrument(term):
+    data = reference.data("wages").join(reference.data("wages_more"))
+    data["squared"] = (data.exp - 20) ** 2
+    formula = f"lwage ~ exp + ed + south + smsa + bluecol + {term}"
+    keys = {"entity": "id", "time": "year", "effects": "entity"}
+    model = ErrorComponents.from_formula(formula, data, **keys)
+    with pytest.warns(EcpanelWarning, match="serves as an instrument.*of 'exp'") as caught:
+        fit = model.fit(METHOD, correlated=["exp", "ed"])
+    assert any(term in str(warning.message) for warning in caught)
+    assert "serves as an instrument" in " ".join(str(fit.summary).split())
+    mended = model.fit(METHOD, correlated=["exp", "ed", term])
+    assert "serves as" not in " ".join(str(mended.summary).split())

@@ -18,9 +18,10 @@ from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
-from ecpanel.messages import EcpanelError, check_choice, listing, unknown
+from ecpanel.messages import EcpanelError, check_choice, listing, unknown, warn
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory
+from ecpanel.postfit.advice.instruments import doubt_instruments
 from ecpanel.postfit.columns import Columns
 from ecpanel.postfit.goodness import find_constant
 from ecpanel.postfit.inference import Findings, Inference, Labels
@@ -47,6 +48,7 @@ class InstrumentedInference(Inference):
 
     estimator: HausmanTaylor
     correlated: tuple[str, ...]
+    doubt: str  # what a reader must know if an instrument is made of a correlated regressor
 
     @property
     def weakness(self) -> str:
@@ -189,4 +191,6 @@ def fit_instrumented(
         factor = inflation(int(clusters.max()) + 1, view.layout.nobs, head.stop)
         variance[head, head] = factor * estimator.score_variance(clusters)
         objective.score_variance = ScoreVariance(variance, estimate.expected)
-    return InstrumentedInference(objective, (estimate,), estimator, names), view
+    if doubt := doubt_instruments(view, names):
+        warn(doubt)
+    return InstrumentedInference(objective, (estimate,), estimator, names, doubt), view

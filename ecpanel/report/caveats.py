@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
 
 from ecpanel.data.dynamic.dynamics import Outline
 from ecpanel.data.layout import unit
-from ecpanel.data.terms import variance_names
+from ecpanel.data.terms import INTERCEPT, variance_names
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.tolerances import PROBED
@@ -17,12 +17,15 @@ from ecpanel.postfit.advice.remedies import Asked
 from ecpanel.postfit.groupings import holders
 from ecpanel.postfit.inference import MomentInference
 from ecpanel.postfit.instrumented import InstrumentedInference
-from ecpanel.postfit.sandwich import in_few_groups
+from ecpanel.postfit.reliance import resting_on_levels, resting_on_periods
+from ecpanel.postfit.sandwich import Groups, in_few_groups
+from ecpanel.postfit.sorting import find_movers
 from ecpanel.report.page import Note
 from ecpanel.report.subject import Subject
 
 _FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
 _FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments
+_MOST_VARIANCES = 2  # that a note names one by one
 _REJECTED = 0.05
 _CORRELATED = "This often means that regressors are correlated with the effects."
 _T_TEST = "summary(calibration='satterthwaite')"
@@ -59,23 +62,35 @@ def caveats(subject: Subject, level: float, options: Options) -> Iterator[Note]:
         )
     for comment in subject.inference.error_comments(subject.view):
         yield Note(comment.text, advice_on(comment, subject.view), comment.tag)
+    yield from _period_notes(subject)
+    yield from _sorting_notes(subject)
     if subject.groups:
-        yield from _grouping_notes(subject, options)
+        yield from _grouping_notes(subject)
+        yield from _merged([*_few_group_notes(subject, options), *_crossing_notes(subject)])
         yield from _gaussian_notes(subject)
-        yield from _crossing_notes(subject)
     else:
         yield from _level_notes(subject, options)
 
 
+def _merged(notes: Sequence[Note]) -> Iterator[Note]:
+    """Make one note of those on one topic."""
+    if notes:
+        remarks, advice, tags = (filter(None, parts) for parts in zip(*notes, strict=True))
+        yield Note(" ".join(remarks), " ".join(advice), ", ".join(tags))
+
+
 def _instrument_notes(subject: Subject, inference: InstrumentedInference) -> Iterator[Note]:
+    negative = " That of sigma2_entity was negative, and is set to 0."
     yield Note(
         f"Taken as correlated with the entity effects: {listing(inference.correlated)}. The "
-        "variances are moment estimates, and have no intervals."
+        "variances are moment estimates, without intervals."
+        + negative
+        * bool(inference.estimator.variances[0] < 0)
     )
+    if inference.doubt:
+        yield Note(inference.doubt, tag="doubtful instruments")
     if inference.weakness:
         yield Note(inference.weakness, tag="weak instruments")
-    if inference.estimator.variances[0] < 0:
-        yield Note("The moment estimate of sigma2_entity is negative, and was set to 0.")
     with suppress(EcpanelError):  # it may be just identified
         cov_type = "clustered" if subject.groups else "unadjusted"
         if inference.overidentification(subject.view, cov_type).pval < _REJECTED:
@@ -92,15 +107,14 @@ def _instrument_notes(subject: Subject, inference: InstrumentedInference) -> Ite
 
 
 def _dynamic_notes(subject: Subject, dynamic: Outline) -> Iterator[Note]:
-    yield Note(
-        "The likelihood is conditional on each run's initial rows. sigma2_entity is what the "
-        "initial conditions leave of the effects' variance."
+    constant = (
+        f" The coefficient of {listing(dynamic.constant)} takes up part of the effects: it is no "
+        "causal effect, and has no long run."
     )
-    if dynamic.constant:
-        yield Note(
-            f"The coefficient of {listing(dynamic.constant)} also holds its correlation with the "
-            "effects given the initial conditions. It is no causal effect, and has no long run."
-        )
+    yield Note(
+        "The fit is conditional on each run's initial rows, and sigma2_entity is the variance that "
+        "they leave." + constant * bool(dynamic.constant)
+    )
     if subject.persistence >= 1:
         yield Note(
             f"The lags' coefficients add up to {subject.persistence:.3f}, so the outcome does not "
@@ -110,11 +124,12 @@ def _dynamic_notes(subject: Subject, dynamic: Outline) -> Iterator[Note]:
 
 
 def _moment_notes(subject: Subject, inference: MomentInference, level: float) -> Iterator[Note]:
-    for name, value in inference.negative.items():
-        yield Note(
-            f"The moment estimate of {name} is negative ({value:.4g}) and was set to 0. An upper "
-            "limit says how large the variance may be."
-        )
+    yield from _merged(
+        [
+            Note(f"The moment estimate of {name} is negative ({value:.4g}) and was set to 0.")
+            for name, value in inference.negative.items()
+        ]
+    )
     if refused := inference.refused_estimates(level):
         cause = _CORRELATED
         if subject.fit.method == "nerlove":
@@ -152,68 +167,102 @@ def _optimiser_notes(subject: Subject) -> Iterator[Note]:
         )
 
 
-def _few_levels(subject: Subject, but: str | None = None) -> tuple[str, str]:
-    """Word the counts of the factors that have few levels, and the names of their variances."""
-    levels = subject.layout.levels
-    few = [f for f in subject.layout.factors if f != but and levels[f] < _FEW_LEVELS]
-    counts = " and ".join(f"{levels[factor]} {unit(factor, True)}" for factor in few)
-    names = (variance_names(factor, subject.layout.terms_of(factor)) for factor in few)
-    return counts, ", ".join(name for own in names for name in own)
+def _period_notes(subject: Subject) -> Iterator[Note]:
+    """Name the slopes whose precision comes of taking the period effects as independent."""
+    if "time" in subject.layout.factors:
+        resting = resting_on_periods(subject.view)
+        if slopes := [name for name in resting if name != INTERCEPT]:
+            yield Note(
+                f"The intervals of {listing(slopes)} take the period effects as independent, and "
+                "are too short if those persist.",
+                "fit.diagnostics() tests that.",
+                "rests on independent periods",
+            )
+
+
+def _sorting_notes(subject: Subject) -> Iterator[Note]:
+    if subject.view.rows is None:
+        return
+    mover, factors = find_movers(subject.view.rows, subject.layout)
+    if factors:
+        yield Note(
+            f"The model assumes that the {unit(mover, True)} move between the levels of "
+            f"{listing(factors)} at random. If they sort by their effects, the variances can lie "
+            "far outside their intervals.",
+            tag="assumes no sorting",
+        )
+
+
+def _few_levels(subject: Subject, but: str | None = None) -> tuple[str, list[str], list[str]]:
+    """Word the counts of the factors with few levels, their variances, and what rests on them."""
+    layout = subject.layout
+    few = [f for f in layout.factors if f != but and layout.levels[f] < _FEW_LEVELS]
+    counts = " and ".join(f"{layout.levels[factor]} {unit(factor, True)}" for factor in few)
+    variances = [name for f in few for name in variance_names(f, layout.terms_of(f))]
+    if len(variances) > _MOST_VARIANCES:
+        variances = ["their variances"]
+    return counts, variances, resting_on_levels(subject.view, few)
+
+
+def _both(variances: list[str], coefficients: list[str]) -> str:
+    return ", ".join(variances) + f" and for {listing(coefficients)}" * bool(coefficients)
 
 
 def _level_notes(subject: Subject, options: Options) -> Iterator[Note]:
-    counts, names = _few_levels(subject)
+    counts, variances, coefficients = _few_levels(subject)
     if not counts or options.calibration == "bootstrap":
         return
-    remark = f"With only {counts}, the intervals can be too short for {names}"
+    advice = "Use summary(calibration='bootstrap')"
     if options.small_sample:
-        yield Note(f"{remark}.", "For variances use summary(calibration='bootstrap').")
-        return
-    if subject.layout.dynamic:
-        yield Note(f"{remark} and for the coefficients.", "Use summary(calibration='bootstrap').")
-        return
-    reml = "" if subject.fit.method == "reml" else "model.fit('reml')."
-    calibration = "kenward_roger" if subject.view.parameters.is_linear else "satterthwaite"
+        coefficients = []
+    elif coefficients and not subject.layout.dynamic:
+        reml = "" if subject.fit.method == "reml" else "model.fit('reml')."
+        calibration = "kenward_roger" if subject.view.parameters.is_linear else "satterthwaite"
+        advice += f" or, for coefficients, {reml}summary(calibration={calibration!r})"
     yield Note(
-        f"{remark} and for coefficients that rest on differences between them, such as an "
-        "intercept.",
-        f"Use summary(calibration='bootstrap') or, for coefficients alone, "
-        f"{reml}summary(calibration={calibration!r}).",
+        f"With only {counts}, the intervals can be too short for {_both(variances, coefficients)}.",
+        f"{advice}.",
     )
 
 
-def _grouping_notes(subject: Subject, options: Options) -> Iterator[Note]:
-    """Say what the groups of a sandwich cannot show."""
+def _groups(subject: Subject) -> tuple[Groups, str]:
+    """Return the groups of a sandwich, and their count in words."""
+    grouping, groups = next(iter(subject.view.groupings(subject.fit.cov_type).items()))
+    kind = unit(grouping, True) if grouping in subject.layout.levels else "clusters"
+    return groups, f"{groups.size:,} {kind}"
+
+
+def _grouping_notes(subject: Subject) -> Iterator[Note]:
+    """Say which correlation the groups of a sandwich cannot show."""
     view, layout, cov_type = subject.view, subject.layout, subject.fit.cov_type
-    asked, has_t = Asked(subject.fit.method, view), not layout.dynamic
-    grouping, groups = next(iter(view.groupings(cov_type).items()))
-    kind = unit(grouping, True) if grouping in layout.levels else "clusters"
-    named = f"{groups.size:,} {kind}"
+    asked, (groups, named) = Asked(subject.fit.method, view), _groups(subject)
     if cov_type == "robust" and "entity" in layout.factors and "time" in subject.groups:
         yield Note(
-            "The robust covariance is summed over periods, so it does not allow for correlation "
-            "within an entity.",
+            "The robust covariance is summed over periods, and misses correlation within entities.",
             f"For that, use {asked.refit('clustered')}.",
             "robust by period",
         )
     elif coarser := holders(groups.codes, groups.size, view.panel, layout):
-        factor = coarser[0]
-        why = "" if view.clusters else ", which are too few for a large-sample covariance"
+        factor, t_test = coarser[0], f".{_T_TEST}" * (not layout.dynamic)
         yield Note(
-            f"The {cov_type} covariance is summed over {named}, and not over the "
-            f"{layout.levels[factor]:,} {unit(factor, True)} that hold them{why}. If slopes or "
-            "shocks differ between those beyond their effects, the standard errors are too small.",
-            f"To allow for that, use {asked.refit('clustered', factor)}{f'.{_T_TEST}' * has_t}.",
+            f"The {cov_type} covariance is summed over {named}, and misses slopes or shocks shared "
+            f"within the {layout.levels[factor]:,} {unit(factor, True)}.",
+            f"For those, use {asked.refit('clustered', factor)}{t_test}.",
             f"not clustered by {factor}",
         )
     elif layout.others and groups.size > _FEW_GROUPS:
         yield Note(f"The {cov_type} covariance is summed over {named}.")
+
+
+def _few_group_notes(subject: Subject, options: Options) -> Iterator[Note]:
+    groups, named = _groups(subject)
     if groups.size <= _FEW_GROUPS:
         whose = "the variances' intervals" if options.small_sample else "the intervals"
+        needs_t = not (subject.layout.dynamic or options.small_sample)
         yield Note(
-            f"The {cov_type} covariance rests on only {named}. So few cannot reveal the tails or "
-            f"the heteroskedasticity, and {whose} can be too short.",
-            f"For coefficients use {_T_TEST}." * (has_t and not options.small_sample),
+            f"The {subject.fit.cov_type} covariance rests on only {named}, so {whose} can be too "
+            "short.",
+            f"For coefficients use {_T_TEST}." * needs_t,
             f"only {named}",
         )
 
@@ -221,7 +270,7 @@ def _grouping_notes(subject: Subject, options: Options) -> Iterator[Note]:
 def _gaussian_notes(subject: Subject) -> Iterator[Note]:
     """Name the errors' variances of which a sandwich sees too few groups."""
     if (levels := subject.view.errors.levels) is not None:
-        groups = next(iter(subject.view.groupings(subject.fit.cov_type).values()))
+        groups = _groups(subject)[0]
         names = compress(subject.layout.error_variances, in_few_groups(levels.codes, groups))
         if few := list(names):
             yield Note(
@@ -232,9 +281,9 @@ def _gaussian_notes(subject: Subject) -> Iterator[Note]:
 
 def _crossing_notes(subject: Subject) -> Iterator[Note]:
     """Give no advice: the bootstrap of an unadjusted fit would give up what this one has."""
-    counts, names = _few_levels(subject, but=next(iter(subject.groups)))
+    counts, variances, coefficients = _few_levels(subject, but=next(iter(subject.groups)))
     if counts:
         yield Note(
-            f"{counts} cannot reveal the distribution of their effects, so the intervals for "
-            f"{names} and an intercept are not robust, and can be too short."
+            f"{counts} cannot reveal their effects' distribution, so the intervals are not robust "
+            f"for {_both(variances, coefficients)}."
         )

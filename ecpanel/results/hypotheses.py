@@ -20,6 +20,7 @@ from ecpanel.postfit.diagnostics import diagnose
 from ecpanel.postfit.instrumented import InstrumentedInference
 from ecpanel.progress import task
 from ecpanel.report.diagnostics import DiagnosticsTable
+from ecpanel.report.terms import TermsTable
 from ecpanel.results.estimates import Estimates, Model
 
 
@@ -82,7 +83,8 @@ class Tests(Estimates[Model]):
         -------
         DataFrame
             A row for each term, with `stat`, `df`, `pval` and, for an F test, `df_denom`. The other
-            terms stay in the model, interactions too.
+            terms stay in the model, so a main effect is tested at the base level, or at 0, of what
+            it interacts with. The printed table says so.
 
         Examples
         --------
@@ -90,7 +92,7 @@ class Tests(Estimates[Model]):
         ['log(seed)', 'log(totlabor)', 'log(size)']
         """
         with task("Testing the terms", shown=options.get("progress", True)):
-            return nested.test_terms(self._inference, options)
+            return TermsTable.of(nested.test_terms(self._inference, options))
 
     def test_equal_variances(self, **options: Unpack[Keywords]) -> TestResult:
         """Test that the levels of `variance_by` all have the same variance.
@@ -242,7 +244,7 @@ class Tests(Estimates[Model]):
         -------
         DataFrame
             A row for each test, with the columns `test`, `null`, `stat`, `df`, `pval` and `remedy`,
-            the call that answers a rejection. The Hausman test is `hausman`; the others use the
+            the call that answers a rejection. The Hausman tests are this fit's; the others use the
             Gaussian ML fit. A test that does not apply has NaN, and the reason as its remedy.
 
         Examples

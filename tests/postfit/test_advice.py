@@ -3,16 +3,19 @@
 import ast
 import re
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 import reference
+from linearmodels import PanelOLS
 
 import ecpanel
 from ecpanel import ErrorComponents
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped|The regressors use|The confidence set")
 ENTITIES = {"wages": "id", "empluk": "firm", "grunfeld": "firm", "produc": "state"}
+ENTITIES["cigar"] = "state"
 WAGES = "lwage ~ exp + I(exp**2) + wks + ed"
 PRODUC = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp"
 GRUNFELD = "inv ~ value + capital"
@@ -29,34 +32,146 @@ def words(report):
     return " ".join(str(report).split())
 
 
-def follow(name, remedy, **options):
-    call = ast.parse(remedy, mode="eval").body
+def follow(name, remedy, data=None, **options):
+    call = ast.parse(remedy[remedy.index("ErrorComponents") :], mode="eval").body
     options |= {keyword.arg: keyword.value.value for keyword in call.keywords}
-    return model(name, call.args[0].value, **options).fit()
+    return model(name, call.args[0].value, data, **options).fit()
 
 
 def hausman_remedy(fit):
     return fit.diagnostics().remedy["correlated effects"]
 
 
-def test_experience_keeps_its_return():
+def within(name, formula, data, effects, weights=None):
+    indexed = data.set_index([ENTITIES[name], "year"], drop=False)
+    y, x = map(pd.DataFrame, formulaic.model_matrix(formula, indexed))
+    chosen = {"entity_effects": effects != "time", "time_effects": effects != "entity"}
+    weights = None if weights is None else indexed[weights]
+    fit = PanelOLS(y, x, weights=weights, drop_absorbed=True, **chosen).fit()
+    return fit.params.drop("Intercept")
+
+
+@pytest.mark.filterwarnings("ignore::linearmodels.panel.utility.AbsorbingEffectWarning")
+@pytest.mark.parametrize(
+    ("name", "formula", "options", "written"),
+    [
+        ("wages", WAGES, {"effects": "entity"}, "entity_mean(exp)"),
+        ("wages", WAGES, {}, "C(year)"),
+        ("grunfeld", GRUNFELD, {}, "time_mean(value)"),
+        ("grunfeld", GRUNFELD, {"weights": "capital"}, "C(firm) + C(year)"),
+        ("empluk", "log(emp) ~ log(wage) + log(year)", {}, "the place of 'log(year)'"),
+        ("empluk", "log(emp) ~ wage + capital", {"effects": "time"}, "effects='none'"),
+        ("empluk", "emp ~ poly(wage, 2) + bs(output, df=4)", {}, "entity_mean(year == 1976)"),
+        ("produc", "gsp ~ C(region, contr.helmert):unemp + {pc + hwy}:emp", {}, "(pc + hwy) * emp"),
+    ],
+)
+def test_one_step_reaches_the_within_estimates(name, formula, options, written):
+    data = reference.data(name)
+    remedy = hausman_remedy(model(name, formula, **options).fit())
+    assert written in remedy
+    wanted = within(name, formula, data, options.get("effects"), options.get("weights"))
+    mended = follow(name, remedy, **options)
+    np.testing.assert_allclose(mended.params[wanted.index], wanted, rtol=1e-7)
+    assert "from_formula" not in hausman_remedy(mended)
+
+
+def test_experience_keeps_its_return_beside_period_dummies():
     remedy = hausman_remedy(model("wages", WAGES).fit())
-    assert "entity_mean(exp)" not in remedy and "There is no mean of 'exp'" in remedy
-    first = follow("wages", remedy)
-    second = follow("wages", hausman_remedy(first))
-    assert "C(year)[T.1982]" in second.params or "C(year)[T.7]" in second.params
-    assert first.params["exp"] == pytest.approx(0.04, abs=0.005)
-    assert second.params["exp"] == pytest.approx(0.038, abs=0.001)
-    assert "from_formula" not in hausman_remedy(second)
+    assert "'exp' moves like a common trend" in remedy
+    assert follow("wages", remedy).params["exp"] == pytest.approx(0.038, abs=0.001)
 
 
-def test_few_periods_bear_no_means():
-    formula = (
-        "log(emp) ~ log(wage) + lag(log(wage)) + log(capital) + log(output) + lag(log(output))"
-    )
-    remedy = hausman_remedy(model("empluk", formula).fit())
-    assert "time_mean(" not in remedy and "8 periods are too few" in remedy
-    assert remedy.count("entity_mean(") == 5
+@pytest.mark.parametrize("effects", ["(1 | firm) + (1 | year)", "EntityEffects + TimeEffects"])
+def test_dummies_replace_an_effect_that_the_formula_writes(effects):
+    data = reference.data("empluk")
+    wanted = within("empluk", "emp ~ wage", data, "twoway")["wage"]
+    data["year"] = pd.PeriodIndex(data.year.astype(str), freq="Y")
+    remedy = hausman_remedy(model("empluk", f"emp ~ wage + {effects}", data).fit())
+    assert follow("empluk", remedy, data).params["wage"] == pytest.approx(wanted)
+
+
+def test_a_printed_remedy_can_be_pasted():
+    table = model("wages", WAGES).fit().diagnostics()
+    call = table.remedy["correlated effects"].partition("  # ")[0]
+    assert len(call) > 100
+    lines = [line.strip() for line in repr(table).splitlines()]
+    assert lines.count(call) == 1 and lines[lines.index(call) + 1].startswith("# ")
+
+
+def test_the_regressors_are_lagged_with_the_outcome():
+    formula = "log(sales) ~ lag(log(sales)) + log(price / cpi) + log(ndi / cpi)"
+    row = model("cigar", formula, dynamic=True).fit().diagnostics().loc["serial correlation"]
+    assert row.pval < 0.05
+    mended = follow("cigar", row.remedy, dynamic=True)
+    assert mended.pvalues["lag(log(price / cpi))"] < 1e-6
+    assert mended.diagnostics().pval["serial correlation"] > 0.05
+
+
+def test_no_lag_is_advised_that_the_model_has_in_another_spelling():
+    formula = "log(sales) ~ lag(log(sales)) + price + diff(price) + year"
+    table = model("cigar", formula, dynamic=True).fit().diagnostics()
+    assert f"{formula} + lag(log(sales), 2) + lag(price, 2)'" in table.remedy["serial correlation"]
+
+
+def test_a_clustered_fit_with_dummies_is_not_told_to_give_up_its_clusters():
+    data = reference.data("grunfeld").assign(law=lambda f: (f.firm > 5) & (f.year > 1945))
+    dummies = model("grunfeld", "inv ~ law + C(firm) + C(year)", data, effects="none")
+    with pytest.warns(ecpanel.EcpanelWarning, match="own dummy") as caught:
+        dummies.fit(cov_type="clustered")
+    assert not any(re.search("unadjusted|law", str(own.message)) for own in caught)
+
+
+def test_what_rests_on_persistent_periods_is_named_and_mended():
+    data, prices = reference.data("cigar"), "log(sales) ~ log(price / cpi)"
+    data["z"] = np.cumsum(np.random.default_rng(0).normal(size=30))[data.year - 63]
+    fit = model("cigar", f"{prices} + z", data).fit()
+    assert "'z' take the period effects as independent" in words(fit.summary(parameters="z"))
+    row = fit.diagnostics().loc["persistent periods"]
+    assert row.pval < 1e-6
+    assert "diff(z)" in follow("cigar", row.remedy, data).params
+
+    remedy = model("cigar", prices).fit().diagnostics().remedy["persistent periods"]
+    mended = follow("cigar", remedy)
+    assert "C(year)[T.92]" in mended.params
+    assert "period effects" not in words(mended.summary(parameters="Intercept"))
+
+
+def test_the_note_on_few_levels_names_what_rests_on_them():
+    """Only a treatment that is given to whole blocks has the blocks' degrees of freedom."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"block": np.arange(240) // 40, "dose": rng.normal(size=240)})
+    frame = frame.assign(treated=frame.block % 2, y=rng.normal(size=240))
+    for spread in (0, 1):
+        frame["y"] += spread * rng.normal(size=6)[frame.block]
+        fit = ErrorComponents.from_formula("y ~ treated + dose + (1 | block)", frame).fit("reml")
+        assert "sigma2_block and for 'Intercept', 'treated'. Use" in words(fit.summary)
+    frame["y"] += rng.normal(size=6)[frame.block] * frame.dose
+    fit = ErrorComponents.from_formula("y ~ dose + (dose | block)", frame).fit("reml")
+    assert fit.test("dose = 0", calibration="kenward_roger").df_denom < 6
+    assert "'Intercept', 'dose'. Use" in words(fit.summary(parameters="dose"))
+
+
+@pytest.mark.parametrize(
+    ("effect", "moves"),
+    [("firm", True), ("industry", False), ("industry:year", False), ("half", False)],
+)
+def test_sorting_is_a_caveat_only_where_entities_move(effect, moves):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(600) // 6, "year": np.arange(600) % 6})
+    frame = frame.assign(industry=frame.id % 25, half=frame.year // 3, y=rng.normal(size=600))
+    frame["firm"] = rng.integers(25, size=200).repeat(3)
+    keyed = {"entity": "id", "time": "year"}
+    for data, keys in [(frame, {}), (frame.sample(frac=0.8, random_state=0), keyed)]:
+        fit = ErrorComponents.from_formula(f"y ~ (1 | id) + (1 | {effect})", data, **keys).fit()
+        assert ("If they sort" in words(fit.summary(parameters="Intercept"))) == moves
+
+
+def test_main_effects_are_said_to_be_at_the_base_level():
+    table = model("grunfeld", "inv ~ value * capital + year", effects="entity").fit().test_terms()
+    for shown in (table, table.round(3), table[["pval"]], table._repr_html_()):
+        assert "is tested at the base level" in words(shown)
+    assert "('value', 'capital')" in words(table)
+    assert "base level" not in str(model("grunfeld", GRUNFELD).fit().test_terms())
 
 
 @pytest.mark.parametrize("term", ["lag(log(emp))", "before"])
