@@ -1,31 +1,39 @@
 """Follow every remedy that diagnostics() and the notes print, on the same panels, to its end.
 
-    python validation/shipped_advice.py [--slopes] [PANEL ...]
+    python validation/shipped_advice.py [--within | --slopes] [--models N] [PANEL ...]
 
 The calls are taken from the printed text and run. A new model or fit is read for advice in turn,
-from each model of shipped_models.py. Prints the slopes of every fit that is reached, for a reader
-to judge. Needs Rscript with plm. Exits with 1 on any of these faults:
+from each model of shipped_models.py, or its first N. Prints the slopes of every fit that is
+reached, for a reader to judge. Needs Rscript with plm. Exits with 1 on any of these faults:
 
 - A call fails, or gives an empty interval for a coefficient.
 - A remedy leads back to a fit on the way to it, or to a weaker covariance, or the way has no end.
-- A new formula has a coefficient that the data cannot identify: fixed effects could not estimate it
-  and its standard error has grown tenfold, or it is a period mean with under three periods to it.
+- A new formula has a period mean with under three periods to it.
+- With independent errors, the remedy for correlated effects does not give the slopes of
+  linearmodels' PanelOLS in one step. `--within` checks only that, whether or not the test rejects:
+  for entity, period and both effects, on each whole panel and on a random nine tenths of its rows.
 """
 
+import argparse
 import ast
 import re
 import sys
 import warnings
 from typing import NamedTuple
 
+import formulaic
 import numpy as np
-from shipped_models import COV_TYPES, describe, run
+import pandas as pd
+from linearmodels import PanelOLS
+from shipped_models import COV_TYPES, MODELS, describe, run
 
 from ecpanel import EcpanelError, ErrorComponents
 
 LONGEST = 12  # remedies in a row
 CALL = re.compile(r"ErrorComponents\.from_formula\(|model\.fit\(|fit\.conf_int\(|(?<!\.)summary\(")
 DRAWS = {"draws": 39, "seed": 0}  # enough to show that a bootstrap runs
+WITHIN = [{"effects": effects, "errors": "independent"} for effects in ("entity", "time", "twoway")]
+AGREEMENT = 1e-5  # with the within estimates, in their standard errors
 
 
 class State(NamedTuple):
@@ -115,7 +123,7 @@ class Walk:
                 elif fault := self.misstep(path, asked.state):
                     self.faults.append(f"{fault}: {call}, from {state}")
                 elif asked.state not in self.fits:
-                    self.compare(state, asked.state)
+                    self.compare(asked.state)
                     self.follow([*path, asked.state])
             except EcpanelError as error:
                 self.faults.append(f"{call} fails, from {state}: {error}")
@@ -138,34 +146,53 @@ class Walk:
             if kind == "summary" and re.search(r"\bnan\b", shown, re.IGNORECASE):
                 self.faults.append(f"{kind}({dict(options)}) shows NaN, at {state}")
 
-    def compare(self, before, after):
-        old, new = (self.fit(state)[0] for state in (before, after))
-        if before.model == after.model:
-            return
+    def compare(self, state):
         data, time = self.arguments["data"], self.arguments["time"]
-        means = new.params.index.str.startswith("time_mean").sum()
+        means = self.fit(state)[0].params.index.str.startswith("time_mean").sum()
         if means and data[time].nunique() < 3 * (means + 1):
-            self.faults.append(f"{means} period means on {data[time].nunique()} periods at {after}")
-        shared = new.params.index.intersection(old.params.index).drop("Intercept", errors="ignore")
-        for name in shared[new.std_errors[shared] > 10 * old.std_errors[shared]]:
-            if not varies_within(data, name, self.arguments):
-                self.faults.append(f"{name} is not identified at {after}")
+            self.faults.append(f"{means} period means on {data[time].nunique()} periods at {state}")
 
 
-def varies_within(data, name, arguments):
-    """Tell whether a column varies beside entity and period dummies, by alternating projections."""
-    if name not in data or arguments["time"] is None:
-        return True
-    column = left = data[name].astype(float)
-    for key in [arguments["entity"], arguments["time"]] * 200:
-        left = left - left.groupby(data[key]).transform("mean")
-    return left.std() > 1e-6 * column.std()
+def within_estimates(arguments, rows):
+    """Fit PanelOLS to these rows, without the regressors that its effects absorb."""
+    data, effects = arguments["data"].loc[rows], arguments["effects"]
+    entity = data[arguments["entity"]]
+    time = data[arguments["time"]] if arguments["time"] else data.groupby(entity).cumcount()
+    index = pd.MultiIndex.from_arrays([entity, time.rank(method="dense").astype(int)])
+    y, x = (
+        pd.DataFrame(m).set_axis(index) for m in formulaic.model_matrix(arguments["formula"], data)
+    )
+    options = {"entity_effects": effects != "time", "time_effects": effects != "entity"}
+    with warnings.catch_warnings(action="ignore"):
+        return PanelOLS(y, x, drop_absorbed=True, **options).fit()
+
+
+def gap_from_within(arguments):
+    """Follow the remedy for correlated effects once. Return the largest gap, in standard errors."""
+    first = ErrorComponents.from_formula(**arguments).fit()
+    table, asked = first.diagnostics(), Recorder(State())
+    if np.isnan(table.stat["correlated effects"]):  # no regressor has a within estimate to reach
+        return None
+    eval(next(calls_in(table.remedy["correlated effects"])), {"ErrorComponents": asked})
+    mended = ErrorComponents.from_formula(**arguments | dict(asked.state.model)).fit()
+    within = within_estimates(arguments, first.resids.index)
+    slopes = within.params.index.drop("Intercept")
+    return ((mended.params[slopes] - within.params[slopes]) / within.std_errors[slopes]).abs().max()
+
+
+def check_within(arguments):
+    """Return the gap on the whole panel, and on nine tenths of it."""
+    thinned = arguments["data"].sample(frac=0.9, random_state=0)
+    return [gap_from_within(arguments | {"data": data}) for data in (arguments["data"], thinned)]
 
 
 def check(arguments):
     """Return the faults, the counts, and a line of slopes for each model that was reached."""
     walk = Walk(arguments)
     walk.follow([State()])
+    plain = arguments["errors"] == "independent" and not {"slopes", "variance_by"} & {*arguments}
+    if plain and not (gap := gap_from_within(arguments) or 0) < AGREEMENT:
+        walk.faults.append(f"The means end {gap:.2g} standard errors from the within estimates")
     lines = []
     for state, (fit, _) in walk.fits.items():
         if not state.fit:
@@ -176,10 +203,30 @@ def check(arguments):
     return walk.faults, (walk.calls, len(walk.fits), walk.longest), lines
 
 
+def main_within(panels):
+    gaps = []
+    for name, arguments, pair in run(check_within, panels, models=WITHIN):
+        shown = ("nothing to compare" if gap is None else f"{gap:.1e}" for gap in pair)
+        print(f"{name}, {arguments['effects']}:", *shown, flush=True)
+        gaps += [gap for gap in pair if gap is not None]
+    reached = sum(gap < AGREEMENT for gap in gaps)
+    print(f"{reached} of {len(gaps)} remedies reach the within estimates in one step.")
+    print(f"The largest gap is {max(gaps):.1e} standard errors.")
+    return bool(reached < len(gaps))
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("panels", nargs="*")
+    parser.add_argument("--within", action="store_true")
+    parser.add_argument("--slopes", action="store_true")
+    parser.add_argument("--models", type=int)
+    options = parser.parse_args()
+    if options.within:
+        return main_within(options.panels)
     counts, failures = [], 0
-    panels = [word for word in sys.argv[1:] if word != "--slopes"]
-    for name, arguments, (faults, count, lines) in run(check, panels, "--slopes" in sys.argv):
+    results = run(check, options.panels, options.slopes, MODELS[: options.models])
+    for name, arguments, (faults, count, lines) in results:
         counts.append(count)
         failures += len(faults)
         print(f"{name}, {describe(arguments)}", *lines, sep="\n    ")

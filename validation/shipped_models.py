@@ -37,7 +37,7 @@ def _quietly(task):
         return name, arguments, check(arguments)
 
 
-def run(check, names, slopes=False):
+def run(check, names, slopes=False, models=MODELS):
     """Yield each panel's name, each model's arguments and what `check` makes of them.
 
     With `slopes` there is one model, in which each entity has its own slope of the first regressor.
@@ -52,7 +52,7 @@ def run(check, names, slopes=False):
         given = {"formula": case.formula, "data": data, "entity": case.entity}
         if slopes:
             given["slopes"] = {"entity": [case.formula.split("~")[1].split("+")[0].strip()]}
-        for model in MODELS if case.time and not slopes else MODELS[:1]:  # the others need periods
+        for model in models if case.time and not slopes else models[:1]:  # the others need periods
             tasks.append((check, case.name, given | {"time": case.time} | model))
     with workers(None) as pool:
         yield from pool.imap(_quietly, tasks)
