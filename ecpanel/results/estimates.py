@@ -98,7 +98,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.std_errors['log(seed)']:.4f}")
         0.0250
         """
-        return self._by_name(np.sqrt(np.diag(self.cov)), "std_error")
+        return self._by_name(np.sqrt(np.diag(self.cov).clip(0)), "std_error")
 
     @property
     def tstats(self) -> pd.Series:
