@@ -90,7 +90,9 @@ def test_a_face_that_binds_hard_is_reported():
     text = " ".join(loblolly.summary.as_text().split())  # which does not warn
     assert "is singular" in text and "reject the model" in text and "nan" not in text
     with pytest.warns(EcpanelWarning, match="correlation beyond"):
-        assert loblolly.conf_int(parameters="sigma2_Seed").isna().all(axis=None)
+        paper = loblolly.conf_int(parameters="sigma2_Seed", calibration="asymptotic")
+    assert paper.isna().all(axis=None)
+    assert_allclose(*(loblolly.conf_int(parameters="sigma2_Seed", method=m) for m in ("lrc", "lr")))
 
 
 @pytest.mark.parametrize("errors", ["independent", "ar1"])

@@ -1,19 +1,18 @@
 """Coverage of the default test, of the paper's, of the likelihood ratio, and without each rule.
 
-    python validation/coverage_rules.py [--studies main robust ...] [--samples 500] [--report]
+    python validation/coverage_rules.py [--studies main robust ...] [--cells 0 1 ...] [--report]
 
 The designs are those of the other coverage studies, with their seeds. `robust` adds robust fits of
 the models with slopes and with unequal or noisy errors, on 171 entities, with skewed
 components. Their groups are the entities, so a clustered fit is the same fit.
 
-All the tests judge the same restricted fits. Writes coverage_rules.csv, in which a rule's column is
+All the tests judge the same restricted fits. The measured rows replace those in coverage_rules.csv. There a rule's column is
 the coverage without it, and `acted` is the percentage of tests on which a rule other than the
 scaling acted.
 """
 
 import warnings
 from collections import defaultdict
-from pathlib import Path
 
 import coverage_ar1
 import coverage_cells
@@ -37,6 +36,7 @@ PEERS = {
     "paper": Options(calibration="asymptotic"),
     "LR": Options(method="lr", calibration="scaled"),
 }
+KEYS = ["study", "cell", "parameter"]
 COEFFICIENTS = ("Intercept", "x", "t", "log(seed)")
 
 
@@ -163,16 +163,17 @@ def main():
         __file__,
         __doc__,
         ("--studies", {"nargs": "+", "choices": STUDIES, "default": list(STUDIES)}),
+        ("--cells", {"nargs": "+", "type": int, "help": "their numbers, within each study"}),
         ("--report", {"action": "store_true"}),
     )
     if not options.report:
-        earlier = [pd.read_csv(options.output)] if Path(options.output).exists() else []
-        tables = [table[~table.study.isin(options.studies)] for table in earlier]
+        tables = [pd.read_csv(options.output)] if options.output.exists() else []
         with workers(options.jobs) as pool:
             for study in options.studies:
-                for number in range(len(STUDIES[study][0])):
+                for number in options.cells or range(len(STUDIES[study][0])):
                     tables.append(measure(pool, study, number, options.samples))
-                    pd.concat(tables).to_csv(options.output, index=False)
+                    table = pd.concat(tables).groupby(KEYS, sort=False).last()
+                    table.to_csv(options.output)
     report(pd.read_csv(options.output))
 
 

@@ -11,8 +11,8 @@ maketables. Exits with 1 on any of these faults:
 - A coefficient's interval leaves out its estimate, or does not fit its standard error and no note
   says so. Another row's standard error is over twice what its interval implies.
 - A row that is not on a rejected bound has no interval.
-- The summary, `compare`, maketables, `conf_int`, `test_terms` or a marginal effect has other numbers
-  than `tidy`, or `compare` lacks a caveat.
+- The summary, `compare`, maketables, `conf_int`, `test_terms` or a marginal effect has other
+  numbers than `tidy`, or `compare` lacks a caveat.
 - The general kernel or the iterative solver, where it can fit the model too, gives other tests.
 - A null with a likelihood ratio above 100 gets a negative statistic.
 """
@@ -153,7 +153,8 @@ def engine_faults(fit, table, tests, engines):
             same = np.allclose(row[ends].astype(float), ours[ends], equal_nan=True, **near)
             same &= np.isclose(row.pvalue, ours.pvalue, 0, TOLERANCES[engine], equal_nan=True)
             if not (same and row.test == tests[name]):
-                yield f"the {engine} has {row.tolist()} for {name}, not {ours.tolist()} {tests[name]}"
+                wanted = [*ours, tests[name]]
+                yield f"the {engine} has {row.tolist()} for {name}, and not {wanted}"
 
 
 def check_fit(fit, remote, engines):

@@ -118,14 +118,17 @@ def rejection_notes(
             )
         return
     wishes = [f"a negative {name}" for name in names]
-    wishes += [f"a negative variance in the matrix of the {unit(m.label, True)}" for m in matrices]
+    wishes += ["a negative variance of some combination of the terms"] * bool(matrices)
+    labels = [matrix.label for matrix in matrices]
+    singular = [f"{_singular(*pair)} " for pair in subject.singular if pair[0].label in labels]
     cause = ""
     if subject.layout.linked:
         cause = " The errors may be smoother than the model allows."
     elif matrices:
         cause = " A curve that the regressors miss can do that."
     yield Note(
-        f"The data reject the model: they ask for {' and '.join(wishes)}"
+        "".join(singular)
+        + f"The data reject the model: they ask for {' and '.join(wishes)}"
         + (", so LRC_alpha rejects even 0." if names else ".")
         + cause
         + f" Rows marked {MARK} use the likelihood ratio." * bool(by_ratio),

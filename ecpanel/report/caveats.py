@@ -260,8 +260,16 @@ def _few_group_notes(subject: Subject, options: Options) -> Iterator[Note]:
 
 
 def _gaussian_notes(subject: Subject) -> Iterator[Note]:
-    """Name the errors' variances of which a sandwich sees too few groups."""
-    if (levels := subject.view.errors.levels) is not None:
+    """Name the errors' variances of which a sandwich sees too little."""
+    if subject.view.errors.is_incidental:
+        yield Note(
+            "The variances rest on a few rows each, which no covariance allows for in full. With "
+            "skewed errors a 95% interval can cover only 85%, for the intercept and those "
+            "variances, and 91% for the rest.",
+            "Leave out variance_by=, as this covariance allows for unequal variances.",
+            "noisy variances",
+        )
+    elif (levels := subject.view.errors.levels) is not None:
         groups = _groups(subject)[0]
         names = compress(subject.layout.error_variances, in_few_groups(levels.codes, groups))
         if few := list(names):

@@ -10,6 +10,7 @@ from ecpanel.report.page import Page, Table
 _WIDTH = 78
 _NARROWEST = 7  # of a column of figures
 _GAP = 2
+_CALL = "ErrorComponents.from_formula("  # it keeps to one line, so that it can be pasted
 
 
 def _columns(string: str) -> int:
@@ -48,5 +49,7 @@ def render(page: Page, encoding: str = "utf-8") -> str:
         lines += [""] * bool(page.facts) + [header, "-" * width, *rows]
     lines.append("=" * width)
     for note in page.notes:
-        lines += textwrap.wrap(str(note), _WIDTH, initial_indent="* ", subsequent_indent="  ")
+        prose, *call = str(note).partition(_CALL)
+        lines += textwrap.wrap(prose, _WIDTH, initial_indent="* ", subsequent_indent="  ")
+        lines += [f"  {''.join(call)}"] * any(call)
     return "\n".join(line.rstrip() for line in lines)

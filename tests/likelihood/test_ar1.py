@@ -122,7 +122,7 @@ def test_produc_rejects_the_model_and_its_summary_says_so():
     assert_allclose(found, [3.05881, 2.25299], atol=1e-5)
     with pytest.warns(EcpanelWarning, match="empty"):
         limits, text = fit.conf_int(), str(fit.summary)
-    assert limits.loc[["sigma2_entity", "rho_ar"]].isna().all(axis=None)
+    assert limits.index[limits.isna().any(axis=1)].tolist() == ["sigma2_entity"]
     assert "rho_ar (LR)" in text and "nan" not in text.lower() and "diff(log(gsp))" in text
 
 
