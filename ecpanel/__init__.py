@@ -5,7 +5,7 @@ from ecpanel.messages import EcpanelError, EcpanelWarning
 from ecpanel.model import ErrorComponents, from_linearmodels
 from ecpanel.results import ErrorComponentsResults
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "EcpanelError",

@@ -92,7 +92,8 @@ def test_a_face_that_binds_hard_is_reported():
     with pytest.warns(EcpanelWarning, match="correlation beyond"):
         paper = loblolly.conf_int(parameters="sigma2_Seed", calibration="asymptotic")
     assert paper.isna().all(axis=None)
-    assert_allclose(*(loblolly.conf_int(parameters="sigma2_Seed", method=m) for m in ("lrc", "lr")))
+    default, ratio = (loblolly.conf_int(parameters="sigma2_Seed", method=m) for m in ("lrc", "lr"))
+    np.testing.assert_allclose(default, ratio)
 
 
 @pytest.mark.parametrize("errors", ["independent", "ar1"])
