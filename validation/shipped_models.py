@@ -1,4 +1,7 @@
-"""The models that shipped_inference.py and shipped_advice.py fit to each real panel."""
+"""The models that the other shipped_*.py scripts fit to each real panel.
+
+They use every core, or as many as the environment variable JOBS says.
+"""
 
 import os
 import tempfile
@@ -9,7 +12,7 @@ from pathlib import Path
 from level_study import workers
 from shipped_panels import CASES, load_all
 
-from ecpanel import EcpanelWarning
+from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
 
 COV_TYPES = ("unadjusted", "robust", "clustered")
 # french has 819 months, and period effects beside AR(1) errors then take hours. A panel that is
@@ -34,6 +37,11 @@ def describe(arguments):
 def _quietly(task):
     check, name, arguments = task
     with warnings.catch_warnings(action="ignore", category=EcpanelWarning):
+        try:
+            ErrorComponents.from_formula(**arguments)
+        except EcpanelError as refusal:  # as for noise beside three periods
+            print(f"{name}, {describe(arguments)}, is refused: {refusal}", flush=True)
+            return None
         return name, arguments, check(arguments)
 
 
@@ -55,4 +63,4 @@ def run(check, names, slopes=False, models=MODELS):
         for model in models if case.time and not slopes else models[:1]:  # the others need periods
             tasks.append((check, case.name, given | {"time": case.time} | model))
     with workers(int(os.environ.get("JOBS", 0)) or None) as pool:
-        yield from pool.imap(_quietly, tasks)
+        yield from filter(None, pool.imap(_quietly, tasks))

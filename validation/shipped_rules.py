@@ -1,6 +1,6 @@
 """Count the nonsense that the default test gives on real panels, with and without each rule.
 
-    python validation/shipped_rules.py [PANEL ...]
+    python validation/shipped_rules.py [--slopes] [PANEL ...]
 
 Each panel gets each model of shipped_models.py, plain and clustered. Needs Rscript with plm. A
 parameter gives nonsense if:
@@ -110,14 +110,14 @@ def check(arguments):
 
 def main():
     counts, parameters = Counter(), 0
-    for slopes in (False, True):
-        for panel, arguments, found in run(check, sys.argv[1:], slopes):
-            parameters += len(found)
-            for (cov_type, name), faults in found.items():
-                counts.update(list(faults))
-                for test, fault in faults.items():
-                    model = f"{panel}, {describe(arguments)}, {cov_type}"
-                    print(f"{test:22}{model}: {name}: {fault}", flush=True)
+    panels = [word for word in sys.argv[1:] if word != "--slopes"]
+    for panel, arguments, found in run(check, panels, "--slopes" in sys.argv):
+        parameters += len(found)
+        for (cov_type, name), faults in found.items():
+            counts.update(list(faults))
+            for test, fault in faults.items():
+                model = f"{panel}, {describe(arguments)}, {cov_type}"
+                print(f"{test:22}{model}: {name}: {fault}", flush=True)
     print(f"Nonsense among {parameters} parameters:")
     for test in ("default", "paper", *(rule for rule in RULES if rule != SCALED)):
         print(f"{test if test not in RULES else f'without {test}':30}{counts[test]}")

@@ -54,6 +54,7 @@ def caveats(
     yield from rejection_notes(subject, level, options, by_ratio)
     for comment in subject.inference.error_comments(subject.view):
         yield Note(comment.text, advice_on(comment, subject.view), comment.tag)
+    yield from _skewness_notes(subject)
     yield from _period_notes(subject)
     yield from _sorting_notes(subject)
     if subject.groups:
@@ -159,6 +160,22 @@ def _optimiser_notes(subject: Subject) -> Iterator[Note]:
         )
 
 
+def _skewness_notes(subject: Subject) -> Iterator[Note]:
+    """A level with low errors then has a low variance too, and so gets too much weight."""
+    if subject.view.errors.is_incidental:
+        yield Note(
+            "Each variance rests on a few rows. If the errors are skewed, that biases the "
+            "intercept, often far beyond its interval, and the other intervals are too short.",
+            "To check, leave out variance_by= and use cov_type='robust'.",
+            "assumes symmetric errors",
+        )
+    elif subject.view.errors.levels is not None and subject.groups:
+        yield Note(
+            "If the errors are skewed, the estimated variances bias the intercept a little, and "
+            "its interval is too short."
+        )
+
+
 def _period_notes(subject: Subject) -> Iterator[Note]:
     """Name the slopes whose precision comes of taking the period effects as independent."""
     if "time" in subject.layout.factors:
@@ -260,16 +277,8 @@ def _few_group_notes(subject: Subject, options: Options) -> Iterator[Note]:
 
 
 def _gaussian_notes(subject: Subject) -> Iterator[Note]:
-    """Name the errors' variances of which a sandwich sees too little."""
-    if subject.view.errors.is_incidental:
-        yield Note(
-            "The variances rest on a few rows each, which no covariance allows for in full. With "
-            "skewed errors a 95% interval can cover only 85%, for the intercept and those "
-            "variances, and 91% for the rest.",
-            "Leave out variance_by=, as this covariance allows for unequal variances.",
-            "noisy variances",
-        )
-    elif (levels := subject.view.errors.levels) is not None:
+    """Name the errors' variances of which a sandwich sees too few groups."""
+    if (levels := subject.view.errors.levels) is not None and not subject.view.errors.is_incidental:
         groups = _groups(subject)[0]
         names = compress(subject.layout.error_variances, in_few_groups(levels.codes, groups))
         if few := list(names):
