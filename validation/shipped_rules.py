@@ -8,7 +8,9 @@ parameter gives nonsense if:
 - it has no interval, or one without its estimate, and is not itself on a rejected bound;
 - its test accepts a value outside its interval, or rejects one inside. The values are 0 and, for a
   variance, multiples of its estimate from 1e-6 to 30;
-- it is a coefficient, and a limit is over half a standard error from the likelihood ratio's.
+- it is a coefficient, and a limit is over half a standard error from the likelihood ratio's;
+- it lies beside a rejected bound, and its test rejects 0 though the model fits as well there, by
+  the likelihood ratio.
 
 The paper's test is tried where a rule has acted. The scaling, which acts on every clustered fit, is
 left to coverage_rules.py. Exits with 1 if the default gives any nonsense.
@@ -81,6 +83,10 @@ class Parameter:
             apart = np.abs(np.subtract(ratio, (lower, upper))).max()
             if apart > self.fit.std_errors[self.name] / 2:
                 faults.append(f"{apart / self.fit.std_errors[self.name]:.1f} errors from LR")
+        if self.default.rules.step.rejects_bounds and not exempt and 0.0 in outcomes:
+            ratio = self.fit.test({self.name: 0}, method="lr", calibration="scaled").pval
+            if outcomes[0.0].p_value < 0.05 < ratio and self.name not in self.fit.params:
+                faults.append(f"p = {outcomes[0.0].p_value:.2g} at 0, and by LR {ratio:.2g}")
         return next(iter(faults), None), acted
 
 
