@@ -21,8 +21,10 @@ from ecpanel.data.layout import FACTORS, unit
 from ecpanel.data.terms import term_name, variance_names
 from ecpanel.data.time.calendar import Calendar, make_calendar
 from ecpanel.likelihood.checks.estimability import check_levels
+from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import rows_of
+from ecpanel.lrc.statistics import likelihood_ratio
 from ecpanel.lrc.supplied import read_point
 from ecpanel.lrc.testing import TestResult, run_test
 from ecpanel.messages import EcpanelError, warn
@@ -80,18 +82,36 @@ def _own_score(ml: Inference, name: str, alternative: str) -> _Outcome:
     return _Outcome.of(ml.test({name: 0}, {"method": "c_alpha", "alternative": alternative}))
 
 
-def _added_score(
-    ml: Inference, panel: Panel, layout: Layout, errors: ErrorStructure, name: str, alternative: str
-) -> _Outcome:
-    """Do the same for the one more parameter of a larger model, which need not be fitted."""
+def _larger_model(
+    ml: Inference, panel: Panel, layout: Layout, errors: ErrorStructure, name: str
+) -> tuple[PanelObjective, dict[str, float]]:
+    """Return the model that has one more parameter, and the estimates in it, with that one at 0."""
     check_names(layout, errors)
     check_levels(layout)
     rows = rows_of(panel, layout)
     larger = assemble(layout, errors, lambda summarise: summarise(rows))
     estimates = ml.objective.coordinates.to_user(ml.maxima[0].theta)
-    theta = dict(zip(ml.objective.names, estimates, strict=True)) | {name: 0.0}
+    return larger, dict(zip(ml.objective.names, estimates, strict=True)) | {name: 0.0}
+
+
+def _added_score(
+    ml: Inference, panel: Panel, layout: Layout, errors: ErrorStructure, name: str, alternative: str
+) -> _Outcome:
+    """Test that parameter by its efficient score, so that the larger model need not be fitted."""
+    larger, theta = _larger_model(ml, panel, layout, errors, name)
     options = {"method": "c_alpha", "alternative": alternative, "restricted": theta}
     return _Outcome.of(run_test(larger, [read_point(theta, larger, name)], {name: 0}, options))
+
+
+def _added_ratio(
+    ml: Inference, panel: Panel, layout: Layout, errors: ErrorStructure, name: str
+) -> _Outcome:
+    """Test it by the likelihood ratio, at the maximum that a climb from the null reaches."""
+    larger, theta = _larger_model(ml, panel, layout, errors, name)
+    restricted = read_point(theta, larger, name)
+    likelihood = larger.likelihood
+    free = likelihood.maximize(likelihood.no_equations, [restricted], explore=False)[0]
+    return _Outcome.chi_square(max(likelihood_ratio(free, restricted), 0.0), 1)
 
 
 def _default_test(ml: Inference, name: str) -> _Outcome:
@@ -153,6 +173,8 @@ def _serial_score(ml: Inference, view: RowView) -> _Outcome:
         warn(note)
     layout = replace(layout, linked_by=errors.linked_by())
     larger = with_levels(errors, panel)
+    if layout.dynamic:  # further lags all but take ρ's place, and leave its score no known variance
+        return _added_ratio(ml, panel, layout, larger, SCORE_TEST.parameter)
     return _added_score(ml, panel, layout, larger, SCORE_TEST.parameter, "two-sided")
 
 
@@ -264,10 +286,11 @@ def diagnose(
     residuals = view.white_residuals()
     regressors, robust = panel.values[:-1], remedies.for_distribution(asked)
     serial, variation = view.errors.serial_test() or SCORE_TEST, Variation(view, regressors)
+    source = "the likelihood ratio" if layout.dynamic else serial.source
     return [
         *_effects(ml, view),
         _row(
-            "serial correlation", serial.source, f"{serial.parameter} = 0, given the effects",
+            "serial correlation", source, f"{serial.parameter} = 0, given the effects",
             partial(_serial_score, ml, view), remedies.for_serial_correlation(asked, variation),
         ),
         *_noise(ml, view),

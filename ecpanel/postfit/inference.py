@@ -143,8 +143,9 @@ class Inference:
         on_bound[[place for matrix in objective.matrices for place in matrix.places.flat]] = False
         regular = not len(objective.loose())  # or else the step means nothing
 
-        def is_rejected(rows: Any) -> bool:
-            return regular and len(rows) and step.is_on_rejected_bound(np.array(rows), 1 - level)
+        def is_rejected(rows: list[Floats]) -> bool:
+            tested = regular and len(rows) > 0
+            return tested and step.is_on_rejected_bound(np.array(rows), 1 - level)
 
         rows, cones = objective.coordinates.matrix, each_cone(objective.cones)
         matrices = zip(objective.matrices, cones, strict=True)

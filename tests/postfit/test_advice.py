@@ -3,6 +3,7 @@
 import ast
 import re
 
+import dynamic_panels
 import formulaic
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from linearmodels import PanelOLS
 
 import ecpanel
 from ecpanel import ErrorComponents
+from ecpanel.postfit import diagnostics
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped|The regressors use|The confidence set")
 ENTITIES = {"wages": "id", "empluk": "firm", "grunfeld": "firm", "produc": "state"}
@@ -104,7 +106,19 @@ def test_the_regressors_are_lagged_with_the_outcome():
     assert row.pval < 0.05
     mended = follow("cigar", row.remedy, dynamic=True)
     assert mended.pvalues["lag(log(price / cpi))"] < 1e-6
-    assert mended.diagnostics().pval["serial correlation"] > 0.05
+    assert "lag(log(ndi / cpi))" in mended.params
+
+
+def test_the_serial_test_keeps_its_level_beside_the_advised_lags():
+    """The variance of a score test all but vanishes here."""
+    formula, statistics = "y ~ lag(y) + lag(y, 2) + x + lag(x) + lag(x, 2)", []
+    for seed in range(30):
+        frame = dynamic_panels.sample(("48x17", 0.8, "stationary"), np.random.default_rng(seed))
+        fit = ErrorComponents.from_formula(
+            formula, frame, entity="entity", time="time", effects="entity", dynamic=True
+        ).fit()
+        statistics.append(diagnostics._serial_score(fit._inference, fit._view).stat)
+    assert 0.25 < np.mean(statistics) < 1 + 3 * np.sqrt(2 / 30)  # χ²(1) has mean 1 and variance 2
 
 
 def test_no_lag_is_advised_that_the_model_has_in_another_spelling():
