@@ -6,9 +6,9 @@ The designs are those of the other coverage studies, with their seeds. `robust` 
 the models with slopes and with unequal or noisy errors, on 171 entities, with skewed
 components. Their groups are the entities, so a clustered fit is the same fit.
 
-All the tests judge the same restricted fits. The measured rows replace those in coverage_rules.csv. There a rule's column is
-the coverage without it, and `acted` is the percentage of tests on which a rule other than the
-scaling acted.
+All the tests judge the same restricted fits. The measured rows replace those in coverage_rules.csv.
+There a rule's column is the coverage without it, and `acted` is the percentage of tests on which a
+rule other than the scaling acted.
 """
 
 import warnings

@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
     restricted: Point
     ratio: Any
     c_alpha: Any
-    steady_ratio: Any  # with the scale of the estimate, which no remote null can shrink
+    steady_ratio: Any  # on a scale that no remote null can shrink
 
 
 class Rule(NamedTuple):
@@ -135,7 +135,8 @@ class Test(NamedTuple):
             factor = np.where(parts.factor > 0, parts.factor, at_estimate)
             parts = parts._replace(c_alpha=parts.plain_c_alpha)
         value = factor * self.statistic.of_parts(ratio, parts, free, correction)
-        peers = factor * ratio, factor * abs(parts.c_alpha), at_estimate * ratio
+        steady = at_estimate if self.statistic.observed else factor
+        peers = factor * ratio, factor * abs(parts.c_alpha), steady * ratio
         evidence = Evidence(null, free, restricted, *peers)
         acted = self.reasons
         for rule in self.rules:
