@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
     restricted: Point
     ratio: Any
     c_alpha: Any
-    steady_ratio: Any  # on a scale that no remote null can shrink
+    steady_scale: Any  # a robust test's factor, taken where no remote null can shrink it
 
 
 class Rule(NamedTuple):
@@ -73,7 +73,8 @@ def _narrow_band(statistic: Any, evidence: Evidence) -> Any:
 
 def _floor(allowance: float, statistic: Any, evidence: Evidence) -> Any:
     """Let the corrections lower the likelihood ratio by no more than the bounds can explain."""
-    return np.maximum(statistic, evidence.steady_ratio - allowance)
+    ratio = likelihood_ratio(evidence.free, evidence.restricted)
+    return np.maximum(statistic, evidence.steady_scale * (ratio - allowance))
 
 
 def _confirmed_by_score(statistic: Any, evidence: Evidence) -> Any:
@@ -136,7 +137,7 @@ class Test(NamedTuple):
             parts = parts._replace(c_alpha=parts.plain_c_alpha)
         value = factor * self.statistic.of_parts(ratio, parts, free, correction)
         steady = at_estimate if self.statistic.observed else factor
-        peers = factor * ratio, factor * abs(parts.c_alpha), steady * ratio
+        peers = factor * ratio, factor * abs(parts.c_alpha), steady
         evidence = Evidence(null, free, restricted, *peers)
         acted = self.reasons
         for rule in self.rules:

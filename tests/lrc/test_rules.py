@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import reference
 from helpers import model_and_oracle
+from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
 from oracle import random_panel
 
@@ -65,6 +66,18 @@ def test_a_remote_null_names_the_rule_that_rejects_it(rice):
     assert rice.test(null, **PAPER).stat < -1000
     assert result.rules == ("band",) and "Rules: band" in repr(result)
     assert 0.9 * ratio.stat < result.stat < ratio.stat and ratio.rules == ()
+
+
+def test_heavy_tails_do_not_loosen_the_floor():
+    """Near ρ = 1 the correction takes up nearly all of a likelihood ratio of over 50."""
+    model = ErrorComponents.from_formula(
+        "lwage ~ exper + expersq + educ + C(year)", wage_panel.load(), entity="nr", time="year",
+        effects="entity", errors="ar1+noise",
+    )  # fmt: skip
+    fit = model.fit(cov_type="robust")
+    result = fit.test("rho_ar = 0.97")
+    assert result.pval < 0.05 and result.rules == ("scaled", "band")
+    assert fit.test("sigma2_entity = 0.11").rules == ("scaled",)  # where no bound binds
 
 
 def test_the_column_of_tests(rice):
