@@ -170,12 +170,17 @@ def test_the_default_with_a_score_variance_is_the_scaled_statistic(null):
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
 def test_one_scaled_restriction_has_the_weighted_p_value(alternative):
     fit = overdispersed(bounds={"c": (0, None)}).fit(np.zeros(3))
-    for value in (0.2, fit.params[1], 0.45):
+    for value in (0.2, fit.params[1], 0.35, 0.45):
         found, weighted = (
-            fit.test({"b": value}, alternative=alternative, calibration=calibration).pval
+            fit.test({"b": value}, alternative=alternative, calibration=calibration)
             for calibration in (None, "weighted")
         )
-        assert found == pytest.approx(weighted, abs=1e-9)
+        if value < 0.45:
+            assert found.rules == ("scaled",)
+            assert found.pval == pytest.approx(weighted.pval, abs=1e-9)
+        else:  # the correction is 7.8, which is more than one bound explains
+            assert found.rules == ("scaled", "band")
+            assert abs(found.pval - 0.5) > abs(weighted.pval - 0.5)
 
 
 def test_remote_nulls_are_rejected_even_where_the_hessian_vanishes():
