@@ -7,6 +7,7 @@ the exception is kept, and it is raised as soon as that is safe.
 
 from __future__ import annotations
 
+import contextvars
 import signal
 import threading
 import traceback
@@ -17,6 +18,7 @@ from functools import partial
 from types import FrameType
 from typing import Any
 
+import numba
 from numba.core import event
 
 _SIGNALS = [
@@ -88,9 +90,21 @@ def call_compiled(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> A
 
 
 def thread_pool(threads: int) -> ThreadPoolExecutor:
-    """Return threads that an interrupt of the present work stops too."""
-    shared = _WORK, "raised", _WORK.raised
-    return ThreadPoolExecutor(threads, initializer=setattr, initargs=shared)
+    """Return threads that share the present work's context, and that its interrupt stops too."""
+    raised, context = _WORK.raised, contextvars.copy_context()
+
+    def join_the_work() -> None:
+        _WORK.raised = raised
+        for variable, value in context.items():
+            variable.set(value)
+
+    return ThreadPoolExecutor(threads, initializer=join_the_work)
+
+
+def allow_interrupt() -> None:
+    """Let Ctrl-C stop a kernel here."""
+    with numba.objmode():
+        raise_pending()
 
 
 class _BetweenPasses(event.Listener):

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecpanel.covariance.effects import effect_blocks
+from ecpanel.covariance.effects import effect_blocks, structure_blocks
 from ecpanel.covariance.errors import RESIDUAL, ErrorStructure
-from ecpanel.covariance.general import check_unit_sizes, general_likelihood
+from ecpanel.covariance.general import GeneralModel
 from ecpanel.data import Layout
 from ecpanel.likelihood.checks.redundancy import unidentified_remark
 from ecpanel.likelihood.domain import each_parameter, with_flat
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.parameters import Parameters
-from ecpanel.likelihood.prepare import Footing, Prepared, prepare, without_effects
+from ecpanel.likelihood.prepare import Baseline, Prepared, prepare, without_effects
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.sums.rows import Fold
 from ecpanel.messages import EcpanelError, warn
@@ -22,7 +22,8 @@ from ecpanel.messages import EcpanelError, warn
 
 def check_names(layout: Layout, errors: ErrorStructure) -> None:
     """Raise if a regressor or an effect has the name of one of the covariance's parameters."""
-    effects, own = each_parameter([*effect_blocks(layout)]), (*errors.variances, *errors.blocks)
+    effects = each_parameter([*effect_blocks(layout)])
+    own = *errors.variances, *errors.blocks, *structure_blocks(layout)
     for name, block in (effects | each_parameter(own)).items():
         if name in layout.names or (name in effects and block.factor is None):
             raise EcpanelError(
@@ -37,6 +38,7 @@ def _not_iterative(layout: Layout, errors: ErrorStructure) -> str | None:
         str(layout.linked_by): layout.linked,
         "variance_by=": errors.levels is not None,
         "dynamic=True": layout.dynamic is not None,
+        "effects that are correlated over time": bool(layout.structures),
         "a model with fewer than two effects": len(layout.factors) < 2,
     }
     return next((name for name, present in features.items() if present), None)
@@ -55,29 +57,26 @@ def _independent(layout: Layout, fold: Fold) -> Prepared:
     return prepare(layout, fold, (*effect_blocks(layout), RESIDUAL))
 
 
-def _idle_footing(layout: Layout, fold: Fold) -> Footing:
+def _idle_baseline(layout: Layout, fold: Fold) -> Baseline:
     """Do without the first factor, which has no effect."""
     if not layout.factors:
         return without_effects(layout, fold)
-    plain = replace(layout, linked_by=None)
-    found = _independent(plain, lambda sums: fold(lambda rows: sums(rows.without_major()))).footing
+    plain = replace(layout, linked_by=None, structures={})
+    found = _independent(plain, lambda sums: fold(lambda rows: sums(rows.without_major()))).baseline
     return found._replace(turns=(np.ones((1, 1)), *found.turns))
 
 
 def _likelihood(
     layout: Layout, errors: ErrorStructure, fold: Fold
-) -> tuple[Likelihood, Footing | Prepared]:
-    if layout.idle or not errors.has_kernel:
-        check_unit_sizes(layout, errors, (*effect_blocks(layout),), fold)
-    if layout.idle:
-        footing = _idle_footing(layout, fold)
-    else:
+) -> tuple[Likelihood, Baseline | Prepared]:
+    if errors.is_plain and not (layout.idle or layout.structures):
         independent = _independent(layout, fold)
-        if (own := errors.likelihood(independent, fold)) is not None:
-            return own, independent
-        footing = independent.footing
-    effects = with_flat([*effect_blocks(layout)], footing.flat)
-    return general_likelihood(layout, errors, effects, footing, fold), footing
+        return independent.likelihood, independent
+    model = GeneralModel(layout, errors, (*effect_blocks(layout),))
+    model.check_size(fold)
+    baseline = _idle_baseline(layout, fold) if layout.idle else _independent(layout, fold).baseline
+    model = replace(model, effect_blocks=with_flat(model.effect_blocks, baseline.flat))
+    return model.likelihood(baseline, fold), baseline
 
 
 def _naming_unidentified(parameters: Parameters) -> Parameters:
@@ -100,12 +99,5 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
     likelihood, found = _likelihood(
         exact if _not_iterative(layout, errors) else layout, errors, fold
     )
-    if layout.dynamic:
-        if errors.is_incidental:
-            raise EcpanelError(
-                "dynamic=True needs 20 rows in a level of variance_by=, or the noise in the "
-                f"variances would shorten its intervals. {errors.simpler}"
-            )
-        likelihood = replace(likelihood, dynamic=True)
     parameters = Parameters(layout, found.basis, likelihood.blocks, found.turns, found.log_weight)
     return PanelObjective(likelihood, _naming_unidentified(parameters))

@@ -1,4 +1,4 @@
-"""Errors with any autocovariance in the fit's rows, by a dense matrix for each entity."""
+"""Errors with any covariance in the fit's rows, by a dense matrix for each entity."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from scipy import sparse
 
 from ecpanel.covariance.rows import Forecast, RowErrors, Uncertainty, VariancePart
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
-from ecpanel.likelihood.units.parts import Errors
+from ecpanel.likelihood.units.parts import Covariances, Errors
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.matrices import inverse_factors
 from ecpanel.numerics.memory import check_memory, piece_length, pieces
-from ecpanel.numerics.stacks import inverse_factors
 
 _LONGEST = 3000  # rows of an entity whose matrix is formed
+_FILTER_FROM = 1e6  # entries of all those matrices, from which a filter is the quicker
 
 
 class EntityErrors(RowErrors):
@@ -31,7 +32,15 @@ class EntityErrors(RowErrors):
         self._order, gaps, link = order_in_time(rows, errors.step)
         self._lengths, self._roots = np.bincount(rows.codes[0]), np.sqrt(self.weights)
         self._starts = np.cumsum(self._lengths) - self._lengths
-        self._filter = errors.series and errors.series(np.empty((len(link), 0)), gaps[link])
+        self._filter = None
+        if errors.series and np.square(self._lengths, dtype=float).sum() > _FILTER_FROM:
+            self._filter = errors.series(np.empty((len(link), 0)), gaps[link], 0)
+
+    def _at(self, first: Floats, second: Floats) -> Covariances:
+        """Return the covariances at pairs of positions. Their distance may be all that matters."""
+        if self._errors.stationary:
+            first, second = np.abs(first - second), np.zeros(len(first))
+        return self._errors.covariance(first / self._step, second / self._step, self._values)
 
     def _covariances(self) -> Iterator[tuple[Integers, Floats]]:
         """Yield the (N, T) rows of the entities of each length, and R and its derivatives there."""
@@ -46,9 +55,9 @@ class EntityErrors(RowErrors):
         for length in np.unique(self._lengths):
             rows = self._order[self._starts[self._lengths == length, None] + np.arange(length)]
             position = self._position[rows]
-            lags = np.abs(position[:, :, None] - position[:, None, :]) / self._step
-            found = self._errors.autocovariance(lags.ravel(), self._values)
-            yield rows, np.vstack([found.value, found.gradient]).reshape(-1, *lags.shape)
+            first, second = np.broadcast_arrays(position[:, :, None], position[:, None, :])
+            found = self._at(first.ravel(), second.ravel())
+            yield rows, np.vstack([found.value, found.gradient]).reshape(-1, *first.shape)
 
     def _assembled(self, blocks: list[tuple[Integers, Floats]]) -> sparse.csr_array:
         left = np.concatenate([np.repeat(rows, rows.shape[1]) for rows, _ in blocks])
@@ -96,17 +105,18 @@ class EntityErrors(RowErrors):
 
     def forecast(self, entity: Integers, position: Floats | None, weights: Floats) -> Forecast:
         """Regress each new error on all its entity's. One in a cell that the fit has is fresh."""
-        variance = self._errors.autocovariance(np.zeros(1), self._values).value / weights
+        times = np.zeros(1) if position is None else position
+        times = np.nan_to_num(times) if self._errors.stationary else times
+        variance = self._at(times, times).value / weights
         if position is None:
             return Forecast(sparse.csr_array((len(entity), len(self.weights))), variance)
         sizes = np.where((entity >= 0) & ~np.isnan(position * weights), self._lengths[entity], 0)
         check_memory(8 * sizes.sum(), "The forecasts", "Predict a part of the rows at a time")
         ends, new = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
         old = self._order[self._starts[entity[new]] + np.arange(len(new)) - ends[new]]
-        lags = np.abs(self._position[old] - position[new]) / self._step
-        covariance = self._errors.autocovariance(lags, self._values).value
+        covariance = self._at(self._position[old], position[new]).value
         covariance /= self._roots[old] * np.sqrt(weights[new])
-        covariance *= ~np.isin(new, new[lags == 0])
+        covariance *= ~np.isin(new, new[self._position[old] == position[new]])
 
         # One column serves a new row of every entity.
         order = np.argsort(entity, kind="stable")

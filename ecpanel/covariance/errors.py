@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ecpanel.covariance.entity_rows import EntityErrors
 from ecpanel.covariance.rows import RowErrors, VariancePart
+from ecpanel.covariance.structure import Structure, Values
 from ecpanel.data import Panel
+from ecpanel.data.tables.keys import check_repeats
 from ecpanel.data.tables.labels import Coded
 from ecpanel.likelihood.domain import RESID, ParameterBlock, each_parameter
-from ecpanel.likelihood.prepare import Prepared
-from ecpanel.likelihood.search.maxima import Likelihood
-from ecpanel.likelihood.sums.rows import Fold, Rows
-from ecpanel.likelihood.units.parts import Autocovariance, Errors
+from ecpanel.likelihood.sums.rows import Rows
+from ecpanel.likelihood.units.parts import Errors
 from ecpanel.numerics.compiled import Floats
-
-Values = Mapping[str, float]  # of a structure's parameters beside its variances, by name
 
 RESIDUAL = ParameterBlock(
     (RESID,),
@@ -29,38 +26,12 @@ RESIDUAL = ParameterBlock(
 )
 
 
-class Symbol(NamedTuple):
-    """How a table writes a parameter."""
-
-    words: str
-    latex: str
-
-
 class Start(NamedTuple):
     """Where a climb starts."""
 
     values: list[float]  # of the structure's parameters
     kept: float = 1.0  # the share of its variance that the entity's effect keeps
     further: bool = False  # it is left out where one maximum is all but certain
-
-
-class Comment(NamedTuple):
-    """What a reader must know of the estimated errors."""
-
-    text: str
-    tag: str = ""  # the same in a few words, if it is grave
-    warns: bool = False  # the fit itself says so
-    advice: str = ""
-    differences_help: bool = False  # the advice is a model of the differences
-
-
-class Derived(NamedTuple):
-    """An increasing function of one parameter, which reports show beside it."""
-
-    label: str
-    source: str
-    function: Callable[[Floats], Floats]
-    slope: Callable[[Floats], Floats]
 
 
 class SerialTest(NamedTuple):
@@ -76,19 +47,14 @@ def option_for(name: str) -> str:
     return f"errors={name!r}"
 
 
-class ErrorStructure(ABC):
-    """The errors' covariance in one panel. Its parameters are its `variances`, then its `blocks`.
+class ErrorStructure(Structure):
+    """The errors' covariance in one panel. Its `covariance` is enough for all that follows a fit."""
 
-    The abstract methods are enough for a fit and for all that follows it.
-    """
-
-    name: str  # the value of `errors=`
-    title: str
     simpler = "Use errors='independent'."  # the advice if the data cannot carry it
     # Whether it correlates an entity's rows over time. They are then placed on the calendar and
     # kept in memory, the entity is eliminated first, and clusters must hold whole entities.
-    links = False
-    symbols: ClassVar[Mapping[str, Symbol]] = {}
+    links = True
+    is_plain = False  # the errors are independent, and have one variance
 
     @classmethod
     def linked_by(cls) -> str | None:
@@ -96,44 +62,33 @@ class ErrorStructure(ABC):
         return option_for(cls.name) if cls.links else None
 
     @classmethod
-    @abstractmethod
     def of(cls, panel: Panel | None) -> Self:
-        """Suit the structure to a panel, or raise. Only one that links no rows may get None."""
+        """Fit the structure to a panel, or raise. Only one that links no rows may get None."""
+        if cls.links:
+            assert panel is not None
+            remedy = f"average them: {option_for(cls.name)} takes one row in each period"
+            check_repeats(panel.keys["entity"], panel.keys["time"], remedy)
+        return cls()
 
     @property
     def variances(self) -> tuple[ParameterBlock, ...]:
         """Its variances, in which the covariance is homogeneous."""
         return (RESIDUAL,)
 
-    @property
-    def blocks(self) -> tuple[ParameterBlock, ...]:
-        """Its other parameters."""
-        return ()
-
-    @abstractmethod
-    def autocovariance(self, lags: Floats, values: Floats) -> Autocovariance:
-        """Return the covariance of two of an entity's errors that lie so many periods apart."""
-
-    @abstractmethod
     def starts(self, entity: float, resid: float) -> Iterator[Start]:
         """Yield starts, given those variances under independent errors. The first is typical."""
+        variances = len(each_parameter(self.variances))
+        others = [block.restart for block in each_parameter(self.blocks).values()]
+        yield Start([resid / variances] * variances + others)
 
     def described(self) -> Errors:
-        """Return what the general kernel needs. A structure that links rows adds its step."""
-        return Errors(len(each_parameter(self.variances + self.blocks)), self.autocovariance)
+        """Return what the engine needs."""
+        size, step = len(each_parameter(self.variances + self.blocks)), 1.0 if self.links else None
+        return Errors(size, self.covariance, self.stationary, step)
 
     def degenerate(self) -> Floats:
         """Return as rows the directions that are not identified if its parameters are null."""
         return np.empty((0, self.described().size))
-
-    def likelihood(self, independent: Prepared, fold: Fold) -> Likelihood | None:
-        """Return the likelihood if the structure has a faster kernel of its own."""
-        return None
-
-    @property
-    def has_kernel(self) -> bool:
-        """Whether it has."""
-        return type(self).likelihood is not ErrorStructure.likelihood
 
     @property
     def levels(self) -> Coded | None:
@@ -157,14 +112,7 @@ class ErrorStructure(ABC):
         """Return what the sandwich needs if the errors have several variances."""
         return errors.variance_parts()
 
-    def comments(self, values: Values, flat: list[str]) -> Iterator[Comment]:
-        """Comment on the estimates; the likelihood is `flat` in some of them, or may be."""
-        return iter(())
-
-    def derived(self) -> Iterator[Derived]:
-        """Yield the further rows that a report needs."""
-        return iter(())
-
     def serial_test(self) -> SerialTest | None:
         """Return the test of its serial correlation, if it has any."""
-        return None
+        names = list(each_parameter(self.blocks))
+        return SerialTest(names[0], "lr", "the likelihood ratio") if len(names) == 1 else None

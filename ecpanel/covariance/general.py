@@ -1,26 +1,41 @@
-"""The likelihood of any structure of the errors, by the kernel for units."""
+"""The likelihood of any structures, by the general engine."""
 
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from ecpanel.covariance.errors import ErrorStructure, Start
+from ecpanel.covariance.effects import describe_effects, structure_blocks
+from ecpanel.covariance.errors import RESIDUAL, ErrorStructure
 from ecpanel.data import Layout
-from ecpanel.likelihood.checks.identification import first_relation
-from ecpanel.likelihood.dispatch import expand
+from ecpanel.likelihood.checks.estimability import explained
+from ecpanel.likelihood.checks.identification import check_size, first_relation
 from ecpanel.likelihood.domain import (
+    RESID,
     ParameterBlock,
     each_parameter,
     effect_entries,
     flat_directions,
 )
-from ecpanel.likelihood.prepare import Footing
+from ecpanel.likelihood.prepare import Baseline
 from ecpanel.likelihood.search.units import UnitLikelihood
-from ecpanel.likelihood.sums.rows import Fold
-from ecpanel.likelihood.units.arrangement import MOST_NUMBERS, arrangements, best_arrangement
+from ecpanel.likelihood.sums.arrangement import Blocks, arrange
+from ecpanel.likelihood.sums.nesting import Nesting
+from ecpanel.likelihood.sums.rows import Fold, Rows
+from ecpanel.likelihood.sums.terms import Placement, reduce_terms
+from ecpanel.likelihood.units.arrangement import (
+    MOST_NUMBERS,
+    Arrangement,
+    arrangements,
+    best_arrangement,
+)
+from ecpanel.likelihood.units.closed_form import units_of_entities, units_of_sums
+from ecpanel.likelihood.units.parts import Effect, Errors
+from ecpanel.likelihood.units.solution import Units
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats
 
@@ -30,73 +45,130 @@ _TOO_LARGE = (
     "errors='independent' without variance_by=; fit(cov_type='clustered') then allows for any "
     "variances and correlations of an entity's errors."
 )
+_CALL, _ROW_WORK = 1e5, 20  # a closed form's cost: for an evaluation, and for each row and column
 
 
-def _starts(
-    errors: ErrorStructure, of_entity: np.ndarray, entity: Floats, plain: list[Floats]
-) -> tuple[Floats, Floats]:
-    """Return the usual and the further starts, from the maxima under independent errors."""
+@dataclass(frozen=True, eq=False)
+class GeneralModel:
+    """A model's covariance, in the engine's terms. Its rows must be in memory."""
 
-    def joined(effects: Floats, start: Start) -> Floats:
-        return np.append(np.where(of_entity, start.kept * effects, effects), start.values)
+    layout: Layout
+    structure: ErrorStructure
+    effect_blocks: tuple[ParameterBlock, ...]
 
-    found: tuple[list[Floats], list[Floats]] = [], []
-    for variances in plain:
-        for start in errors.starts(float(entity @ variances[:-1]), float(variances[-1])):
-            found[start.further].append(joined(variances[:-1], start))
-    usual, further = (np.reshape(own, (-1, len(found[0][0]))) for own in found)
-    return usual, further
+    @cached_property
+    def _blocks(self) -> tuple[ParameterBlock, ...]:
+        errors = *self.structure.variances, *self.structure.blocks
+        return *self.effect_blocks, *errors, *structure_blocks(self.layout)
 
+    @property
+    def _in_ratios(self) -> bool:
+        """Whether the errors have one variance, and the model has other parameters too."""
+        return self.structure.variances == (RESIDUAL,) and len(self._blocks) > 1
 
-def _check_identified(likelihood: UnitLikelihood, errors: ErrorStructure) -> None:
-    """Raise if the information is singular at a start, which is no special place."""
-    values = likelihood.moments
-    flat = flat_directions(likelihood.blocks)  # these are known, and no fault of the errors
-    known = likelihood.nobs * flat.T @ flat
-    both = (expand(likelihood.statistics, r, values).information + known for r in (False, True))
-    if places := first_relation(*both):
-        *others, name = (list(each_parameter(likelihood.blocks))[place] for place in places)
-        cause = "the regressors fit its rows exactly"
-        if others:
-            cause = f"the rows are too few to tell it from {listing(others)}"
-        raise EcpanelError(f"{name} cannot be estimated: {cause}. {errors.simpler}")
+    @cached_property
+    def _errors(self) -> Errors:
+        errors = self.structure.described()
+        if self._in_ratios:
+            return errors._replace(size=errors.size - 1, unit_variance=True)
+        return errors
 
+    @cached_property
+    def _effects(self) -> Mapping[int, Effect]:
+        names = [n for n in each_parameter(self._blocks) if n != RESID or not self._in_ratios]
+        return describe_effects(self.layout, self.effect_blocks, names)
 
-def check_unit_sizes(
-    layout: Layout, errors: ErrorStructure, effects: tuple[ParameterBlock, ...], fold: Fold
-) -> None:
-    """Raise if memory could not hold the units, before the fit that they would start from."""
-    turns = [np.eye(len(layout.terms_of(factor))) for factor in layout.ranked]
-    entries, basis = effect_entries(effects), np.eye(len(layout.names) + 1)
-    options = fold(lambda rows: arrangements(rows, errors.described(), entries, basis, turns))
-    if not any(option.fits_in_memory for option in options):
-        raise EcpanelError(_TOO_LARGE)
+    @property
+    def _has_closed_form(self) -> bool:
+        return self._in_ratios and (self.structure.is_plain or self._errors.entities is not None)
 
+    def _arrangements(
+        self, basis: Floats, rotations: list[Floats], rows: Rows
+    ) -> list[Arrangement]:
+        entries = effect_entries(self.effect_blocks)
+        return arrangements(rows, self._effects, self._errors, entries, basis, rotations)
 
-def general_likelihood(
-    layout: Layout,
-    errors: ErrorStructure,
-    effects: tuple[ParameterBlock, ...],
-    footing: Footing,
-    fold: Fold,
-) -> UnitLikelihood:
-    """Arrange the rows, which must be in memory, or raise if the model cannot be estimated."""
-    entries, described = effect_entries(effects), errors.described()
-    arrange = partial(arrangements, entries=entries, basis=footing.basis, turns=footing.turns)
-    if (arrangement := best_arrangement(fold(partial(arrange, errors=described)))) is None:
-        raise EcpanelError(_TOO_LARGE)
-    variances = list(errors.variances)
-    for level in np.flatnonzero(arrangement.cut.zero_is_regular):
-        variances[level] = variances[level]._replace(poles=(-math.inf, math.inf), margin=0.0)
-    of_entity = (entries[:, 0] == 0) & layout.linked
-    entity = of_entity * (entries[:, 1] == entries[:, 2]) * 1.0
-    usual, further = _starts(errors, of_entity, entity, footing.maxima)
-    likelihood = UnitLikelihood(
-        arrangement.units(condense=True), len(footing.basis) - 1, usual[0], layout.nobs,
-        arrangement.cost, max(arrangement.width, int(arrangement.cut.lengths.max())),
-        (*effects, *variances, *errors.blocks), has_slopes=bool(layout.slopes),
-        incidental=errors.is_incidental, arrangement=arrangement, usual=usual, further=further,
-        degenerate=np.pad(errors.degenerate(), ((0, 0), (len(entries), 0))),
-    )  # fmt: skip
-    _check_identified(likelihood, errors)
-    return likelihood
+    def check_size(self, fold: Fold) -> None:
+        """Raise if memory could not hold the units, before the fit that they would start from."""
+        if not self._has_closed_form:
+            rotations = [np.eye(len(self.layout.terms_of(f))) for f in self.layout.ranked]
+            options = fold(
+                partial(self._arrangements, np.eye(len(self.layout.names) + 1), rotations)
+            )
+            if not any(option.fits_in_memory for option in options):
+                raise EcpanelError(_TOO_LARGE)
+
+    def _in_closed_form(self, baseline: Baseline, rows: Rows) -> tuple[Units, float, int]:
+        """Return the units, the cost of an evaluation, and the order of its largest matrix."""
+        basis, rotations, errors = baseline.basis, list(baseline.turns), self._errors
+        blocks = Blocks.dense(sum(rows.levels[1:]))
+        if not self.layout.structures:
+            blocks = arrange(Nesting.of(rows), len(basis), compiled=False)
+        placement = Placement.of(blocks, rows.levels, [len(rotation) for rotation in rotations])
+        with explained(self.layout):
+            check_size(placement.by_term, max(len(self._effects[0].places), 1))
+        width = placement.by_term.size + len(basis)
+        cost = _CALL + placement.by_term.cost(len(basis)) + _ROW_WORK * self.layout.nobs * width
+        if errors.entities is None or errors.step is None:
+            effects = self._effects
+            if self.layout.idle:  # its terms are zero, and so have no effect
+                rotations[0] = np.zeros((1, 1))
+                effects = {**effects, 0: Effect.without_variance()}
+            sums = reduce_terms(rows, basis, rotations, placement)
+            return units_of_sums(sums, placement, effects), cost, width
+        make_part = partial(errors.entities, place=len(effect_entries(self.effect_blocks)))
+        arguments = placement, self._effects, basis, rotations, errors.step, make_part
+        return units_of_entities(rows, *arguments), cost, width
+
+    def _starts(self, maxima: list[Floats]) -> tuple[Floats, Floats]:
+        """Return the usual and the further starts, from the maxima under independent errors."""
+        factor, row, column = effect_entries(self.effect_blocks).T
+        of_entity = (factor == 0) & self.layout.linked
+        others = [b.restart for b in each_parameter([*structure_blocks(self.layout)]).values()]
+        starts: tuple[list[Floats], list[Floats]] = [], []
+        for *effects, resid in maxima:
+            entity = float(np.dot(effects, of_entity & (row == column)))
+            for start in self.structure.starts(entity, float(resid)):
+                kept = np.where(of_entity, start.kept, 1.0) * effects
+                starts[start.further].append(np.concatenate([kept, start.values, others]))
+        usual, further = (np.reshape(each, (-1, len(starts[0][0]))) for each in starts)
+        return usual, further
+
+    def likelihood(self, baseline: Baseline, fold: Fold) -> UnitLikelihood:
+        """Arrange the rows, or raise if the model cannot be estimated."""
+        blocks, first, arrangement = list(self._blocks), len(self.effect_blocks), None
+        if self._has_closed_form:
+            units, cost, order = fold(partial(self._in_closed_form, baseline))
+        else:
+            options = fold(partial(self._arrangements, baseline.basis, list(baseline.turns)))
+            if (arrangement := best_arrangement(options)) is None:
+                raise EcpanelError(_TOO_LARGE)
+            units, cost = arrangement.units(condense=True), arrangement.cost
+            order = max(arrangement.width, int(arrangement.cut.lengths.max()))
+            for place in first + np.flatnonzero(arrangement.cut.zero_is_regular):
+                blocks[place] = blocks[place]._replace(poles=(-math.inf, math.inf), margin=0.0)
+        usual, further = self._starts(baseline.maxima)
+        degenerate, before = self.structure.degenerate(), len(effect_entries(self.effect_blocks))
+        padding = (0, 0), (before, usual.shape[1] - before - degenerate.shape[1])
+        likelihood = UnitLikelihood(
+            units, len(baseline.basis) - 1, usual[0], self.layout.nobs, cost, order, tuple(blocks),
+            incidental=self.structure.is_incidental, in_ratios=self._in_ratios, usual=usual,
+            further=further, degenerate=np.pad(degenerate, padding), arrangement=arrangement,
+        )  # fmt: skip
+        if arrangement is not None:
+            self._check_identified(likelihood)
+        return likelihood
+
+    def _check_identified(self, likelihood: UnitLikelihood) -> None:
+        """Raise if the information is singular at a start, which is no special place."""
+        # An effect's structure has no information where its variance is 0, so those are left out.
+        names = [n for n, b in each_parameter(likelihood.blocks).items() if b.effect is None]
+        flat = flat_directions(likelihood.blocks)  # these are known, and no fault of the errors
+        known, own = likelihood.nobs * flat.T @ flat, np.s_[: len(names), : len(names)]
+        both = (likelihood.variance_information(reml) + known for reml in (False, True))
+        if places := first_relation(*(information[own] for information in both)):
+            *others, name = (names[place] for place in places)
+            cause = "the regressors fit its rows exactly"
+            if others:
+                cause = f"the rows are too few to tell it from {listing(others)}"
+            raise EcpanelError(f"{name} cannot be estimated: {cause}. {self.structure.simpler}")

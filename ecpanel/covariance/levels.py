@@ -6,26 +6,18 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from ecpanel.covariance.errors import (
-    Comment,
-    Derived,
-    ErrorStructure,
-    SerialTest,
-    Start,
-    Values,
-    option_for,
-)
+from ecpanel.covariance.errors import ErrorStructure, SerialTest, Start, option_for
 from ecpanel.covariance.rows import RowErrors, VariancePart
+from ecpanel.covariance.structure import Comment, Covariances, Derived, Values
 from ecpanel.data import Panel
 from ecpanel.data.tables.labels import Coded
 from ecpanel.likelihood.domain import RESID, ParameterBlock
 from ecpanel.likelihood.sums.rows import Rows
-from ecpanel.likelihood.units.parts import Autocovariance, Errors
+from ecpanel.likelihood.units.parts import Errors
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
 
@@ -58,10 +50,6 @@ class ByLevel(ErrorStructure):
         self.base, self._levels, self._column = base, levels, column
         self.name, self.title, self.links = base.name, base.title, base.links
         self._counts = np.bincount(levels.codes)
-
-    @classmethod
-    def of(cls, panel: Panel | None) -> Self:
-        raise TypeError("It needs the structure that it scales; see `with_levels`.")
 
     def check(self) -> None:
         """Raise unless every level can have a variance."""
@@ -105,14 +93,13 @@ class ByLevel(ErrorStructure):
     def is_incidental(self) -> bool:
         return are_noisy(self._counts)
 
-    def autocovariance(self, lags: Floats, values: Floats) -> Autocovariance:
-        return self.base.autocovariance(lags, values)
+    def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
+        return self.base.covariance(first, second, values)
 
     def described(self) -> Errors:
-        own, count = self.base.described(), len(self._counts)
-        return own._replace(
-            size=own.size + count - 1, level=self._levels.codes, levels=count, series=None
-        )
+        base, count = self.base.described(), len(self._counts)
+        base = base._replace(unit_variance=True, series=None, entities=None)
+        return base._replace(size=base.size + count - 1, level=self._levels.codes, levels=count)
 
     def starts(self, entity: float, resid: float) -> Iterator[Start]:
         """The likelihood can have a maximum for each level that the coefficients fit closely."""

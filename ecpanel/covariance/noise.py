@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecpanel.covariance.ar1.structure import RHO, Persistent
-from ecpanel.covariance.errors import Comment, SerialTest, Start, Values
+from ecpanel.covariance.errors import SerialTest, Start
+from ecpanel.covariance.kalman import Series
+from ecpanel.covariance.structure import Comment, Covariances, Values
 from ecpanel.likelihood.domain import RESID, ParameterBlock
-from ecpanel.likelihood.units.parts import Autocovariance
+from ecpanel.likelihood.units.parts import Errors
 from ecpanel.numerics.compiled import Floats
 
 NOISE = "sigma2_noise"
@@ -24,12 +26,15 @@ class AR1Noise(Persistent):
     def variances(self) -> tuple[ParameterBlock, ...]:
         return (ParameterBlock((RESID, NOISE)),)
 
-    def autocovariance(self, lags: Floats, values: Floats) -> Autocovariance:
-        (resid, noise, rho), same = values, lags == 0
-        power, slope, curve = self.correlations(rho, lags)
+    def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
+        (resid, noise, rho), same = values, first == second
+        power, slope, curve = self.correlations(rho, first, second)
         gradient = np.array([power, same, resid * slope])
         hessian = {(0, 2): slope, (2, 2): resid * curve}
-        return Autocovariance(resid * power + noise * same, gradient, hessian)
+        return Covariances(resid * power + noise * same, gradient, hessian)
+
+    def described(self) -> Errors:
+        return super().described()._replace(series=Series.of)
 
     def starts(self, entity: float, resid: float) -> Iterator[Start]:
         yield Start([resid, resid / 2, self.per_period(0.7)])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Layout:
     dynamic: Outline | None = None  # its "entity" levels are then the runs
     solver: str = "auto"  # as it was asked for
     unidentified: tuple[str, ...] = ()  # variances and their like that many values fit alike
+    # By factor, the `EffectStructure` of each whose levels are correlated
+    structures: dict[str, Any] = field(default_factory=dict)
 
     @property
     def linked(self) -> bool:
@@ -69,11 +72,13 @@ class Layout:
     def ranked(self) -> tuple[str, ...]:
         """The factors as the likelihood has them: those with more levels first.
 
-        If the errors link its rows, or there is no effect, the entity comes before all.
+        The first must have independent levels. If no factor has, or if the errors link its rows, it
+        is the entity.
         """
-        first = ("entity",) * (self.linked or not self.factors)
-        rest = (factor for factor in self.factors if factor not in first)
-        return (*first, *sorted(rest, key=lambda factor: -self.levels[factor]))
+        ranked = sorted(self.factors, key=lambda factor: -self.levels[factor])
+        independent = [factor for factor in ranked if factor not in self.structures]
+        first = "entity" if self.linked or not independent else independent[0]
+        return (first, *(factor for factor in ranked if factor != first))
 
     @property
     def idle(self) -> tuple[str, ...]:

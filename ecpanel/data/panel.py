@@ -29,7 +29,7 @@ from ecpanel.data.tables.keys import (
 from ecpanel.data.tables.labels import Coded
 from ecpanel.data.tables.table import Table, as_frame, as_table
 from ecpanel.data.terms import Groups
-from ecpanel.data.time.calendar import Calendar
+from ecpanel.data.time.calendar import Calendar, make_calendar
 from ecpanel.data.time.cells import read_periods
 from ecpanel.data.variance_key import VarianceKey
 from ecpanel.messages import EcpanelError, listing
@@ -116,6 +116,12 @@ class Panel:
         if place in stored:
             return self.dense[stored.index(place)]
         return self.combine(np.eye(len(self.names) + 1)[place])
+
+    def grid(self) -> Calendar:
+        """Return the grid of periods, which is made now if the model has not needed it."""
+        periods = self.keys["time"]
+        cells = self.keys["entity"].codes, periods.codes
+        return self.calendar or make_calendar(periods.labels, periods.order, cells, False)
 
     def grouping(self, key: str) -> Coded:
         """Return a key to cluster by. An entity holds all its runs."""

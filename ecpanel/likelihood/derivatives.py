@@ -11,15 +11,15 @@ may be zero, none can serve as the scale s. It is then 1, and the ratios are the
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ecpanel.likelihood.domain import FLAT_FROM, IN_CONE, LEAST_INFORMATION, SCALES
 from ecpanel.likelihood.expansion import Expansion
-from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel, shared
-from ecpanel.numerics.matrices import leading
+from ecpanel.numerics.compiled import Floats, kernel
+from ecpanel.numerics.cones import Cones
+from ecpanel.numerics.matrices import add_outer, add_scaled, scaled, times_vector
 
 _FLAT_SHARE = 1e-7  # of the information that a variance can have
 
@@ -41,17 +41,15 @@ class Terms(NamedTuple):
     scale: int  # the place of s among them; their number if there is none
     resid: int  # that of the variance to which the errors' correlations belong, or -1
     domain: Floats  # their `domain_table`
-    cones: Integers | None  # and their `cone_table`
+    cones: Cones
     costly: bool  # a climb may take seconds
 
 
-@shared
 def scale_of(variances: Floats, terms: Terms) -> float:
     """Return s."""
     return variances[terms.scale] if terms.scale < len(variances) else 1.0
 
 
-@kernel
 def ratios_of(variances: Floats, terms: Terms) -> Floats:
     """Return the ratios at some values of all the covariance's parameters."""
     ratios = np.empty(len(variances) - (terms.scale < len(variances)))
@@ -62,68 +60,62 @@ def ratios_of(variances: Floats, terms: Terms) -> Floats:
     return ratios
 
 
-@internal
-def _contract(form: Floats, theta: Floats, resid: float, crossed: Floats) -> float:
-    """Return b'Fb / s for a form F, and put the regressors' rows of Fb / s in `crossed`."""
-    regressors, squares = len(form) - 1, 0.0
-    for i in range(regressors + 1):
-        product = form[i, regressors]
-        for j in range(regressors):
-            product -= form[i, j] * theta[j]
-        crossed[i] = product / resid
-        squares += crossed[i] * (-theta[i] if i < regressors else 1.0)
-    return squares
+def _contract(forms: Floats, residual: Floats, resid: float) -> tuple[Floats, Floats]:
+    """Return b'Fb / s and Fb / s for some forms F. Those of one column are the residual's."""
+    columns = forms.shape[-1]
+    count, weights = forms.size // columns**2, residual[len(residual) - columns :]
+    crossed = times_vector(forms.reshape(count * columns, columns), weights / resid)
+    return times_vector(crossed.reshape(count, columns), weights), crossed.reshape(count, columns)
 
 
-@kernel
+@kernel(seconds=4)
 def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivatives:
     """Differentiate with each ratio in the place of its variance, then change to the variances."""
-    forms, logdet = expansion.forms, expansion.logdet
-    regressors = len(forms.value) - 1
-    size = regressors + len(expansion.ratios) + 1
-    own, dof = regressors + terms.scale, terms.dof  # `own` is the place of s
-    resid = scale_of(theta[regressors:], terms)
-    score, crossed = np.empty(size), np.empty(regressors + 1)
-    observed, expected = np.zeros((size, size)), np.zeros((size, size))
+    forms, logdet, count = expansion.forms, expansion.logdet, len(expansion.ratios)
+    regressors, dof = len(forms.value) - 1, terms.dof
+    size, own = regressors + count + 1, regressors + terms.scale  # `own` is the place of s
+    resid, residual = scale_of(theta[regressors:], terms), np.ones(regressors + 1)
+    for i in range(regressors):
+        residual[i] = -theta[i]
+    (squares,), crossed = _contract(forms.value, residual, resid)
+    slopes, pulls = _contract(forms.gradient, residual, resid)
+    curves = _contract(forms.hessian, residual, resid)[0]
 
-    squares = _contract(forms.value, theta, resid, crossed)
+    score, observed, expected = np.empty(size), np.zeros((size, size)), np.zeros((size, size))
     score[own] = 0.5 * (squares - dof) / resid
     observed[own, own] = (squares - 0.5 * dof) / resid**2
     expected[own, own] = 0.5 * dof / resid**2
+    for matrix in (observed, expected):
+        add_scaled(matrix[:regressors, :regressors], forms.value[:-1, :-1], 1.0 / resid)
     for i in range(regressors):
-        score[i] = crossed[i]
-        observed[i, own] = observed[own, i] = crossed[i] / resid
-        for j in range(regressors):
-            observed[i, j] = expected[i, j] = forms.value[i, j] / resid
-
-    for b in range(len(logdet.gradient)):
+        score[i] = crossed[0, i]
+        observed[i, own] = observed[own, i] = crossed[0, i] / resid
+    for b in range(count):
         v = regressors + b + (b >= terms.scale)
-        slope = _contract(forms.gradient[b], theta, resid, crossed)
-        score[v] = -0.5 * (logdet.gradient[b] + slope)
-        observed[v, own] = observed[own, v] = -0.5 * slope / resid
+        score[v] = -0.5 * (logdet.gradient[b] + slopes[b])
+        observed[v, own] = observed[own, v] = -0.5 * slopes[b] / resid
         expected[v, own] = expected[own, v] = 0.5 * logdet.gradient[b] / resid
         for i in range(regressors):
-            observed[i, v] = observed[v, i] = -crossed[i]
+            observed[i, v] = observed[v, i] = -pulls[b, i]
         for a in range(b + 1):
             u = regressors + a + (a >= terms.scale)
-            curve = _contract(forms.hessian[a, b], theta, resid, crossed)
-            observed[u, v] = observed[v, u] = 0.5 * (logdet.hessian[a, b] + curve)
+            observed[u, v] = observed[v, u] = 0.5 * (logdet.hessian[a, b] + curves[a * count + b])
             expected[u, v] = expected[v, u] = 0.5 * expansion.information[a, b]
         floor = terms.domain[LEAST_INFORMATION, v - regressors]
         if floor > 0.0:
             expected[v, v] = max(expected[v, v], floor)
     if len(terms.domain) > FLAT_FROM:
         _curve_flat_directions(observed, expected, expansion.ratios, terms, regressors)
-    value = -0.5 * (dof * math.log(resid) + logdet.value + squares)
+    value = -0.5 * (dof * np.log(resid) + logdet.value + squares)
     if own == len(theta):
         return Derivatives(
-            value, score[:own], leading(observed, own, own), leading(expected, own, own)
+            value, score[:own], observed[:own, :own].copy(), expected[:own, :own].copy()
         )
-    _to_variances(score, observed, expected, expansion.ratios, terms, resid)
-    return Derivatives(value, score, observed, expected)
+    return _in_variances(
+        Derivatives(value, score, observed, expected), expansion.ratios, terms, resid
+    )
 
 
-@internal
 def _curve_flat_directions(
     observed: Floats, expected: Floats, ratios: Floats, terms: Terms, regressors: int
 ) -> None:
@@ -131,46 +123,44 @@ def _curve_flat_directions(
 
     The value and the score stay exact. So does the variance of whatever the data identify.
     """
+    count = len(ratios)
     for direction in terms.domain[FLAT_FROM:]:
         size = 1.0
-        for a in range(len(ratios)):
+        for a in range(count):
             if direction[a] != 0.0 or terms.domain[IN_CONE, a] > 0.0:  # these set how far it can go
                 size = max(size, abs(ratios[a]))
-        for a in range(len(ratios)):
-            for b in range(len(ratios)):
-                added = _FLAT_SHARE * terms.dof * direction[a] * direction[b] / size**2
-                observed[regressors + a, regressors + b] += added
-                expected[regressors + a, regressors + b] += added
+        for matrix in (observed, expected):
+            weighted = direction * (_FLAT_SHARE * terms.dof / size**2)
+            add_outer(matrix[regressors:-1, regressors:-1], weighted[:count], direction[:count])
 
 
-@internal
-def _to_variances(
-    score: Floats, observed: Floats, expected: Floats, ratios: Floats, terms: Terms, resid: float
-) -> None:
-    """Apply the chain rule for ratio = variance / s, in place."""
-    first = len(score) - len(ratios) - 1
-    own = first + terms.scale
+def _in_variances(found: Derivatives, ratios: Floats, terms: Terms, resid: float) -> Derivatives:
+    """Apply the chain rule for ratio = variance / s. The Jacobian is diagonal but for s's column."""
+    score, size = found.score, len(found.score)
+    first = size - len(ratios) - 1
+    own, diagonal, column = first + terms.scale, np.ones(size), np.zeros(size)
     for a in range(len(ratios)):
-        u, ratio = first + a + (a >= terms.scale), ratios[a]
+        u = first + a + (a >= terms.scale)
         if terms.domain[SCALES, u - first]:
+            diagonal[u], column[u] = 1.0 / resid, -ratios[a] / resid
+    observed = _congruent(found.observed, diagonal, column, own)
+    for u in range(first, size):
+        if u != own and terms.domain[SCALES, u - first]:
+            observed[u, own] += score[u] / resid**2  # the ratio's own second derivatives
+            observed[own, u] += score[u] / resid**2
+            observed[own, own] += 2.0 * column[u] * score[u] / resid
+            score[own] += column[u] * score[u]
             score[u] /= resid
-            score[own] -= ratio * score[u]
-            _change_variable(observed, u, own, ratio, resid)
-            _change_variable(expected, u, own, ratio, resid)
-    for a in range(len(ratios)):  # the ratios' own second derivatives
-        u, ratio = first + a + (a >= terms.scale), ratios[a]
-        if terms.domain[SCALES, u - first]:
-            observed[u, own] += score[u] / resid
-            observed[own, u] += score[u] / resid
-            observed[own, own] -= 2.0 * ratio * score[u] / resid
+    return Derivatives(
+        found.value, score, observed, _congruent(found.expected, diagonal, column, own)
+    )
 
 
-@inlined
-def _change_variable(matrix: Floats, u: int, own: int, ratio: float, resid: float) -> None:
-    reciprocal = 1.0 / resid
-    for j in range(len(matrix)):
-        matrix[u, j] *= reciprocal
-        matrix[own, j] -= ratio * matrix[u, j]
-    for i in range(len(matrix)):
-        matrix[i, u] *= reciprocal
-        matrix[i, own] -= ratio * matrix[i, u]
+def _congruent(matrix: Floats, diagonal: Floats, column: Floats, own: int) -> Floats:
+    """Return J' matrix J, where J is a diagonal matrix plus one column."""
+    product, moved = scaled(matrix, diagonal, diagonal), times_vector(matrix, column)
+    for i, entry in enumerate(moved):
+        product[i, own] += entry * diagonal[i]
+        product[own, i] += entry * diagonal[i]
+        product[own, own] += entry * column[i]
+    return product

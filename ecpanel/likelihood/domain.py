@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.cones import each_cone, entries_of, null_axes, unpack
+from ecpanel.numerics.cones import Cones, each_cone, entries_of, null_axes, unpack
 
 RESID = "sigma2_resid"
 _OUTSIDE = 1e-9  # of a matrix's trace: a lower eigenvalue is negative by more than rounding
@@ -46,6 +47,7 @@ class ParameterBlock(NamedTuple):
     exact_within: float = math.inf  # the size beyond which rounding spoils its information
     factor: int | None = None  # an effect's rank
     terms: range = range(1)  # among that factor's
+    effect: str | None = None  # the factor whose structure has this further parameter
     # For each of the model's directions that the data do not identify, its entries in this block
     flat: tuple[tuple[float, ...], ...] = ()
 
@@ -100,20 +102,20 @@ def effect_entries(blocks: Sequence[ParameterBlock]) -> Integers:
     ).reshape(-1, 3)
 
 
-def cone_table(blocks: Sequence[ParameterBlock]) -> Integers:
-    """Return each cone's first parameter and its order."""
-    starts = np.cumsum([0, *(len(block.names) for block in blocks)])
-    cones = [(first, len(b.terms)) for first, b in zip(starts, blocks, strict=False)]
-    return np.array([cone for cone in cones if cone[1] > 1], np.int64).reshape(-1, 2)
+def cones_of(blocks: Sequence[ParameterBlock], first: int = 0) -> Cones:
+    """Return the cones of a vector in which the blocks' parameters begin at `first`."""
+    starts = accumulate((len(block.names) for block in blocks), initial=first)
+    pairs = zip(starts, blocks, strict=False)
+    return [(start, len(block.terms)) for start, block in pairs if len(block.terms) > 1] or None
 
 
-def in_cones(values: Floats, cones: Integers | None) -> bool:
+def in_cones(values: Floats, cones: Cones) -> bool:
     """Tell whether the matrices among some values are positive semidefinite, but for rounding."""
     matrices = (unpack(values, *cone) for cone in each_cone(cones))
     return all(np.linalg.eigvalsh(own)[0] >= -_OUTSIDE * np.trace(own) for own in matrices)
 
 
-def on_boundary(values: Floats, lower: Floats, cones: Integers | None) -> NDArray[np.bool_]:
+def on_boundary(values: Floats, lower: Floats, cones: Cones) -> NDArray[np.bool_]:
     """Mark the values that are on their lower bounds, or in a singular matrix."""
     marks = values == lower
     for first, order in each_cone(cones):

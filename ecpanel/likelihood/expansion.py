@@ -8,12 +8,15 @@ the effects' variances do, and else as they are.
 from __future__ import annotations
 
 import math
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, compiled_as, inlined, internal, kernel
-from ecpanel.numerics.matrices import invert, leading, multiply, trace_product
+from ecpanel.numerics.compiled import Floats, compiled_as
+from ecpanel.numerics.matrices import add_scaled, invert, trace_products
+
+Statistics = Any  # all that a likelihood needs of the data; `expand` knows each kind
 
 
 class Determinant(NamedTuple):
@@ -21,7 +24,7 @@ class Determinant(NamedTuple):
 
     value: float
     gradient: Floats  # (p,)
-    hessian: Floats  # (p, p); only entries [a, b] with a ≤ b are filled in
+    hessian: Floats  # (p, p); only the entries [a, b] with a ≤ b need be filled in
 
 
 class Forms(NamedTuple):
@@ -51,72 +54,78 @@ class Expansion(NamedTuple):
         return self
 
 
+@singledispatch
+def expand(statistics: Statistics, reml: bool, ratios: Floats) -> Expansion:
+    """Expand the likelihood at the given ratios. Statistics that kernels take register theirs."""
+    return statistics.expand(reml, ratios)  # type: ignore[no-any-return]
+
+
 def whole_hessian(expansion: Expansion) -> Floats:
     """Return the Hessian of the forms, which some expansions compute only on demand."""
     forms = expansion.forms
     return forms.hessian if forms.hessian.size else expansion.curvature(np.eye(len(forms.value)))
 
 
-def along(expansion: Any, theta: Floats) -> Expansion:
-    """Call that method, which kernels cannot."""
-    return expansion.along(theta)  # type: ignore[no-any-return]
+def along(expansion: Expansion, theta: Floats) -> Expansion:
+    """Do as `Expansion.along`, in a form that compiled code can call."""
+    return expansion.along(theta)
 
 
 compiled_as(along, lambda expansion, theta: expansion)
 
 # Stands where nothing has been expanded yet: no ratios equal its own.
 NOT_EXPANDED = Expansion(
-    np.empty(0),
+    np.full(1, math.nan),
     Determinant(math.nan, np.empty(0), np.empty((0, 0))),
     Forms(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))),
     np.empty((0, 0)),
 )
 
 
-@inlined
 def zero_determinant(count: int) -> Determinant:
     """Return a determinant to add derivatives to, for `count` ratios."""
     return Determinant(0.0, np.zeros(count), np.zeros((count, count)))
 
 
-@internal
 def zero_forms(count: int, columns: int) -> Forms:
     """Return forms to add to, for `count` ratios."""
     terms = np.zeros((count + 2, count, columns, columns))
     return Forms(terms[0, 0], terms[1], terms[2:])
 
 
-@inlined
+def add_log_determinant(logdet: Determinant, inverse: Floats, gradient: Floats) -> None:
+    """Add the derivatives of log|F|, but for tr(F⁻¹F_ab). F leads the matrices in `gradient`."""
+    count, size = len(gradient), len(inverse)
+    products = np.empty((count, size, size))
+    for a in range(count):
+        np.dot(inverse, gradient[a, :size, :size].copy(), products[a])
+        for i in range(size):
+            logdet.gradient[a] += products[a, i, i]
+    add_scaled(logdet.hessian[:count, :count], trace_products(products, products), -1.0)
+
+
+def add_curvature_traces(logdet: Determinant, inverse: Floats, hessian: Floats) -> None:
+    """Add that remaining term."""
+    size = len(inverse)
+    for a in range(len(hessian)):
+        traces = trace_products(inverse.reshape(1, size, size), hessian[a, a:, :size, :size])
+        add_scaled(logdet.hessian[a : a + 1, a : len(hessian)], traces, 1.0)
+
+
 def finish(
     ratios: Floats, value: float, logdet: Determinant, forms: Forms, reml: bool
 ) -> Expansion:
     """Return the expansion whose log|V| has this `value` and the derivatives in `logdet`.
 
-    Where V is linear in the ratios, the information is minus the Hessian of log|V|. Where it is
-    not, the caller must add tr(V⁻¹V_ab).
+    V must be linear in the ratios. The information is then minus the Hessian of log|V|.
     """
     if reml:
-        value += _add_regressor_determinant(logdet, forms)
-    information = np.empty_like(logdet.hessian)
-    for a in range(len(information)):
-        for b in range(len(information)):
-            information[a, b] = -logdet.hessian[a, b]
+        inverse, regressors_logdet = invert(forms.value[:-1, :-1].copy())
+        value += regressors_logdet
+        add_log_determinant(logdet, inverse, forms.gradient)
+        add_curvature_traces(logdet, inverse, forms.hessian)
+    information = np.zeros(logdet.hessian.shape)
+    add_scaled(information, logdet.hessian, -1.0)
     return Expansion(
         ratios, Determinant(value, logdet.gradient, logdet.hessian), forms, information
     )
-
-
-@kernel
-def _add_regressor_determinant(logdet: Determinant, forms: Forms) -> float:
-    """Add the derivatives of log|X'V⁻¹X| to `logdet`, and return its value."""
-    count, regressors = len(forms.gradient), len(forms.value) - 1
-    inverse = leading(forms.value, regressors, regressors)
-    value = invert(inverse)
-    slopes = np.empty((count, regressors, regressors))
-    for b in range(count):
-        multiply(inverse, leading(forms.gradient[b], regressors, regressors), slopes[b])
-        logdet.gradient[b] += trace_product(inverse, forms.gradient[b])
-        for a in range(b + 1):
-            logdet.hessian[a, b] += trace_product(inverse, forms.hessian[a, b])
-            logdet.hessian[a, b] -= trace_product(slopes[a], slopes[b])
-    return value

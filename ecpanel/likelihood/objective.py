@@ -5,23 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from ecpanel.likelihood import domain
-from ecpanel.likelihood.dispatch import Sampler, redraw
 from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.feasibility import check_feasible
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.objective import Profile
 from ecpanel.likelihood.score_variance import ScoreVariance
-from ecpanel.likelihood.search.climb import Equations
+from ecpanel.likelihood.search.climb import Equations, Search
+from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
 from ecpanel.likelihood.search.refits import Draws, Fits, evaluate_draws, refit_draws
-from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.lrc.hypotheses.faces import pin_faces
 from ecpanel.lrc.maximize import ascend_from
 from ecpanel.lrc.objective import (
@@ -38,6 +36,7 @@ from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats
 
 _BATCH_WORK, _LARGEST_BATCH = 2e7, 250  # so that a batch ends soon after Ctrl-C
+_DRAW_DECREMENT, _COSTLY_DRAW_DECREMENT = 1e-7, 2e-5  # a draw's statistic is only compared
 _MOST_IN_A_POLYNOMIAL = 60  # parameters; its work grows with their cube
 
 
@@ -49,28 +48,21 @@ class PanelObjective(Objective):
     parameters: Parameters
     score_variance: ScoreVariance | None = None
     small_samples: Callable[[str, Point], Approximator] | None = None  # a fit supplies both
-    rebuild: Callable[[Floats, np.random.Generator], Rows] | None = None  # and a dynamic one this
 
     def __post_init__(self) -> None:
         self.names, self.coordinates = self.parameters.names, self.parameters.coordinates
         self.lower, self.upper = self.parameters.bounds
         self.has_expected, self.order = True, self.likelihood.order
         likelihood = self.likelihood
-        self.orthogonal = 0 if likelihood.dynamic else likelihood.regressors
+        self.orthogonal = likelihood.regressors
         own = self.parameters.error_variances
         self.incidental = range(own.start, own.stop) if likelihood.incidental else range(0)
-        self.cones, self.matrices = (
-            likelihood.cones(likelihood.regressors),
-            self.parameters.matrices,
-        )
+        self.cones = domain.cones_of(likelihood.blocks, likelihood.regressors)
+        self.matrices = self.parameters.matrices
 
     @property
     def user_bounds(self) -> tuple[Floats, Floats]:
         return self.parameters.user_bounds
-
-    @cached_property
-    def _sampler(self) -> Sampler:
-        return self.likelihood.sampler()
 
     def admits(self, theta: Floats) -> bool:
         return domain.admits(
@@ -123,8 +115,7 @@ class PanelObjective(Objective):
     def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
         equations = self._equations(constraint)
         if equations is not None:
-            # With a lagged outcome, a second maximum is common.
-            return self.likelihood.maximize(equations, near, explore or self.likelihood.dynamic)
+            return self.likelihood.maximize(equations, near, explore)
         found = distinct([ascend_from(self, constraint, start) for start in near])
         if not explore:
             return found
@@ -148,7 +139,7 @@ class PanelObjective(Objective):
         too_wide = len(likelihood.moments) > _MOST_IN_A_POLYNOMIAL
         if likelihood.cost < short_cuts.PROFILE_FROM or likelihood.nobs < SMALL or too_wide:
             return None
-        if likelihood.dynamic or len(likelihood.loose()):  # their maxima come and go
+        if len(likelihood.loose()):  # its maxima come and go
             return None
         if self.parameters.layout.unidentified:  # the polynomial needs one maximum to expand at
             return None
@@ -195,23 +186,14 @@ class PanelObjective(Objective):
                 "a fit with cov_type='unadjusted'."
             )
 
-    def _draws(self, truth: Floats, rng: np.random.Generator, count: int) -> Draws:
-        numbers = self._sampler.random_numbers(rng, count)
-        return Draws(
-            self._sampler.blank_copy(self.likelihood.statistics), self._sampler, truth, numbers
-        )
-
     def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
-        if self.rebuild is not None:
-            return replace(self, likelihood=self.likelihood.of_rows(self.rebuild(theta, rng)))
-        draws = self._draws(theta, rng, 1)
-        redraw(draws.statistics, draws.sampler, theta, draws.numbers[0])
-        moments = theta[self.likelihood.regressors :]
-        sample = replace(self.likelihood, statistics=draws.statistics, moments=moments)
+        statistics, moments = self.likelihood.drawn(theta, rng), theta[self.likelihood.regressors :]
+        sample = replace(self.likelihood, statistics=statistics, moments=moments)
         return replace(self, likelihood=sample)
 
     def batch_size(self, constraint: Constraint) -> int:
-        if self.rebuild or not self.likelihood.compiled or self._equations(constraint) is None:
+        pooled = type(self.likelihood) is InterceptLikelihood
+        if not pooled or self._equations(constraint) is None:
             return 0
         return int(np.clip(_BATCH_WORK / self.likelihood.cost, 1, _LARGEST_BATCH))
 
@@ -224,11 +206,18 @@ class PanelObjective(Objective):
         draws: int,
     ) -> tuple[Point, Point]:
         likelihood, equations = self.likelihood, self._equations(constraint)
-        assert equations is not None
-        samples = self._draws(restricted.theta, rng, draws), likelihood.terms
+        assert equations is not None and isinstance(likelihood, InterceptLikelihood)
+        sampler, terms = likelihood.sampler, likelihood.terms
+        blank, numbers = (
+            sampler.blank_copy(likelihood.statistics),
+            sampler.random_numbers(rng, draws),
+        )
+        samples = Draws(blank, sampler, restricted.theta, numbers), terms
         null, free = (Fits.empty(draws, len(self.names)) for _ in range(2))
         if recycled is None:
-            refit_draws(*samples, (equations, likelihood.no_equations), NOT_EXPANDED, (null, free))
+            search = Search(_COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT)
+            both = equations, likelihood.no_equations
+            refit_draws(*samples, both, NOT_EXPANDED, search, (null, free))
         else:
             evaluate_draws(*samples, likelihood.regressors, restricted.theta, null)
             evaluate_draws(*samples, likelihood.regressors, recycled.theta, free)

@@ -176,9 +176,14 @@ class Parameters:
         lower, upper = np.array([(-math.inf, math.inf)] * len(self.layout.names) + own).T.copy()
         return lower, upper
 
+    def structure_values(self, theta: Floats, effect: str | None = None) -> dict[str, float]:
+        """Return by name the further parameters of the errors, or of one effect's structure."""
+        values = zip(self.error_names, theta[self.variances.stop :].tolist(), strict=True)
+        return {name: value for name, value in values if self.block_of[name].effect == effect}
+
     def error_values(self, theta: Floats) -> dict[str, float]:
         """Return the errors' parameters by name."""
-        return dict(zip(self.error_names, theta[self.variances.stop :].tolist(), strict=True))
+        return self.structure_values(theta)
 
     @property
     def scale(self) -> float:

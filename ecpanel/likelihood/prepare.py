@@ -21,9 +21,8 @@ from ecpanel.likelihood.checks.identification import (
 from ecpanel.likelihood.checks.rank import check_rank, whitener
 from ecpanel.likelihood.checks.redundancy import find_flat_directions
 from ecpanel.likelihood.checks.terms import residual_variance, turn_of
-from ecpanel.likelihood.dispatch import Statistics
 from ecpanel.likelihood.domain import ParameterBlock, effect_entries, flat_directions, with_flat
-from ecpanel.likelihood.expansion import Expansion
+from ecpanel.likelihood.expansion import Expansion, Statistics
 from ecpanel.likelihood.iterative.preparation import (
     ITERATIVE_FROM,
     iterative_cost,
@@ -32,7 +31,8 @@ from ecpanel.likelihood.iterative.preparation import (
 from ecpanel.likelihood.iterative.sums import Crossing
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import Likelihood
-from ecpanel.likelihood.search.slopes import SlopeLikelihood
+from ecpanel.likelihood.search.slopes import SlopeStarts
+from ecpanel.likelihood.search.units import UnitLikelihood
 from ecpanel.likelihood.search.unweighted_means import approximate_strata, moment_estimates
 from ecpanel.likelihood.solvers.blocks import BlockSystem
 from ecpanel.likelihood.solvers.strata import block_gram
@@ -42,8 +42,11 @@ from ecpanel.likelihood.sums.condensing import condense
 from ecpanel.likelihood.sums.first_pass import FirstPass
 from ecpanel.likelihood.sums.reduction import Sums, reduce_rows
 from ecpanel.likelihood.sums.rows import Fold
-from ecpanel.likelihood.sums.strata import Dummies, StrataWithDummies, summing_cost
+from ecpanel.likelihood.sums.strata import Crossed, StrataWithDummies, summing_cost
 from ecpanel.likelihood.sums.terms import Placement, TermSums, reduce_terms
+from ecpanel.likelihood.units.closed_form import units_of_sums
+from ecpanel.likelihood.units.parts import Effect
+from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.conjugate import NotConvergedError
 from ecpanel.numerics.threads import one_thread
@@ -54,7 +57,7 @@ _LEVEL_WORK = 1000  # multiplications that a level with slopes takes, in effect,
 _SMALL_ERRORS, _SMALL_COMBINATION = 1e-3, 1e-6
 
 
-class Footing(NamedTuple):
+class Baseline(NamedTuple):
     """The coordinates of a model with independent errors, and its variances at each maximum."""
 
     basis: Floats
@@ -71,16 +74,14 @@ class Prepared:
     likelihood: Likelihood
     basis: Floats
     log_weight: float
-    blocks: Blocks  # how the dummies are arranged
     turns: tuple[Floats, ...]  # as in `Parameters`
-    placement: Placement | None = None  # of the terms, if there are slopes
 
     @property
-    def footing(self) -> Footing:
+    def baseline(self) -> Baseline:
         """What a model with other errors takes over."""
         maxima = [peak.theta[len(self.basis) - 1 :] for peak in self.likelihood.find_maxima()]
         flat = flat_directions(self.likelihood.blocks)
-        return Footing(self.basis, self.turns, self.log_weight, maxima, flat)
+        return Baseline(self.basis, self.turns, self.log_weight, maxima, flat)
 
 
 def _reduce(
@@ -99,7 +100,7 @@ def _reduce(
     statistics: Statistics = strata
     if blocks.count:
         factor = np.repeat(np.arange(1, len(levels)), levels[1:])
-        dummies = Dummies(blocks.nested, blocks.border, factor, shift.T.copy())
+        dummies = Crossed(blocks.nested, blocks.border, factor, shift.T.copy())
         statistics = StrataWithDummies(strata, dummies)
     moments, order = moment_estimates(approximation, first.nobs), blocks.size + len(basis)
     cost = summing_cost(strata) + blocks.cost(len(basis))
@@ -166,15 +167,15 @@ def prepare(layout: Layout, fold: Fold, parameters: tuple[ParameterBlock, ...]) 
     return prepared
 
 
-def without_effects(layout: Layout, fold: Fold) -> Footing:
-    """Return the footing of least squares, or say why it has none."""
+def without_effects(layout: Layout, fold: Fold) -> Baseline:
+    """Return the baseline of least squares, or say why it has none."""
     check_rows(layout)
     with explained(layout):
         first: FirstPass = fold(first_pass_compactly)
         check_rank(first.triangle)
     basis = whitener(first.triangle, first.nobs)
     check_range(layout, basis)
-    return Footing(basis, (np.ones((1, 1)),), first.log_weight, [np.ones(1)])
+    return Baseline(basis, (np.ones((1, 1)),), first.log_weight, [np.ones(1)])
 
 
 def _iterative(
@@ -208,14 +209,13 @@ def _iterative(
 def _with_intercepts(
     layout: Layout, fold: Fold, first: FirstPass, parameters: tuple[ParameterBlock, ...]
 ) -> Prepared:
-    # Such a panel needs no dummies, unless its errors will come to link the rows.
-    balanced = layout.balanced and layout.factors == FACTORS
-    balanced &= not (layout.weighted or layout.linked)
+    # Such a panel needs no dummies.
+    balanced = layout.balanced and layout.factors == FACTORS and not layout.weighted
     blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
     # Orthonormal regressors, the pooled residual in place of y, and some means set aside.
     basis, turns = whitener(first.triangle, first.nobs), (np.ones((1, 1)),) * len(layout.factors)
     if iterative := _iterative(layout, fold, first, blocks, basis, parameters):
-        return Prepared(iterative, basis, first.log_weight, blocks, turns)
+        return Prepared(iterative, basis, first.log_weight, turns)
     check_size(blocks)
     shift = first.rough_effects() @ basis
     likelihood = _reduce(fold, reduce_compactly, first, blocks, basis, shift, parameters)
@@ -230,9 +230,8 @@ def _with_intercepts(
             shift = _predict_dummies(likelihood.statistics, blocks, expansion.ratios)
         basis = basis @ change
         likelihood = _reduce(fold, reduce_rows, first, blocks, basis, shift @ change, parameters)
-    if layout.dynamic:
-        likelihood = replace(likelihood, reduce=partial(_reduce_anew, blocks, basis, parameters))
-    return Prepared(likelihood, basis, first.log_weight, blocks, turns)
+    likelihood = replace(likelihood, reduce=partial(_reduce_anew, blocks, basis, parameters))
+    return Prepared(likelihood, basis, first.log_weight, turns)
 
 
 def _reduce_terms(
@@ -243,21 +242,27 @@ def _reduce_terms(
     basis: Floats,
     turns: tuple[Floats, ...],
     parameters: tuple[ParameterBlock, ...],
-) -> SlopeLikelihood:
-    """Return the likelihood of the turned terms, as yet without its moments."""
+) -> tuple[UnitLikelihood, TermSums]:
+    """Return the likelihood of the turned terms, as yet without its starts, and its sums."""
     sums: TermSums = fold(partial(reduce_terms, basis=basis, turns=turns, placement=placement))
     entries, blocks, order = effect_entries(parameters), placement.by_term, len(turns[0])
-    major = np.sum(entries[:, 0] == 0)
+    effects = {factor: Effect.of_terms(entries, factor) for factor in range(len(turns))}
+    major = len(effects[0].places)
     by_level = order * _LEVEL_WORK + major * np.square(order * (sums.lengths + len(basis)))
     cost = float(by_level.sum()) + blocks.cost(len(basis)) * len(entries)
-    likelihood = SlopeLikelihood(
-        sums.statistics(placement.dummies(entries, len(basis))), len(basis) - 1,
-        np.zeros(len(entries) + 1), first.nobs, cost, blocks.size + len(basis), parameters,
-        levels=first.nesting.levels, weight=first.weight,
+    step, nothing = (
+        int(len(sums.block) // short_cuts.SAMPLE_LEVELS_FROM) * 2,
+        np.zeros(len(entries) + 1),
+    )
+    likelihood = UnitLikelihood(
+        units_of_sums(sums, placement, effects), len(basis) - 1, nothing, first.nobs, cost,
+        blocks.size + len(basis), parameters, usual=nothing[None],
+        sample=units_of_sums(sums, placement, effects, step) if step else None,
     )  # fmt: skip
-    *effects, resid = parameters
-    flat = find_flat_directions(layout, likelihood, turns)
-    return replace(likelihood, blocks=(*with_flat(effects, flat), resid))
+    # Dimensions that no term or regressor reaches identify sigma2_resid by themselves.
+    spare = sums.dimensions.sum() > likelihood.regressors + blocks.count
+    flat = find_flat_directions(layout, likelihood, turns, spare)
+    return replace(likelihood, blocks=(*with_flat(parameters[:-1], flat), parameters[-1])), sums
 
 
 def _with_slopes(
@@ -267,22 +272,24 @@ def _with_slopes(
     turns = tuple(turn_of(layout, factor, triangle) for factor, triangle in pairs)
     basis, entries = whitener(first.triangle, first.nobs), effect_entries(parameters)
     levels, orders = first.nesting.levels, [len(turn) for turn in turns]
-    placement = Placement.of(arrange(first.nesting, len(basis)), levels, orders)
+    placement = Placement.of(arrange(first.nesting, len(basis), compiled=False), levels, orders)
     check_size(placement.by_term, int(np.sum(entries[:, 0] == 0)))
-    likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
-    resid = residual_variance(layout, likelihood)
+    likelihood, sums = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
+    starts = SlopeStarts(parameters[:-1], levels, first.weight)
+    resid = residual_variance(layout, likelihood, sums, starts.unshrunk(1.0))
     # The pooled residuals have a mean square of one, and the terms share what the errors leave.
     each = max(1 - resid, resid / 10) * first.nobs / first.weight / sum(orders)
     moments = np.append((entries[:, 1] == entries[:, 2]) * each, resid)
-    likelihood = replace(likelihood, moments=moments)
+    likelihood = replace(likelihood, moments=moments, usual=starts.around(moments))
 
     if resid < _SMALL_ERRORS:
         # Read the rows once more, along a first fit's principal axes. A large variance in any other
         # direction would leave the information too few digits for the small ones.
         rough = likelihood.rough_maximum()
         change = _orthonormal_under(rough.state, first.nobs)
-        axes, variances = likelihood.principal_axes(rough.theta[likelihood.regressors :])
+        axes, variances = starts.principal_axes(rough.theta[likelihood.regressors :])
         basis, turns = basis @ change, tuple(map(np.matmul, turns, axes))
-        likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
-        likelihood = replace(likelihood, moments=variances * change[-1, -1] ** 2)
-    return Prepared(likelihood, basis, first.log_weight, placement.by_term, turns, placement)
+        likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)[0]
+        moments = variances * change[-1, -1] ** 2
+        likelihood = replace(likelihood, moments=moments, usual=starts.around(moments))
+    return Prepared(likelihood, basis, first.log_weight, turns)

@@ -13,7 +13,7 @@ from ecpanel.numerics.elimination import DEFINITE, eliminate
 from ecpanel.numerics.quadratic import project
 
 
-@kernel
+@kernel(seconds=2)
 def _project_all(
     points: Floats, spread: Floats, lower: Floats, upper: Floats, slack: Floats
 ) -> Floats:

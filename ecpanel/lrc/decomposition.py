@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, internal, kernel
-from ecpanel.numerics.deferral import deferred
+from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.elimination import SINGULAR, eliminate
+from ecpanel.numerics.matrices import times_vector
+from ecpanel.numerics.quadratic import squared_length
 
 
 class ScoreParts(NamedTuple):
@@ -22,55 +23,27 @@ class ScoreParts(NamedTuple):
     efficient: Any  # the efficient score of the first restriction
 
 
-@kernel
-def _split_score(score: Floats, solution: Floats) -> tuple[float, Floats]:
-    """Return S'WS and B'S, given [W B]."""
-    size = len(solution)
-    nuisance, efficient = 0.0, np.zeros(solution.shape[1] - size)
-    for i in range(size):
-        for j in range(size):
-            nuisance += score[i] * solution[i, j] * score[j]
-        for r in range(len(efficient)):
-            efficient[r] += score[i] * solution[i, size + r]
-    return nuisance, efficient
-
-
-@kernel
-def _spread(solution: Floats, matrix: Floats) -> Floats:
-    """Return B' matrix B, given [W B]."""
-    basis = solution[:, len(solution) :]
-    size, count = basis.shape
-    spread = np.zeros((count, count))
-    for r in range(count):
-        for j in range(size):
-            product = 0.0
-            for i in range(size):
-                product += basis[i, r] * matrix[i, j]
-            for s in range(count):
-                spread[r, s] += product * basis[j, s]
-    return spread
-
-
-@internal
-def _inverse_form(vector: Floats, solution: Floats, matrix: Floats) -> float:
-    """Return vector' (B' matrix B)⁻¹ vector."""
+def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
+    """Return vector' (B' matrix B)⁻¹ vector, given B'."""
     count = len(vector)
-    inverse, status = eliminate(_spread(solution, matrix), np.empty((0, count)))
-    form = 0.0 if status < SINGULAR else math.nan
+    spread = np.empty((count, count))
     for r in range(count):
-        for s in range(count):
-            form += vector[r] * inverse[r, s] * vector[s]
-    return form
+        for s, entry in enumerate(times_vector(basis, times_vector(matrix, basis[r]))):
+            spread[r, s] = entry
+    inverse, status = eliminate(spread, np.empty((0, count)))
+    return squared_length(vector, inverse) if status < SINGULAR else np.nan
 
 
-@deferred
+@kernel(seconds=5)
 def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Floats) -> ScoreParts:
     """With W and B from `eliminate`, S'WS is the nuisance part and B'S the efficient score."""
     count = len(jacobian)
     solution, status = eliminate(curvature, jacobian)
     if status >= SINGULAR:
         return ScoreParts(math.nan, math.nan, math.nan, math.nan, math.nan)
-    nuisance, efficient = _split_score(score, solution)
+    basis = solution[:, len(score) :].T.copy()
+    nuisance = squared_length(score, solution[:, : len(score)])
+    efficient = times_vector(basis, score)
     if not count:
         return ScoreParts(nuisance, 0.0, 0.0, 1.0, 0.0)
 
@@ -80,12 +53,13 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
         length = max(length, abs(efficient[r]))
     for r in range(count):
         direction[r] = efficient[r] / length if length else 1.0
-    plain = _inverse_form(direction, solution, curvature)
-    robust = plain if variance is curvature else _inverse_form(direction, solution, variance)
-    return ScoreParts(nuisance, plain * length**2, robust * length**2, robust / plain, efficient[0])
+    plain = _inverse_form(direction, basis, curvature)
+    robust = plain if variance is curvature else _inverse_form(direction, basis, variance)
+    factor = np.float64(robust) / plain
+    return ScoreParts(nuisance, plain * length**2, robust * length**2, factor, efficient[0])
 
 
-@deferred
+@kernel(seconds=3)
 def _decompose_batch(
     score: Floats, curvature: Floats, variance: Floats, jacobian: Floats, parts: Floats
 ) -> None:

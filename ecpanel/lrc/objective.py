@@ -16,6 +16,7 @@ import numpy as np
 from ecpanel.lrc.small_sample import Approximator
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.cones import Cones
 from ecpanel.numerics.tolerances import CONVERGED
 
 # Two climbs have reached one maximum if they end this close in value and squared standard errors.
@@ -170,7 +171,7 @@ class Objective(ABC):
     upper: Floats
     coordinates: Coordinates
     has_expected: bool
-    cones: Integers | None = None  # a cone table: matrices that stay positive semidefinite
+    cones: Cones = None  # the matrices that stay positive semidefinite
     matrices: Sequence[Matrix] = ()  # one for each cone
     order: float = math.inf  # of its largest matrix, if that is known
     # So many leading parameters have no bounds, and expected information that is orthogonal to the

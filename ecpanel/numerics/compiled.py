@@ -1,238 +1,219 @@
-"""The one way in which this package compiles a function."""
+"""Kernels: functions that run as Python until compiling them pays.
+
+A kernel is compiled, with all that it calls, once the time that it has taken as Python and the time
+that is in sight together exceed the time to compile it. So a small job compiles nothing, and a
+large one loses at most about that time. Compiled code is cached, and later processes start with it.
+"""
 
 from __future__ import annotations
 
 import os
-import re
+import sys
+import threading
+import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import update_wrapper
-from importlib import resources
-from importlib.resources.abc import Traversable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, update_wrapper
+from itertools import chain
 from pathlib import Path
+from types import FunctionType, NoneType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import overload, register_jitable, typeof_impl
+from llvmlite.binding import get_host_cpu_name
+from numba.extending import overload
 from numpy.typing import NDArray
 
-from ecpanel.interrupts import call_compiled, raise_pending
-from ecpanel.messages import EcpanelError
+from ecpanel import progress
+from ecpanel.interrupts import call_compiled
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# To pass to a kernel. A literal 0 would have it compiled a second time, for that value.
-ZERO: Any = np.int64(0)
+_OPTIONS: Any = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PLAIN = {np.ndarray, tuple, NoneType, bool, int, float, complex}
+_PLAIN |= {np.bool_, np.int64, np.float64, np.complex128}
+_SECONDS_A_NUMBER = 2e-6  # that a loop in Python is expected to spend on an entry of an argument
+_LONGEST_CALL = 1.0  # seconds that count; a longer call spends the rest in LAPACK
 
-_OPTIONS: Any = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-}
-_DEFINES_KERNELS = re.compile(r"@kernel|@deferred")
-PARTS: set[int] = set()  # the ids of the functions that are compiled only for others to call
-_IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_LOOPS: dict[Any, Callable[..., Any]] = {}
+_TAUGHT: set[Any] = set()
+_LOCK = threading.Lock()
+_EAGER: list[bool] = []
 
 
-def _sources(folder: Traversable, package: str) -> Iterator[tuple[str, str]]:
-    """Yield the name and the source of every module of a package, on disk or in a zip."""
-    for entry in folder.iterdir():
-        stem, _, suffix = entry.name.partition(".")
-        if not stem.isidentifier() or stem == "__pycache__":
-            continue
-        if suffix == "py":
-            name = package if stem == "__init__" else f"{package}.{stem}"
-            yield name, entry.read_text(encoding="utf-8")
-        elif entry.is_dir():
-            yield from _sources(entry, f"{package}.{stem}")
+def compiled_as(function: Callable[..., Any], loops: Callable[..., Any]) -> None:
+    """Have numba compile `loops` in place of a function that does the same in NumPy.
 
-
-def _imports(source: str) -> Iterator[str]:
-    """Yield every name in the source's absolute imports that could be a module."""
-    for origin, names in _IMPORT.findall(source):
-        yield origin
-        for name in re.findall(r"[\w.]+", names):
-            yield f"{origin}.{name}" if origin else name
-
-
-def _fingerprint(folder: Traversable) -> str:
-    """Return a checksum of the modules that define kernels, and of all that those import.
-
-    The imports count because machine code holds the values of the constants that it uses.
+    numba takes ten times as long to compile an expression in matrices as to compile its loops.
     """
-    sources = dict(_sources(folder, "ecpanel"))
-    found = [name for name, source in sources.items() if _DEFINES_KERNELS.search(source)]
-    for name in found:  # which grows until it holds every import
-        found.extend(set(_imports(sources[name])).intersection(sources).difference(found))
-    return f"{zlib.crc32(''.join(sources[name] for name in sorted(found)).encode()):08x}"
+    _LOOPS[function] = loops
 
 
-_FINGERPRINT = _fingerprint(resources.files("ecpanel"))
-
-
-def _cache_files(dispatcher: Any) -> Iterator[Path]:
-    folder = Path(dispatcher.stats.cache_path)
-    return folder.glob(f"*{dispatcher.py_func.__name__}_{_FINGERPRINT}-*.nb[ic]")
-
-
-def is_cached(function: Any) -> bool:
-    """Tell whether an earlier process has compiled a kernel."""
-    if not isinstance(function, _Kernel) or function.dispatcher.stats.cache_path is None:
-        return False
-    return any(_cache_files(function.dispatcher))
-
-
-def _discard_cache(dispatcher: Any) -> None:
-    folder = dispatcher.stats.cache_path
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Compile each kernel at its first call, in every thread."""
+    _EAGER.append(True)
     try:
-        for path in _cache_files(dispatcher):
-            path.unlink(missing_ok=True)
-    except OSError as error:
-        raise EcpanelError(
-            f"The compiled code that is cached in {folder} is damaged, and cannot be removed. "
-            "Delete the .nbi and .nbc files there, or set NUMBA_CACHE_DIR to another folder."
-        ) from error
+        yield
+    finally:
+        _EAGER.pop()
 
 
-def _survive_full_disk(dispatcher: Any) -> None:
-    """Let a kernel run where numba has compiled it and then cannot write its cache."""
-    load_or_compile = dispatcher.compile
-
-    def compile_signature(signature: Any) -> Any:
-        known = len(dispatcher.signatures)
-        try:
-            return load_or_compile(signature)
-        except OSError:
-            if len(dispatcher.signatures) == known:
-                raise
-        with suppress(EcpanelError):
-            _discard_cache(dispatcher)  # its index may now point to an older file's code
-        return load_or_compile(signature)  # which finds the code in memory
-
-    dispatcher.compile = compile_signature
+def _body(function: Any) -> Any:
+    """Return what numba compiles for a function or a kernel."""
+    return _LOOPS.get(function) or (function.python if isinstance(function, Kernel) else function)
 
 
-def _survive_damaged_cache(dispatcher: Any) -> None:
-    """Make a kernel compile afresh where numba cannot read its cache, instead of failing."""
-    load_or_compile = dispatcher.compile
-
-    def compile_signature(signature: Any) -> Any:
-        misses = dispatcher.stats.cache_misses[signature]
-        try:
-            return load_or_compile(signature)
-        except Exception:  # a damaged pickle can raise anything
-            if dispatcher.stats.cache_misses[signature] > misses:
-                raise  # the cache was read, so this is the compiler's own error
-        _discard_cache(dispatcher)
-        return load_or_compile(signature)
-
-    dispatcher.compile = compile_signature
-
-
-def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """Return the kernel with a cache, or None if there is no folder to write one to."""
-    try:
-        dispatcher: Any = numba.njit(cache=True, **options)(function)
-        if dispatcher is function:  # under NUMBA_DISABLE_JIT
-            return None
-        # For a module in a zip, numba picks a folder without trying it.
-        os.makedirs(dispatcher.stats.cache_path, exist_ok=True)
-    except (RuntimeError, OSError):
-        return None
-    if not os.access(dispatcher.stats.cache_path, os.W_OK):
-        return None
-    _survive_full_disk(dispatcher)
-    _survive_damaged_cache(dispatcher)
-    return dispatcher
+def _reach(kernel: Kernel) -> tuple[list[Any], list[Any]]:
+    """Return the functions that a kernel reaches, and the constants that they read."""
+    functions: list[Any] = [kernel]
+    constants = []
+    for function in functions:  # which grows as it is read
+        if hasattr(function, "registry"):  # one from `singledispatch`
+            used = list(function.registry.values())
+        else:
+            body = _body(function)
+            used = [body.__globals__.get(name) for name in body.__code__.co_names]
+        for value in used:
+            if isinstance(value, FunctionType | Kernel) and value not in functions:
+                functions.append(value)
+            elif isinstance(value, int | float | tuple):
+                constants.append(value)
+            elif isinstance(value, type):
+                constants.append(getattr(value, "_fields", ()))
+    return functions, constants
 
 
-class _Kernel:
-    """Compiled code that Python can call, and that Ctrl-C cannot crash."""
+def _teach(function: Any) -> None:
+    """Let compiled code call a function. One from `singledispatch` is chosen by its first tuple."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        update_wrapper(self, dispatcher.py_func)
-        self.dispatcher, self.py_func = dispatcher, dispatcher.py_func
+    def choose(*types: Any) -> Any:
+        dispatches = hasattr(function, "registry")
+        return _body(function.dispatch(types[0].instance_class) if dispatches else function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return call_compiled(self.dispatcher, arguments)
+    with _LOCK:
+        if function not in _TAUGHT:
+            _TAUGHT.add(function)
+            options = _OPTIONS | {"no_cpython_wrapper": True}
+            overload(function, jit_options=options, strict=False)(choose)
+
+
+def _checksum(*parts: Any) -> str:
+    return f"{zlib.crc32(repr(parts).encode()):08x}"
+
+
+def _members(arguments: tuple[Any, ...]) -> Iterator[Any]:
+    return chain(arguments, *[each for each in arguments if isinstance(each, tuple)])
+
+
+class _Variant:
+    """A kernel for one kind of arguments: named tuples of these types, and arrays and numbers."""
+
+    def __init__(self, kernel: Kernel, kinds: frozenset[type]) -> None:
+        self.possible = all(issubclass(kind, tuple) for kind in kinds)
+        self.possible &= not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+        self.receipt = kernel.receipt(kinds) if self.possible else None
+        self.compiled = self.receipt is not None and os.path.exists(self.receipt)
+        self.spent = 0.0
+
+
+class Kernel:
+    """A function that numba can compile in about so many `seconds`."""
+
+    def __init__(self, function: Callable[..., Any], seconds: float) -> None:
+        update_wrapper(self, function)
+        self.python, self._seconds = function, seconds
+        self._variants: dict[frozenset[type], _Variant] = {}
 
     def __reduce__(self) -> str:
-        return self.py_func.__name__  # type: ignore[no-any-return]
+        return self.python.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        kinds = frozenset(map(type, _members(arguments))) - _PLAIN
+        variant = self._variants.get(kinds) or self._variants.setdefault(
+            kinds, _Variant(self, kinds)
+        )
+        if variant.compiled or (variant.possible and self._pays(variant, arguments)):
+            return self._run_compiled(variant, arguments)
+        start = time.perf_counter()
+        with np.errstate(all="ignore"):  # as in compiled code
+            result = self.python(*arguments)
+        seconds = min(time.perf_counter() - start, _LONGEST_CALL)
+        variant.spent += seconds
+        progress.charge(variant, seconds)
+        return result
+
+    def _pays(self, variant: _Variant, arguments: tuple[Any, ...]) -> bool:
+        """The rule: compile when Python's time, past and in sight, exceeds the compiler's."""
+        numbers = sum([each.size for each in _members(arguments) if type(each) is np.ndarray])
+        in_sight = numbers * _SECONDS_A_NUMBER + progress.still_to_spend(variant)
+        return bool(_EAGER) or variant.spent + in_sight > self._seconds
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        functions, constants = _reach(self)
+        for function in functions:
+            _teach(function)
+        # numba names a cache after the function and watches only that function's file. So the
+        # name must change with any code or constant that the machine code takes from elsewhere.
+        codes = (_body(function).__code__ for function in functions)
+        numbers = int | float | tuple
+        sources = [
+            (code.co_code, code.co_names, [c for c in code.co_consts if isinstance(c, numbers)])
+            for code in codes
+        ]
+        body = _body(self)
+        body.__qualname__ = f"{body.__name__}_{_checksum(sources, constants)}"
+        with suppress(RuntimeError, OSError):  # there may be no folder to write a cache to
+            return numba.njit(cache=True, nogil=True, **_OPTIONS)(body)
+        return self._without_cache()
+
+    def _without_cache(self) -> Any:
+        return numba.njit(nogil=True, **_OPTIONS)(_body(self))
+
+    def receipt(self, kinds: frozenset[type]) -> Path | None:
+        """Name the empty file that says that numba's cache has the code for such arguments."""
+        folder, body = self._dispatcher.stats.cache_path, _body(self)
+        if folder is None:
+            return None
+        changed = 0.0
+        with suppress(OSError):  # the source may lie in a zip
+            changed = os.path.getmtime(body.__code__.co_filename)
+        fields = sorted(getattr(kind, "_fields", ()) for kind in kinds)
+        setting = sys.version, numba.__version__, get_host_cpu_name(), changed, fields
+        return Path(folder, f"{body.__qualname__}-{_checksum(setting)}.ready.nbi")
+
+    def _run_compiled(self, variant: _Variant, arguments: tuple[Any, ...]) -> Any:
+        if variant.spent < np.inf:  # the first time in this process
+            self._load_or_compile(tuple(map(numba.typeof, arguments)))
+            variant.compiled, variant.spent = True, np.inf
+            if variant.receipt is not None and self._dispatcher.stats.cache_path is not None:
+                with suppress(OSError):
+                    variant.receipt.touch()
+        return call_compiled(self._dispatcher, arguments)
+
+    def _load_or_compile(self, types: tuple[Any, ...]) -> None:
+        """A cache that is damaged or cannot be written only costs the time to compile."""
+        dispatcher = self._dispatcher
+        for _ in range(2):
+            try:
+                call_compiled(dispatcher.compile, (types,))
+                return
+            except numba.TypingError:
+                raise
+            except Exception:  # a damaged pickle can raise anything
+                with suppress(OSError):
+                    dispatcher.recompile()  # which empties the cache's index
+        self._dispatcher = self._without_cache()
 
 
-@typeof_impl.register(_Kernel)
-def _as_dispatcher(function: _Kernel, context: Any) -> Any:
-    """Let compiled code call it too."""
-    return numba.typeof(function.dispatcher)
+def kernel(seconds: float) -> Callable[[Function], Function]:
+    """Mark a function that Python calls, and that numba can compile in about so many seconds.
 
-
-def _compile(function: Function, options: dict[str, Any]) -> Function:
-    # numba names a cache after the function and checks only that function's file, so an update
-    # to a kernel that it calls from another file would leave it stale.
-    function.__qualname__ += f"_{_FINGERPRINT}"
-    dispatcher = _cached(function, options) or numba.njit(**options)(function)
-    compiled: Any = function if dispatcher is function else _Kernel(dispatcher)
-    return compiled
-
-
-def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and cache the machine code where that is possible."""
-    return _compile(function, _OPTIONS)
-
-
-def locking_kernel(function: Function) -> Function:
-    """Compile a kernel that calls back into Python, for which it needs the GIL."""
-    return _compile(function, _OPTIONS | {"nogil": False})
-
-
-def _part(function: Function, **options: Any) -> Function:
-    compiled: Any = numba.njit(**_OPTIONS | options)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        PARTS.add(id(compiled))
-    return compiled
-
-
-def inlined(function: Function) -> Function:
-    """Compile as part of the one kernel that calls it, which shortens the first run."""
-    return _part(function, inline="always")
-
-
-def internal(function: Function) -> Function:
-    """Compile for other kernels to call. Python cannot, which shortens the first run."""
-    return _part(function, no_cpython_wrapper=True)
-
-
-def shared(function: Function) -> Function:
-    """Leave a function to Python, and compile it for the kernels that call it."""
-    return register_jitable(**_OPTIONS)(function)  # type: ignore[no-any-return]
-
-
-def compiled_as(function: Callable[..., Any], stand_in: Callable[..., Any]) -> None:
-    """Let kernels call `function`, and get `stand_in`."""
-    overload(function, jit_options=_OPTIONS, strict=False)(lambda *arguments: stand_in)
-
-
-def optional(function: Function) -> Function:
-    """Do as `internal`, but compile no branch that an argument of None rules out."""
-    return _part(function, no_cpython_wrapper=True, no_rewrites=False)
-
-
-def choose_by_type(function: Callable[..., Any], kernels: Mapping[type, Any]) -> None:
-    """Let kernels call `function`, and get the kernel for its first argument's named tuple."""
-
-    # Not inlined: numba then drops writes to arrays that are reached through a tuple.
-    @overload(function, jit_options=_OPTIONS, strict=False)
-    def choose(first: Any, *rest: Any) -> Any:
-        return kernels[first.instance_class].py_func
-
-
-@locking_kernel
-def allow_interrupt() -> None:
-    """Let Ctrl-C stop a kernel here."""
-    with numba.objmode():
-        raise_pending()
+    What it calls needs no mark. With any argument that numba does not know, it stays Python.
+    """
+    return lambda function: Kernel(function, seconds)  # type: ignore[return-value]

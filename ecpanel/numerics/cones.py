@@ -1,25 +1,25 @@
-"""Symmetric matrices as vectors of entries: the diagonal, then the upper triangle by rows.
-
-A *cone table* has a row for each positive semidefinite matrix in a vector: where its entries begin,
-and its order.
-"""
+"""Symmetric matrices as vectors of entries: the diagonal, then the upper triangle by rows."""
 
 from __future__ import annotations
 
-import math
+from functools import cache
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ecpanel.numerics.compiled import Floats, Integers, internal, kernel, optional, shared
-from ecpanel.numerics.matrices import transposed
+from ecpanel.numerics.compiled import Floats, Integers
 
 NO_VARIANCE = 1e-12  # an eigenvalue with this share of the largest is a rounded zero
 
+# For each positive semidefinite matrix in a vector: where its entries begin, and its order. It is
+# None if there is none, which lets a kernel be compiled.
+Cones = list[tuple[int, int]] | None
 
-def each_cone(cones: Integers | None) -> list[list[int]]:
-    """Return the rows of a cone table. Without one, kernels compile nothing for cones."""
-    return [] if cones is None else cones.tolist()
+
+def each_cone(cones: Cones) -> list[tuple[int, int]]:
+    """Return the cones as a list, even if there is none."""
+    return cones or []
 
 
 def entries_of(order: int) -> list[tuple[int, int]]:
@@ -27,87 +27,64 @@ def entries_of(order: int) -> list[tuple[int, int]]:
     return [*((i, i) for i in range(order)), *combinations(range(order), 2)]
 
 
-@kernel
+@cache
+def entry_axes(order: int) -> tuple[Integers, Integers]:
+    """Return all the entries' rows, and their columns."""
+    rows, columns = np.transpose(entries_of(order))
+    return rows, columns
+
+
+@cache
 def places_of(order: int) -> Integers:
     """Return the place in the vector of each entry of the matrix."""
-    places, count = np.empty((order, order), np.int64), order
-    for i in range(order):
-        places[i, i] = i
-        for j in range(i + 1, order):
-            places[i, j] = places[j, i] = count
-            count += 1
+    (rows, columns), places = entry_axes(order), np.empty((order, order), np.int64)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return places
 
 
-@kernel
 def unpack(vector: Floats, first: int, order: int) -> Floats:
     """Return the matrix whose entries begin at `first`."""
-    places, matrix = places_of(order), np.empty((order, order))
-    for i in range(order):
-        for j in range(order):
-            matrix[i, j] = vector[first + places[i, j]]
-    return matrix
+    return vector[first:].take(places_of(order))
 
 
-@kernel
 def congruence(turn: Floats) -> Floats:
     """Return the matrix that takes the entries of G to those of turn @ G @ turn'."""
-    order = len(turn)
-    places, count = places_of(order), order * (order + 1) // 2
-    matrix = np.zeros((count, count))
-    for i in range(order):
-        for j in range(i, order):
-            for r in range(order):
-                for s in range(order):
-                    matrix[places[i, j], places[r, s]] += turn[i, r] * turn[j, s]
+    rows, columns = entry_axes(len(turn))
+    left, right = turn.take(rows, 0), turn.take(columns, 0)
+    matrix = left.take(rows, 1) * right.take(columns, 1)
+    matrix[:, len(turn) :] += (left.take(columns, 1) * right.take(rows, 1))[:, len(turn) :]
     return matrix
 
 
-@kernel
 def principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the eigenvalues in increasing order, and the eigenvectors as rows."""
-    values, vectors = np.linalg.eigh(matrix)
-    return values, transposed(vectors)
-
-
-@shared
-def _count_zeros(eigenvalues: Floats) -> int:
-    count = 0
-    for value in eigenvalues:
-        count += value <= NO_VARIANCE * eigenvalues[-1]
-    return count
+    values, vectors, _ = lapack.dsyevd(matrix, lower=True)
+    return values, vectors.T
 
 
 def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     """Return a covariance matrix's eigenvalues, with exact zeros, and its axes as columns."""
-    values, axes = np.linalg.eigh(matrix)
-    values[: _count_zeros(values)] = 0.0
-    return values, axes
+    values, axes = principal_axes(matrix)
+    values[values <= NO_VARIANCE * values[-1]] = 0.0
+    return values, axes.T
 
 
-@kernel
 def null_axes(matrix: Floats) -> Floats:
     """Return as rows the directions in which a covariance matrix has no variance."""
     values, axes = principal_axes(matrix)
-    return axes[: _count_zeros(values)]
+    return axes[: values.searchsorted(NO_VARIANCE * values[-1], "right")]
 
 
-@internal
 def symmetric_root(matrix: Floats) -> Floats:
     """Return the root of a covariance matrix that moves continuously with it."""
-    (values, axes), root = principal_axes(matrix), np.zeros(matrix.shape)
-    for axis, value in enumerate(values):
-        for i in range(len(root)):
-            for j in range(len(root)):
-                root[i, j] += math.sqrt(max(value, 0.0)) * axes[axis, i] * axes[axis, j]
-    return root
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(values.clip(0)) @ axes.T
 
 
-@optional
-def deficiency(vector: Floats, cones: Integers | None) -> int:
+def deficiency(vector: Floats, cones: Cones) -> int:
     """Return by how much the ranks of the matrices in a vector fall short, in all."""
     total = 0
     if cones is not None:
-        for cone in range(len(cones)):
-            total += len(null_axes(unpack(vector, cones[cone, 0], cones[cone, 1])))
+        for first, order in cones:
+            total += len(null_axes(unpack(vector, first, order)))
     return total

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ecpanel.messages import EcpanelError
-from ecpanel.numerics.compiled import Floats, Integers, inlined, kernel
+from ecpanel.numerics.compiled import Floats, Integers, kernel
 from ecpanel.numerics.memory import pieces
 from ecpanel.numerics.threads import in_parallel
 
@@ -49,7 +49,6 @@ class Operator(NamedTuple):
     halves: SparseRows
 
 
-@inlined
 def _row_times(matrix: SparseRows, row: int, block: Floats) -> tuple[float, ...]:
     """Return one row times a block. Most of the time goes here, so the sums stay in registers."""
     first = second = third = fourth = 0.0
@@ -62,7 +61,7 @@ def _row_times(matrix: SparseRows, row: int, block: Floats) -> tuple[float, ...]
     return first, second, third, fourth
 
 
-@kernel
+@kernel(seconds=1)
 def _multiply(operator: Operator, block: Floats, product: Floats) -> None:
     diagonal, links, halves = operator
     for i in range(len(block)):
@@ -77,7 +76,7 @@ def _multiply(operator: Operator, block: Floats, product: Floats) -> None:
                 product[other, c] -= value * half[c]
 
 
-@kernel
+@kernel(seconds=1)
 def _step(image: Floats, vectors: Floats, squares: Floats, enough: Floats) -> Floats:
     """Take a step, given the matrix times the direction. Return its α and β, or 0 once stopped.
 
@@ -169,7 +168,7 @@ def solve(operator: Operator, right: Floats, enough: Floats, most: int | None = 
     return _by_blocks(of_part, right)
 
 
-@kernel
+@kernel(seconds=1)
 def _log_series_left(lengths: Floats, shares: Floats, shifts: Floats) -> float:
     """Return the first entry of log T + (I − T) + (I − T)²/2, for the steps' tridiagonal matrix T.
 

@@ -6,9 +6,12 @@ cone's multiplier Λ. That adds 2 tr(ΛΔΓ⁺Δ) to the curvature, which is oft
 
 from __future__ import annotations
 
-from ecpanel.numerics.compiled import ZERO, Floats, Integers, internal
-from ecpanel.numerics.cones import congruence, null_axes, places_of, principal_axes, unpack
-from ecpanel.numerics.matrices import times_vector, transposed
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.cones import Cones, congruence, null_axes, places_of, principal_axes, unpack
 
 _STIFF = 10.0  # a multiple of the curvature that keeps a step on a face
 # The share of Λ that moves from the score to the curvature. The rest presses the step against the
@@ -16,23 +19,6 @@ _STIFF = 10.0  # a multiple of the curvature that keeps a step on a face
 _MOVED = 0.95
 
 
-@internal
-def _square(matrix: Floats, first: int, vector: Floats) -> float:
-    total = 0.0
-    for i in range(len(vector)):
-        for j in range(len(vector)):
-            total += vector[i] * matrix[first + i, first + j] * vector[j]
-    return total
-
-
-@internal
-def _add_outer(matrix: Floats, first: int, scale: float, left: Floats, right: Floats) -> None:
-    for i in range(len(left)):
-        for j in range(len(right)):
-            matrix[first + i, first + j] += scale * left[i] * right[j]
-
-
-@internal
 def follow_faces(
     score: Floats,
     curvature: Floats,
@@ -40,34 +26,30 @@ def follow_faces(
     theta: Floats,
     target: Floats,
     reaction: Floats,
-    cones: Integers,
+    cones: Cones,
 ) -> None:
     """Change the score and the curvature to suit each face that holds both `theta` and `target`.
 
     `reaction` holds the multipliers at `target`. Across a face the curvature is stiffened, which a
     step along the face meets only at fourth order.
     """
-    for cone in range(len(cones)):
-        first, order = cones[cone, 0], cones[cone, 1]
+    if cones is None:
+        return
+    for first, order in cones:
         matrix, ahead = unpack(theta, first, order), unpack(target, first, order)
         zeros, places = len(null_axes(matrix)), places_of(order)
-        if len(null_axes(ahead)) < zeros:
+        if not zeros or len(null_axes(ahead)) < zeros:
             continue
         values, axes = principal_axes(matrix)
-        for a in range(zeros, order):  # a tiny variance that is about to grow must not jam the step
-            values[a] = max(values[a], _square(ahead, ZERO, axes[a]))
+        # A tiny variance that is about to grow must not jam the step.
+        sizes = np.maximum(values, np.sum(axes @ ahead * axes, axis=1))[zeros:]
         # For axes u and v, a row of `gauges` gives u'Γv, and one of `moves` changes that alone.
-        gauges, moves = congruence(axes), transposed(congruence(transposed(axes)))
-        pushes = times_vector(moves, reaction[first : first + len(moves)])
-        for r in range(zeros):
-            for s in range(r, zeros):
-                gauge, move = gauges[places[r, s]], moves[places[r, s]]
-                stiffness = _square(expected, first, move) + abs(_square(curvature, first, move))
-                _add_outer(curvature, first, _STIFF * stiffness, gauge, gauge)
-                push = _MOVED * pushes[places[r, s]]
-                for i in range(len(gauge)):
-                    score[first + i] += push * gauge[i]
-                for a in range(zeros, order):
-                    one, two = gauges[places[r, a]], gauges[places[s, a]]
-                    _add_outer(curvature, first, push / values[a], one, two)
-                    _add_outer(curvature, first, push / values[a], two, one)
+        gauges, moves = congruence(axes), congruence(axes.T).T
+        span = slice(first, first + len(moves))
+        block, pushes = curvature[span, span], _MOVED * (moves @ reaction[span])
+        for r, s in combinations_with_replacement(range(zeros), 2):
+            gauge, move, push = gauges[places[r, s]], moves[places[r, s]], pushes[places[r, s]]
+            stiffness = move @ expected[span, span] @ move + abs(move @ block @ move)
+            bend = gauges[places[r, zeros:]].T * (push / sizes) @ gauges[places[s, zeros:]]
+            block += _STIFF * stiffness * gauge[:, None] * gauge + bend + bend.T
+            score[span] += push * gauge

@@ -1,4 +1,4 @@
-"""Dense matrix routines that compiled code can call at any size."""
+"""Dense matrix operations for kernels: each in NumPy, and in the loops that numba compiles."""
 
 from __future__ import annotations
 
@@ -9,181 +9,165 @@ import numba
 import numpy as np
 from scipy.linalg import lapack
 
-from ecpanel.numerics.compiled import Floats, internal, kernel, locking_kernel
+from ecpanel.numerics.compiled import Floats, compiled_as, kernel
 
-LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
+_LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
 _LANCZOS_ERROR = 1e-9  # relative
 _TILE = 16  # rows that stay in the cache while a matrix is read by columns
 
 
-@internal
-def multiply(left: Floats, right: Floats, product: Floats) -> None:
-    """Put left @ right in `product`. Each `np.dot` is compiled anew, so kernels share this one."""
-    np.dot(left, right, product)
+def add_scaled(target: Floats, source: Floats, scale: float) -> None:
+    """Add a multiple of one matrix to another."""
+    target += scale * source
 
 
-@internal
-def times(left: Floats, right: Floats) -> Floats:
-    """Return left @ right."""
-    product = np.empty((len(left), right.shape[1]))
-    multiply(left, right, product)
+def _add_scaled(target: Floats, source: Floats, scale: float) -> None:
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] += scale * source[i, j]
+
+
+def add_outer(target: Floats, left: Floats, right: Floats) -> None:
+    """Add the outer product of two vectors, which must not change meanwhile."""
+    target += left[:, None] * right
+
+
+def _add_outer(target: Floats, left: Floats, right: Floats) -> None:
+    for i in range(len(left)):
+        factor = left[i]
+        for j in range(len(right) if factor != 0.0 else 0):
+            target[i, j] += factor * right[j]
+
+
+def scaled(matrix: Floats, rows: Floats, columns: Floats) -> Floats:
+    """Return diag(rows) @ matrix @ diag(columns)."""
+    return np.multiply(rows[:, None] * matrix, columns, order="C")
+
+
+def _scaled(matrix: Floats, rows: Floats, columns: Floats) -> Floats:
+    product = np.empty((len(rows), len(columns)))
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            product[i, j] = rows[i] * matrix[i, j] * columns[j]
     return product
 
 
-@kernel
 def times_vector(matrix: Floats, vector: Floats) -> Floats:
-    """Return matrix @ vector, for a small matrix."""
-    product = np.zeros(len(matrix))
+    """Return matrix @ vector."""
+    return matrix.dot(vector)
+
+
+def _times_vector(matrix: Floats, vector: Floats) -> Floats:
+    product = np.empty(len(matrix))
     for i in range(len(matrix)):
+        total = 0.0
         for j in range(len(vector)):
-            product[i] += matrix[i, j] * vector[j]
+            total += matrix[i, j] * vector[j]
+        product[i] = total
     return product
 
 
-@internal
-def multiply_transposed(left: Floats, right: Floats, product: Floats) -> None:
-    """Put left @ right' in `product`."""
-    np.dot(left, right.T, product)
+def trace_products(left: Floats, right: Floats) -> Floats:
+    """Return tr(LR) for each pair from two stacks of square matrices."""
+    cells = left.shape[1] ** 2
+    return left.reshape(len(left), cells) @ right.swapaxes(1, 2).reshape(len(right), cells).T
 
 
-@kernel
-def leading(matrix: Floats, rows: int, columns: int) -> Floats:
-    """Return a contiguous copy of matrix[:rows, :columns]."""
-    corner = np.empty((rows, columns))
-    for i in range(rows):
-        for j in range(columns):
-            corner[i, j] = matrix[i, j]
-    return corner
+def _trace_products(left: Floats, right: Floats) -> Floats:
+    size, traces = left.shape[1], np.zeros((len(left), len(right)))
+    for a in range(len(left)):
+        for b in range(len(right)):
+            for tile in range(0, size, _TILE):
+                partial = 0.0
+                for j in range(size):
+                    for i in range(tile, min(tile + _TILE, size)):
+                        partial += left[a, i, j] * right[b, j, i]
+                traces[a, b] += partial
+    return traces
 
 
-@internal
-def transposed(matrix: Floats) -> Floats:
-    """Return a contiguous copy of matrix'."""
-    turned = np.empty((matrix.shape[1], len(matrix)))
-    for i in range(len(turned)):
-        for j in range(len(matrix)):
-            turned[i, j] = matrix[j, i]
-    return turned
-
-
-@internal
-def add_symmetric(target: Floats, left: Floats, right: Floats, scale: float) -> None:
-    """Add scale · (left @ right' + right @ left') to `target`."""
-    source = np.empty(target.shape)
-    multiply_transposed(left, right, source)
-    add_both_ways(target, source, scale)
-
-
-@internal
-def add_both_ways(target: Floats, source: Floats, scale: float) -> None:
-    """Add scale · (S + S') to `target`, where S is the trailing columns of `source`."""
-    size, first = len(target), source.shape[1] - len(target)
-    for tile in range(0, size, _TILE):
-        for i in range(size):
-            for j in range(tile, min(tile + _TILE, size)):
-                target[i, j] += scale * (source[i, first + j] + source[j, first + i])
-
-
-@kernel
-def mirror(matrix: Floats) -> None:
-    """Copy the upper triangle to the lower one."""
+def invert(matrix: Floats) -> tuple[Floats, float]:
+    """Return a symmetric matrix's inverse and log-determinant: NaN unless positive definite."""
     size = len(matrix)
-    for tile in range(0, size, _TILE):
-        for j in range(tile, size):
-            for i in range(tile, min(tile + _TILE, j)):
-                matrix[j, i] = matrix[i, j]
-
-
-@internal
-def trace_product(left: Floats, right: Floats) -> float:
-    """Return the trace of `left` times the leading square of `right`."""
-    size, total = len(left), 0.0
-    for tile in range(0, size, _TILE):
-        partial = 0.0
-        for j in range(size):
-            for i in range(tile, min(tile + _TILE, size)):
-                partial += left[i, j] * right[j, i]
-        total += partial
-    return total
-
-
-@internal
-def sweep(matrix: Floats, index: int) -> None:
-    """Do one Gauss-Jordan pivot in place. Sweeping all indices inverts; sweeping twice undoes."""
-    size = len(matrix)
-    reciprocal = 1.0 / matrix[index, index]
-    matrix[index, index] = 1.0
-    for j in range(size):
-        matrix[index, j] *= reciprocal
-    for i in range(size):
-        factor = matrix[i, index]
-        if i != index and factor != 0.0:
-            matrix[i, index] = 0.0
-            for j in range(size):
-                matrix[i, j] -= factor * matrix[index, j]
-
-
-@kernel
-def general_inverse(matrix: Floats) -> tuple[Floats, float]:
-    """Return a small matrix's inverse and log|determinant|. numba's own take long to compile."""
-    size, logdet = len(matrix), 0.0
-    work, inverse = leading(matrix, size, size), np.zeros((size, size))
-    for j in range(size):
-        inverse[j, j] = 1.0
-    for j in range(size):
-        best = j
-        for i in range(j, size):
-            best = i if abs(work[i, j]) > abs(work[best, j]) else best
-        pivot = work[best, j]
-        logdet += np.log(abs(pivot))
-        for own in (work, inverse):
-            for c in range(size):
-                own[best, c], own[j, c] = own[j, c], own[best, c] / pivot
-        for i in range(size):
-            factor = work[i, j] * (i != j)
-            for c in range(size):
-                work[i, c] -= factor * work[j, c]
-                inverse[i, c] -= factor * inverse[j, c]
+    if not size:
+        return np.empty((0, 0)), 0.0
+    factor, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed:
+        return np.full((size, size), math.nan), math.nan
+    logdet = 2.0 * float(np.log(factor.diagonal()).sum())
+    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = np.add(half, half.T, order="C")
+    inverse.flat[:: size + 1] = half.diagonal()
     return inverse, logdet
 
 
-def _invert_upper(matrix: Floats) -> float:
-    """Do `invert` for the upper triangle, which is the lower one of LAPACK's column order."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-    if failed:
-        return math.nan
-    logdet = 2.0 * float(np.log(np.diag(factor)).sum())
-    matrix.T[:] = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    return logdet
-
-
-@locking_kernel
-def _invert_by_lapack(matrix: Floats) -> float:
-    with numba.objmode(logdet="float64"):
-        logdet = _invert_upper(matrix)
-    return logdet
-
-
-@internal
-def invert(matrix: Floats) -> float:
-    """Invert in place and return the log-determinant, which is NaN unless positive definite."""
-    if len(matrix) >= LAPACK_FROM:
-        logdet = _invert_by_lapack(matrix)
-        mirror(matrix)
-        return logdet
-    logdet = 0.0
+def _invert(matrix: Floats) -> tuple[Floats, float]:
+    if len(matrix) >= _LAPACK_FROM:
+        with numba.objmode(inverse="float64[:, ::1]", logdet="float64"):
+            inverse, logdet = invert(matrix)
+        return inverse, logdet
+    inverse, logdet = matrix.copy(), 0.0
     for j in range(len(matrix)):
-        logdet += np.log(matrix[j, j])
-        sweep(matrix, j)
-    return logdet
+        logdet += np.log(inverse[j, j])
+        sweep(inverse, j)
+    return inverse, logdet
 
 
-def positive_inverse(matrix: Floats) -> Floats:
-    """Return the inverse of a symmetric matrix, or NaN unless it is positive definite."""
-    inverse = matrix.copy()
-    if len(inverse) and math.isnan(_invert_upper(inverse)):
-        return inverse * math.nan
-    return np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse)
+def sweep(matrix: Floats, index: int) -> None:
+    """Do one Gauss-Jordan pivot in place. Sweeping all indices inverts; sweeping twice undoes."""
+    reciprocal = 1.0 / matrix[index, index]
+    matrix[index, index] = 1.0
+    for j in range(len(matrix)):
+        matrix[index, j] *= reciprocal
+    for i in range(len(matrix)):
+        factor = matrix[i, index]
+        if i != index and factor != 0.0:
+            matrix[i, index] = 0.0
+            for j in range(len(matrix)):
+                matrix[i, j] -= factor * matrix[index, j]
+
+
+@kernel(seconds=2)
+def _inverse_factors(matrices: Floats) -> Floats:
+    return np.linalg.inv(np.linalg.cholesky(matrices))  # type: ignore[return-value]
+
+
+def _inverse_factors_by_loops(matrices: Floats) -> Floats:
+    """Eliminate as Cholesky does, and do each step to the identity too."""
+    size, factors = matrices.shape[1], np.zeros_like(matrices)
+    for place in range(len(matrices)):
+        factor, work = factors[place], matrices[place].copy()
+        for i in range(size):
+            factor[i, i] = 1.0
+        for j in range(size):
+            for i in range(j + 1, size):
+                share = work[j, i] / work[j, j]
+                for c in range(i, size):
+                    work[i, c] -= share * work[j, c]
+                for c in range(j + 1):
+                    factor[i, c] -= share * factor[j, c]
+            for c in range(j + 1):
+                factor[j, c] /= np.sqrt(work[j, j])
+    return factors
+
+
+def inverse_factors(matrices: Floats) -> Floats:
+    """Return the inverse Cholesky factor of each of a stack, or raise a `LinAlgError`."""
+    if matrices.shape[1] >= _LAPACK_FROM or len(matrices) < _LAPACK_FROM:
+        return _inverse_factors.python(matrices)  # type: ignore[attr-defined, no-any-return]
+    factors = _inverse_factors(matrices)  # LAPACK's overhead dwarfs the work on many small ones
+    if not np.isfinite(factors[:, -1, -1]).all():
+        raise np.linalg.LinAlgError
+    return factors
+
+
+compiled_as(add_scaled, _add_scaled)
+compiled_as(add_outer, _add_outer)
+compiled_as(scaled, _scaled)
+compiled_as(times_vector, _times_vector)
+compiled_as(trace_products, _trace_products)
+compiled_as(invert, _invert)
+compiled_as(_inverse_factors, _inverse_factors_by_loops)
 
 
 def inverse_root_times(apply: Callable[[Floats], Floats], vector: Floats) -> Floats:

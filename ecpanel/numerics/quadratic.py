@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, Integers, inlined, internal, kernel, optional
-from ecpanel.numerics.cones import deficiency
+from ecpanel.numerics.compiled import Floats, kernel
+from ecpanel.numerics.cones import Cones, deficiency
 from ecpanel.numerics.curved_faces import follow_faces
-from ecpanel.numerics.deferral import deferred
-from ecpanel.numerics.elimination import DEFINITE, apply_solution, eliminate
-from ecpanel.numerics.matrices import leading, sweep
+from ecpanel.numerics.elimination import DEFINITE, eliminate, solve
+from ecpanel.numerics.matrices import add_scaled, sweep, times_vector
 from ecpanel.numerics.semidefinite import project_on_cones
 from ecpanel.numerics.tolerances import ROUNDING
 
@@ -24,7 +23,6 @@ _DAMPING = (0.0, 0.01, 0.1, 0.4)  # shares of the expected information, tried in
 _STIFF = 1e4  # a multiple of the curvature that holds a parameter in place
 
 
-@kernel
 def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: Floats) -> float:
     """Move `point` to the nearest place within the bounds and return the squared distance.
 
@@ -39,7 +37,7 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
         clear &= lower[j] + slack[j] < point[j] < upper[j] - slack[j]
     if clear:
         return 0.0
-    tableau = leading(spread, size, size)
+    tableau = spread[:, :size].copy()
     force = np.zeros(size)  # the bounds' multipliers
     side = np.zeros(size)  # +1 for a coordinate that is held on its lower bound, −1 on its upper
 
@@ -62,18 +60,22 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
         else:
             force[changing], side[changing] = 0.0, 0.0
 
-    distance = 0.0
     for i in range(size):
         if point[i] <= lower[i] + slack[i]:
             point[i] = lower[i]
         elif point[i] >= upper[i] - slack[i]:
             point[i] = upper[i]
-        for j in range(size):
-            distance += force[i] * spread[i, j] * force[j]
-    return distance
+    return squared_length(force, spread[:, :size])
 
 
-@internal
+def squared_length(vector: Floats, metric: Floats) -> float:
+    """Return vector' metric vector."""
+    total = 0.0
+    for i, entry in enumerate(times_vector(metric, vector)):
+        total += vector[i] * entry
+    return total
+
+
 def _violated(
     point: Floats, side: Floats, lower: Floats, upper: Floats, slack: Floats
 ) -> tuple[int, float]:
@@ -87,7 +89,6 @@ def _violated(
     return entering, sign
 
 
-@inlined
 def _first_release(
     tableau: Floats, force: Floats, side: Floats, entering: int, sign: float, length: float
 ) -> tuple[float, int]:
@@ -100,7 +101,6 @@ def _first_release(
     return length, changing
 
 
-@inlined
 def _push(
     point: Floats, force: Floats, side: Floats, tableau: Floats, entering: int, amount: float
 ) -> None:
@@ -120,17 +120,16 @@ class Region(NamedTuple):
     gap: Floats
     lower: Floats
     upper: Floats
-    cones: Integers | None  # a cone table
+    cones: Cones
 
 
-@optional
 def _confine(
     target: Floats,
     spread: Floats,
     expected: Floats,
     region: Region,
     slack: Floats,
-    cones: Integers | None,
+    cones: Cones,
     reaction: Floats,
 ) -> bool:
     """Project on the region. Without cones, nothing is compiled for them."""
@@ -141,44 +140,25 @@ def _confine(
     )
 
 
-@optional
-def _follow(
-    score: Floats,
-    curvature: Floats,
-    expected: Floats,
-    theta: Floats,
-    target: Floats,
-    reaction: Floats,
-    cones: Integers | None,
-) -> None:
-    if cones is not None:
-        follow_faces(score, curvature, expected, theta, target, reaction, cones)
-
-
-@internal
 def _step(
     theta: Floats, score: Floats, curvature: Floats, expected: Floats, region: Region
 ) -> tuple[Floats, float, Floats]:
     """Return a quadratic model's maximum, the squared standard errors to it, and the reaction."""
     size = len(theta)
-    target, slack, reaction = np.empty(size), np.empty(size), np.zeros(size)
     solution, status = eliminate(curvature, region.jacobian)
+    slack, reaction = np.empty(size), np.zeros(size)
     if status != DEFINITE:
-        return target, math.inf, reaction
-    apply_solution(solution, score, region.gap, target)
+        return slack, math.inf, reaction
+    target = theta + solve(solution, score, region.gap)
     for i in range(size):
-        target[i] += theta[i]
         slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / np.sqrt(expected[i, i]))
     if not _confine(target, solution, expected, region, slack, region.cones, reaction):
         return target, math.inf, reaction
-    length = 0.0
-    for i in range(size):
-        for j in range(size):
-            length += (target[i] - theta[i]) * expected[i, j] * (target[j] - theta[j])
+    length = squared_length(target - theta, expected)
     return target, length if length >= 0.0 else math.inf, reaction
 
 
-@deferred
+@kernel(seconds=7)
 def ascend(
     theta: Floats,
     score: Floats,
@@ -198,18 +178,17 @@ def ascend(
     if not tolerance < decrement < _NEWTON_ZONE:
         return target, decrement
     size = len(theta)
-    slope, curvature = np.empty(size), np.empty((size, size))
     held = min(deficiency(theta, region.cones), deficiency(target, region.cones))
     for damping in _DAMPING:
+        slope, curvature = score.copy(), np.zeros((size, size))
+        add_scaled(curvature, observed, 1.0 - damping)
+        add_scaled(curvature, expected, damping)
         for i in range(size):
-            slope[i] = score[i]
-            for j in range(size):
-                curvature[i, j] = observed[i, j] + damping * (expected[i, j] - observed[i, j])
             # Curvature across a bound that holds is often negative, and does not affect the step.
             on_bound = theta[i] == region.lower[i] or theta[i] == region.upper[i]
             if on_bound and target[i] == theta[i]:
                 curvature[i, i] = _STIFF * (expected[i, i] + abs(observed[i, i]))
-        _follow(slope, curvature, expected, theta, target, reaction, region.cones)
+        follow_faces(slope, curvature, expected, theta, target, reaction, region.cones)
         newton, length, _ = _step(theta, slope, curvature, expected, region)
         if length < _TRUSTED:
             if deficiency(newton, region.cones) >= held:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ecpanel.likelihood.solvers.blocks import BlockSystem
-from ecpanel.numerics.compiled import Floats, Integers, choose_by_type, internal, kernel
+from ecpanel.numerics.compiled import Floats, Integers, kernel
 from ecpanel.numerics.conjugate import SparseRows
 from ecpanel.postfit.probed import ProbedEntries, probed_entry
 
@@ -51,7 +51,7 @@ class DummyCovariance(NamedTuple):
         return np.reshape(found, (terms, terms, levels))
 
 
-@kernel
+@kernel(seconds=1.5)
 def _between(entries: Any, left: SparseRows, right: SparseRows, pairs: Integers) -> Floats:
     found = np.zeros(len(pairs))
     for row, other in enumerate(pairs):
@@ -63,7 +63,16 @@ def _between(entries: Any, left: SparseRows, right: SparseRows, pairs: Integers)
     return found
 
 
-@internal
+@singledispatch
+def _entry(entries: Any, first: int, second: int) -> float:
+    """Return one entry of K."""
+    raise TypeError(type(entries))
+
+
+_entry.register(ProbedEntries, probed_entry)
+
+
+@_entry.register(BlockEntries)
 def _block_entry(entries: BlockEntries, first: int, second: int) -> float:
     _, width, border = entries.links.shape
     one, two = entries.block[first], entries.block[second]
@@ -74,13 +83,3 @@ def _block_entry(entries: BlockEntries, first: int, second: int) -> float:
     for shared in range(border):
         entry += entries.within[one, i, width + shared] * entries.links[two, j, shared]
     return entry
-
-
-_ENTRY: dict[type, Callable[..., float]] = {BlockEntries: _block_entry, ProbedEntries: probed_entry}
-
-
-def _entry(entries: Any, first: int, second: int) -> float:
-    return _ENTRY[type(entries)](entries, first, second)
-
-
-choose_by_type(_entry, _ENTRY)

@@ -16,7 +16,7 @@ from scipy import sparse
 from ecpanel.likelihood.iterative.probes import Probes, linked_order, slow_modes
 from ecpanel.likelihood.iterative.system import SparseSystem
 from ecpanel.messages import warn
-from ecpanel.numerics.compiled import Floats, Integers, internal
+from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.conjugate import WIDTH, SparseRows
 from ecpanel.numerics.memory import pieces
 from ecpanel.numerics.threads import cores
@@ -88,7 +88,6 @@ def _exact_part(system: SparseSystem, first_small: int) -> Floats:
     return solved @ (axes / np.sqrt(values))
 
 
-@internal
 def probed_entry(entries: ProbedEntries, first: int, second: int) -> float:
     """Return one entry of K."""
     scales, exact, near, probed, group, signs = entries

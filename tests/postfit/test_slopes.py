@@ -13,7 +13,7 @@ from scipy import linalg
 from slope_oracle import SerialSlopes, Slopes
 
 from ecpanel import EcpanelError, ErrorComponents
-from ecpanel.covariance.errors import Comment
+from ecpanel.covariance.structure import Comment
 from ecpanel.postfit.advice.differences import advice_on
 
 CASES = reference.cases("slopes_postfit")

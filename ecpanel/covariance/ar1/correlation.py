@@ -1,15 +1,26 @@
-"""Products with one entity's R and R⁻¹, and their derivatives in ρ."""
+"""Products with R and with R⁻¹, and their derivatives in ρ, for entities' rows one after another."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ecpanel.numerics.compiled import Floats, Integers, internal, kernel
+from ecpanel.numerics.compiled import Floats
 
 DIFFERENCE, SUM = 0, 1  # the two squares of a pair of rows
+_SIGNS = np.array([1.0, -1.0])
 _ZERO = 1e-100  # the square of a smaller ρ could underflow
+
+
+def powers_of(rho: float, gaps: Floats) -> Floats:
+    """Return ρ^gap and its two derivatives, as (3, G). A gap of 0 stands for an end, and has 0."""
+    if not abs(rho) > _ZERO:  # at 0, a fraction of a period has no finite derivative
+        return np.array([0.0 * gaps, gaps == 1, 2.0 * (gaps == 2)])
+    power = rho**gaps * (gaps > 0)
+    slope = gaps * power / rho
+    return np.array([power, slope, (gaps - 1) * slope / rho])
 
 
 class Pairs(NamedTuple):
@@ -21,70 +32,34 @@ class Pairs(NamedTuple):
     trace: Floats  # (G,) its part of tr(R⁻¹R'R⁻¹R'), with R' the derivative
 
 
-@kernel
-def powers_of(rho: float, gaps: Floats) -> Floats:
-    """Return ρ^gap and its two derivatives, as (3, G). A gap of 0 stands for an end, and has 0."""
-    powers = np.zeros((3, len(gaps)))
-    for g, gap in enumerate(gaps):
-        if gap > 0 and abs(rho) > _ZERO:
-            powers[0, g] = rho**gap
-            powers[1, g] = gap * powers[0, g] / rho
-            powers[2, g] = (gap - 1) * powers[1, g] / rho
-        elif gap in (1.0, 2.0):  # at 0, a fraction of a period has no finite derivative
-            powers[int(gap), g] = gap
-    return powers
-
-
-@kernel
 def pairs_at(rho: float, gaps: Floats) -> Pairs:
     """Tabulate the pairs; `gaps` starts with 0, which stands for an end."""
-    count, powers = len(gaps), powers_of(rho, gaps)
-    pairs = Pairs(np.zeros(count), np.zeros((3, count, 2)), np.zeros((3, count)), np.zeros(count))
-    for g in range(count):
-        phi, slope, curve = powers[0, g], powers[1, g], powers[2, g]
-        pairs.correlation[g] = phi
-        for square, sign in ((DIFFERENCE, 1.0), (SUM, -1.0)):
-            inverse = 1.0 / (1.0 - sign * phi)
-            pairs.scales[0, g, square] = 0.25 * (1.0 + sign * phi) * inverse
-            pairs.scales[1, g, square] = 0.5 * sign * slope * inverse**2
-            pairs.scales[2, g, square] = (0.5 * sign * curve + slope**2 * inverse) * inverse**2
-            pairs.logdet[0, g] += np.log1p(-sign * phi)
-            pairs.logdet[1, g] -= sign * slope * inverse
-            pairs.logdet[2, g] -= sign * curve * inverse + (slope * inverse) ** 2
-            pairs.trace[g] += (slope * inverse) ** 2
-    return pairs
+    powers = powers_of(rho, gaps)
+    phi, slope, curve = powers[:, :, None] * _SIGNS
+    inverse = 1.0 / (1.0 - phi)
+    slope, curve = slope * inverse, curve * inverse
+    scales = np.array([(1.0 + phi) / 4, slope / 2, curve / 2 + slope**2]) * inverse
+    *logdet, trace = np.array([np.log1p(-phi), -slope, -curve - slope**2, slope**2]) @ np.ones(2)
+    return Pairs(powers[0], scales, np.array(logdet), trace)
 
 
-@internal
-def times_precision(
-    scales: Floats, link: Integers, columns: Floats, width: int, product: Floats
-) -> None:
-    """Put R⁻¹ or a derivative, given by its `scales`, times the leading columns in `product`.
+def times_pairs(apart: Floats, together: Floats, columns: Floats) -> Floats:
+    """Return (..., n) columns times R⁻¹ or a derivative, without its ends' part.
 
-    `link` has each row's gap from the one before.
+    `apart` and `together` have the scales of each of the n − 1 pairs, and 0 between two entities.
     """
-    end, last = scales[0, DIFFERENCE] + scales[0, SUM], len(link) - 1
-    for j in range(width):
-        product[0, j] = end * columns[0, j]
-    for row in range(1, len(link)):
-        apart, together = scales[link[row], DIFFERENCE], scales[link[row], SUM]
-        for j in range(width):
-            difference = apart * (columns[row, j] - columns[row - 1, j])
-            total = together * (columns[row, j] + columns[row - 1, j])
-            product[row - 1, j] += total - difference
-            product[row, j] = total + difference
-    for j in range(width):
-        product[last, j] += end * columns[last, j]
+    difference = apart * (columns[..., 1:] - columns[..., :-1])
+    total = together * (columns[..., 1:] + columns[..., :-1])
+    product = np.zeros((*total.shape[:-1], columns.shape[-1]))
+    np.add(total, difference, out=product[..., 1:])
+    total -= difference
+    product[..., :-1] += total
+    return product
 
 
-@internal
-def correlate(correlation: Floats, link: Integers, columns: Floats, width: int) -> None:
-    """Multiply the leading columns by R in place, by one pass backwards and one forwards."""
-    for row in range(len(link) - 1, 0, -1):
-        phi = correlation[link[row]]
-        for j in range(width):
-            columns[row - 1, j] += phi * columns[row, j]
-    for row in range(1, len(link)):
-        phi = correlation[link[row]]
-        for j in range(width):
-            columns[row, j] = phi * columns[row - 1, j] + (1.0 - phi * phi) * columns[row, j]
+def correlate(phi: Floats, columns: Floats) -> Floats:
+    """Return (c, n) columns times R, given the n − 1 pairs' correlations, by solving with R⁻¹."""
+    if not columns.size or not len(phi):
+        return columns
+    diagonal = np.append(1.0 / (1.0 - phi * phi), 1.0)
+    return lapack.dpttrs(diagonal, -phi, columns.T)[0].T

@@ -2,70 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
 from ecpanel.covariance.ar1.correlation import powers_of
-from ecpanel.covariance.ar1.draws import redraw_series
-from ecpanel.covariance.ar1.expansion import expand_series
-from ecpanel.covariance.ar1.filter import Series
+from ecpanel.covariance.ar1.entities import Entities
 from ecpanel.covariance.ar1.rows import SerialErrors
-from ecpanel.covariance.ar1.search import (
-    LARGEST_CORRELATION,
-    MILD,
-    OTHERS,
-    SerialLikelihood,
-    per_period,
-    strong_correlation,
-)
-from ecpanel.covariance.ar1.series import SeriesWithDummies, make_series
-from ecpanel.covariance.ar1.slopes import SlopeSeries, expand_slope_series, redraw_slope_series
 from ecpanel.covariance.ar1.spacing import Spacing, check_series, visit_numbers
-from ecpanel.covariance.errors import (
-    Comment,
-    Derived,
-    ErrorStructure,
-    SerialTest,
-    Start,
-    Symbol,
-    Values,
-    option_for,
-)
+from ecpanel.covariance.errors import ErrorStructure, SerialTest, Start, option_for
 from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.structure import Comment, Covariances, Derived, Symbol, Values, parameter
 from ecpanel.data import Panel
 from ecpanel.data.tables.keys import roles_in
 from ecpanel.data.time.calendar import Calendar
-from ecpanel.likelihood.dispatch import register
 from ecpanel.likelihood.domain import ParameterBlock
-from ecpanel.likelihood.prepare import Prepared
-from ecpanel.likelihood.search.maxima import Likelihood
-from ecpanel.likelihood.sums.rows import Fold, Rows
-from ecpanel.likelihood.units.parts import Autocovariance, Errors
+from ecpanel.likelihood.sums.rows import Rows
+from ecpanel.likelihood.units.parts import Errors
 from ecpanel.numerics.compiled import Floats
 
 RHO = "rho_ar"
 SCORE_TEST = SerialTest(RHO, "c_alpha", "Baltagi and Li (1995)")
 _CANCELS = 0.9999  # beyond this, the information on ρ is a difference of huge terms
-_LEAST_INFORMATION = 1e-4  # a standard error of 100. Without adjacent rows there is none at 0.
+_LARGEST = 1 - 1e-10  # nearer to ±1, too few digits of 1 − |ρ| are left
+_MILD, _STRONGEST = 0.3, 0.999  # the usual start, and the highest
+_OTHERS = (-0.97, -0.6, 0.9)  # further starts
 _PERSISTENT = 0.98  # a correlation from which differences are worth a look
 # Over an entity's rows. Beside entity dummies, REML can rise all the way to a random walk, whose
 # variance is infinite; a climb must stop while the likelihood still has its digits.
 _LEAST_DECAY = 1e-4
 _UNIT_ROOT = 0.999  # errors this persistent take some 700 gaps to halve
 
-register(SeriesWithDummies, expand_series, redraw_series)
-register(SlopeSeries, expand_slope_series, redraw_slope_series)
+
+def _per_period(correlation: float, gap: float) -> float:
+    """Return the ρ that makes this correlation over a gap, and has its sign."""
+    return math.copysign(min(abs(correlation) ** (1 / gap), _LARGEST), correlation)
 
 
 @dataclass(frozen=True, eq=False)
 class Persistent(ErrorStructure):
     """A structure with an AR(1) error among its parts. Its last parameter is ρ."""
 
-    links = True
+    stationary = True
     symbols: ClassVar[Mapping[str, Symbol]] = {RHO: Symbol("AR(1) correlation", r"$\rho$")}
 
     spacing: Spacing
@@ -75,7 +56,7 @@ class Persistent(ErrorStructure):
     @classmethod
     def of(cls, panel: Panel | None) -> Self:
         assert panel is not None and panel.position is not None and panel.calendar is not None
-        spacing, margin = check_series(panel, option_for(cls.name)), 1 - LARGEST_CORRELATION
+        spacing, margin = check_series(panel, option_for(cls.name)), 1 - _LARGEST
         if "entity" not in roles_in(panel.effects):
             periods = spacing.typical * len(panel.index) / len(panel.keys["entity"].labels)
             margin = max(margin, _LEAST_DECAY / periods)
@@ -83,40 +64,33 @@ class Persistent(ErrorStructure):
 
     @property
     def blocks(self) -> tuple[ParameterBlock, ...]:
-        block = ParameterBlock(
-            (RHO,),
-            kind="Correlation",
+        block = parameter(RHO, -1.0, 1.0, self.per_period(_MILD), singular=True)
+        block = block._replace(
             lower=-1.0 if self.spacing.signed else 0.0,
-            upper=1.0,
-            poles=(-1.0, 1.0),
             margin=self.margin,
-            at_pole=f"{RHO} must lie strictly between -1 and 1. For errors that are a random walk, "
-            "fit the differences, as in 'diff(y) ~ diff(x)'.",
-            scales=False,
-            least_information=_LEAST_INFORMATION,
-            restart=self.per_period(MILD),
+            at_pole=f"{block.at_pole} For errors that are a random walk, fit the differences, as in "
+            "'diff(y) ~ diff(x)'.",
             exact_within=self.per_period(_CANCELS),
         )
         return (block,)
 
     def per_period(self, correlation: float) -> float:
         """Return the ρ that gives this correlation at the typical gap."""
-        return per_period(correlation, self.spacing.typical)
+        return _per_period(correlation, self.spacing.typical)
 
     def within_bounds(self, correlations: Iterable[float]) -> list[float]:
         """Do so for those of some correlations that ρ can give."""
         return [self.per_period(own) for own in correlations if own > 0 or self.spacing.signed]
 
     @staticmethod
-    def correlations(rho: float, lags: Floats) -> Floats:
-        """Return ρ^lag and its two derivatives."""
-        powers = powers_of(rho, lags)
-        powers[0, lags == 0] = 1.0
+    def correlations(rho: float, first: Floats, second: Floats) -> Floats:
+        """Return the correlation at pairs of times, and its two derivatives."""
+        powers = powers_of(rho, np.abs(first - second))
+        powers[0, first == second] = 1.0
         return powers
 
     def described(self) -> Errors:
-        series = partial(Series.of, noisy=len(self.variances[0].names) > 1)
-        return super().described()._replace(step=self.spacing.unit, series=series)
+        return super().described()._replace(step=self.spacing.unit)
 
     def comments(self, values: Values, flat: list[str]) -> Iterator[Comment]:
         typical, unit = self.spacing.typical, self.spacing.unit
@@ -148,9 +122,8 @@ class Persistent(ErrorStructure):
             yield Comment(text, "near a unit root", warns, advice, differences)
 
     def derived(self) -> Iterator[Derived]:
-        if (
-            not self.spacing.signed and self.spacing.typical > 1
-        ):  # else an even power would not increase
+        # With a sign, an even power would not increase.
+        if not self.spacing.signed and self.spacing.typical > 1:
             gap = self.spacing.typical
             yield Derived(f"{RHO}**{gap}", RHO, lambda r: r**gap, lambda r: gap * r ** (gap - 1))
 
@@ -173,22 +146,24 @@ class AR1(Persistent):
         panel = replace(panel, position=visit_numbers(panel.keys["entity"].codes, panel.position))
         return panel, cls.of(panel)
 
-    def autocovariance(self, lags: Floats, values: Floats) -> Autocovariance:
-        resid, (power, slope, curve) = values[0], self.correlations(values[1], lags)
+    def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
+        resid, (power, slope, curve) = values[0], self.correlations(values[1], first, second)
         gradient, hessian = np.array([power, resid * slope]), {(0, 1): slope, (1, 1): resid * curve}
-        return Autocovariance(resid * power, gradient, hessian)
+        return Covariances(resid * power, gradient, hessian)
+
+    def described(self) -> Errors:
+        return super().described()._replace(entities=Entities)
 
     def starts(self, entity: float, resid: float) -> Iterator[Start]:
-        yield Start([resid, self.per_period(MILD)])
-        strong = self.per_period(strong_correlation(entity, resid) if entity else OTHERS[-1])
-        yield Start([entity + resid, strong], kept=0.0, further=not entity)
+        """An entity effect and a strong correlation trade off along a ridge: start at both ends."""
+        yield Start([resid, self.per_period(_MILD)])
+        strong = min((entity + _MILD * resid) / (entity + resid), _STRONGEST)
+        if entity:  # with the same total variance and first autocorrelation
+            yield Start([entity + resid, self.per_period(strong)], kept=0.0)
+        for rho in self.within_bounds(_OTHERS):
+            yield Start([resid, rho], further=True)
         for gap in self.spacing.extremes + self.spacing.shortest:
-            yield Start([resid, per_period(MILD, gap)], further=True)
-
-    def likelihood(self, independent: Prepared, fold: Fold) -> Likelihood:
-        arrange = make_series if independent.placement is None else SlopeSeries.of
-        series = fold(partial(arrange, prepared=independent, unit=self.spacing.unit))
-        return SerialLikelihood.of(series, independent.likelihood, self.blocks, self.spacing)
+            yield Start([resid, _per_period(_MILD, gap)], further=gap not in self.spacing.extremes)
 
     def at(self, rows: Rows, variances: Floats, values: Values) -> RowErrors:
         return SerialErrors(rows, values[RHO], self.spacing.unit)

@@ -21,9 +21,9 @@ from ecpanel.data.layout import unit
 from ecpanel.data.remarks import Remark
 from ecpanel.data.terms import INTERCEPT, Groups, pair_names, variance_names
 from ecpanel.likelihood.checks.identification import NO_INFORMATION
-from ecpanel.likelihood.dispatch import Statistics, expand
 from ecpanel.likelihood.domain import ParameterBlock, effect_entries
-from ecpanel.likelihood.search.slopes import SlopeLikelihood
+from ecpanel.likelihood.expansion import Statistics, expand
+from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.cones import congruence, entries_of, places_of
@@ -106,13 +106,14 @@ def _null_space(gram: Floats, units: Floats) -> Floats:
 
 
 def find_flat_directions(
-    layout: Layout, likelihood: SlopeLikelihood, turns: Sequence[Floats]
+    layout: Layout, likelihood: Likelihood, turns: Sequence[Floats], spare: bool
 ) -> Floats:
-    """Return as rows those of the effects, under REML. Raise if a smaller model is the same."""
+    """Return as rows those of the effects, under REML. Raise if a smaller model is the same.
+
+    If the rows have `spare` dimensions, sigma2_resid is in no doubt.
+    """
     statistics, effects = likelihood.statistics, likelihood.blocks[:-1]
     count = len(likelihood.moments) - 1
-    # Dimensions that no term or regressor reaches identify sigma2_resid by themselves.
-    spare = statistics.within.counts.sum() > likelihood.regressors + len(statistics.dummies.factor)
     doubted = slice(count if spare else None)
     sample = likelihood.approximate_statistics if spare else None
     for levels in filter(None, (sample, statistics)):

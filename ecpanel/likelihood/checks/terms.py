@@ -9,10 +9,11 @@ from ecpanel.data.layout import Layout, unit
 from ecpanel.data.terms import INTERCEPT
 from ecpanel.likelihood.checks.rank import find_dependence, has_full_rank, whitener
 from ecpanel.likelihood.checks.redundancy import without_terms
-from ecpanel.likelihood.dispatch import expand
-from ecpanel.likelihood.search.slopes import SlopeLikelihood
+from ecpanel.likelihood.expansion import expand
+from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.search.unweighted_means import fit_cross_product
 from ecpanel.likelihood.sums.first_pass import upper_triangle
+from ecpanel.likelihood.sums.terms import TermSums
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import ROUNDING
@@ -41,28 +42,29 @@ def turn_of(layout: Layout, factor: str, triangle: Floats | None) -> Floats:
     return block_diag(*turns)
 
 
-def residual_variance(layout: Layout, likelihood: SlopeLikelihood) -> float:
+def residual_variance(
+    layout: Layout, likelihood: Likelihood, sums: TermSums, unit_ratios: Floats
+) -> float:
     """Return the errors' variance, were the effects fixed. Raise if they fit the rows exactly.
 
     Fixed effects that leave no degree of freedom fit any rows, which says nothing of the errors.
+    At the `unit_ratios`, an average level has the variance of its errors.
     """
     statistics, count = likelihood.statistics, likelihood.regressors
-    dof = statistics.within.counts.sum()
-    if not len(statistics.dummies.factor):
-        fit = fit_cross_product(statistics.within.products[0], layout.nobs)
+    dof = sums.dimensions.sum()
+    if len(layout.factors) == 1:
+        fit = fit_cross_product(sums.within[0], layout.nobs)
         squares, left = fit.squares, dof - fit.rank
         exact = squares < layout.nobs * ROUNDING
     else:
         sample = likelihood.approximate_statistics or statistics
-        forms = (
-            expand(sample, False, likelihood.unshrunk(r)).forms.value for r in (_FIXED, _MORE_FIXED)
-        )
+        forms = (expand(sample, False, r * unit_ratios).forms.value for r in (_FIXED, _MORE_FIXED))
         before, squares = (
             1 / np.linalg.pinv(form, 0, hermitian=True)[count, count] for form in forms
         )
         exact, left = not squares > _FALL * before, dof
         if exact:  # the slope of log|V| counts the dimensions that the effects take
-            ratios = likelihood.unshrunk(_ALL_BUT_FIXED)
+            ratios = _ALL_BUT_FIXED * unit_ratios
             left = layout.nobs - count - ratios @ expand(statistics, True, ratios).logdet.gradient
     if left < 0.5:
         return _UNSEEN_ERRORS

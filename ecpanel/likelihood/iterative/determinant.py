@@ -43,7 +43,7 @@ def _remainder(eigenvalues: Floats) -> Floats:
     return np.log(eigenvalues) + links + links**2 / 2
 
 
-@kernel
+@kernel(seconds=1)
 def _trace_of_square(links: SparseRows, squares: Floats) -> float:
     """Return tr(B²), given s²."""
     trace = 0.0

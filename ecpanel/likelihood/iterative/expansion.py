@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.expansion import Determinant, Expansion, Forms, finish, zero_determinant
+from ecpanel.likelihood.expansion import (
+    Determinant,
+    Expansion,
+    Forms,
+    finish,
+    zero_determinant,
+    zero_forms,
+)
 from ecpanel.likelihood.iterative.determinant import Estimator, Noise
 from ecpanel.likelihood.iterative.sums import ColumnSums, Crossing
 from ecpanel.likelihood.iterative.system import SparseSystem
-from ecpanel.likelihood.solvers.absorption import absorb_blocks
-from ecpanel.likelihood.sums.strata import Dummies
+from ecpanel.likelihood.solvers.strata import absorb_intercepts
+from ecpanel.likelihood.sums.strata import Crossed
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.deferral import as_python
 from ecpanel.numerics.memory import pieces
 
 _LEVELS_AT_ONCE = 2048
@@ -52,7 +58,7 @@ def _squares(weights: Floats, totals: Floats) -> Floats:
 
 
 def _forms(crossing: Crossing, sums: ColumnSums, ratios: Floats, system: SparseSystem) -> Forms:
-    """Return M'V⁻¹M for the columns. The formulas are those of `solvers.absorption`."""
+    """Return M'V⁻¹M for the columns. The formulas are those of the absorber."""
     count, width = len(ratios), len(sums.within)
     between = crossing.between(ratios[0])
     kept, totals = between * crossing.weights, sums.by_dummy + crossing.spread(between, sums.totals)
@@ -116,27 +122,16 @@ class CrossedStatistics:
         self._last[:] = [found]
         return found
 
-
-def _add_partial(
-    partial: Partial, _: int, ratios: Floats, logdet: Determinant, gram: Forms
-) -> float:
-    count = len(partial.ratios)
-    logdet.gradient[:count] += partial.logdet.gradient
-    logdet.hessian[:count, :count] += partial.logdet.hessian
-    for total, part in zip(gram, partial.forms, strict=True):
-        total += part
-    return partial.logdet.value
-
-
-def expand_crossed(statistics: CrossedStatistics, reml: bool, ratios: Floats) -> Expansion:
-    """Expand at the ratios of all the factors."""
-    first, size = statistics.crossing.factors, len(statistics.sums.within)
-    levels = np.array(statistics.crossing.rows.levels[first:], int)
-    factor = np.repeat(1 + np.arange(len(levels)), levels)  # the earlier ones count as the major
-    shift = np.zeros((size - len(factor), len(factor)))
-    small = Dummies(np.empty((1, 0), np.int64), len(factor), factor, shift)
-    logdet, partial = as_python(zero_determinant)(len(ratios)), statistics.partial(ratios)
-    value, forms = as_python(absorb_blocks)(
-        _add_partial, partial, first, size, small, ratios, logdet
-    )
-    return as_python(finish)(ratios, value, logdet, forms, reml)
+    def expand(self, reml: bool, ratios: Floats) -> Expansion:
+        """Expand at the ratios of all the factors."""
+        first, partial = self.crossing.factors, self.partial(ratios)
+        logdet, value, forms = zero_determinant(len(ratios)), partial.logdet.value, partial.forms
+        logdet.gradient[:first], logdet.hessian[:first, :first] = partial.logdet[1:]
+        factor = np.arange(first, len(ratios)).repeat(self.crossing.rows.levels[first:])
+        if len(factor):
+            forms = zero_forms(len(ratios), len(forms.value) - len(factor))
+            shift = np.zeros((0, len(factor)))
+            small = Crossed(np.empty((1, 0), np.int64), len(factor), factor, shift)
+            members = np.arange(len(factor))
+            value += absorb_intercepts(partial.forms, small, members, ratios, logdet, forms)
+        return finish(ratios, value, logdet, forms, reml)

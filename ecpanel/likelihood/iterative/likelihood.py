@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.dispatch import Sampler, Statistics, register
 from ecpanel.likelihood.iterative.determinant import Estimator
-from ecpanel.likelihood.iterative.expansion import CrossedStatistics, expand_crossed
+from ecpanel.likelihood.iterative.expansion import CrossedStatistics
 from ecpanel.likelihood.iterative.sums import ColumnSums
 from ecpanel.likelihood.search.climb import Equations
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
@@ -34,51 +32,27 @@ def _loglik_error(variance: float) -> float:
     return _DEVIATIONS * math.sqrt(variance) / 2
 
 
-class RowSampler(NamedTuple):
-    """A draw takes a normal for each row, and then one for each level of each factor."""
-
-    basis: Floats
-    normals: int
-
-    def random_numbers(self, rng: np.random.Generator, draws: int) -> Floats:
-        """Return a row for each draw, whatever the parameters."""
-        return rng.standard_normal((draws, self.normals))
-
-    def blank_copy(self, statistics: Statistics) -> CrossedStatistics:
-        """Return statistics in which a draw may overwrite the response."""
-        return CrossedStatistics(ColumnSums(*map(np.copy, statistics.sums)), statistics.estimator)
-
-
-def _redraw(
-    statistics: CrossedStatistics, sampler: RowSampler, theta: Floats, numbers: Floats
-) -> None:
-    crossing, count = statistics.crossing, len(sampler.basis) - 1
-    rows, (errors, normals) = crossing.rows, np.split(numbers, [len(crossing.rows.codes[0])])
-    response = errors * np.sqrt(theta[-1] / (1.0 if rows.weights is None else rows.weights))
-    response += crossing.design(0) @ (normals * np.sqrt(theta[count:-1]).repeat(rows.levels))
-    for part, _ in rows.chunks():
-        response[part] += sampler.basis[:, :-1] @ theta[:count] @ rows.columns(part)
-    drawn = ColumnSums.of(crossing, sampler.basis, response)
-    for target, own in zip(statistics.sums, drawn, strict=True):
-        target[:] = own
-
-
-register(CrossedStatistics, expand_crossed, _redraw)
-
-
 @dataclass(frozen=True, eq=False)
 class IterativeLikelihood(InterceptLikelihood):
     """Its `peaks` are the variances at the maxima that were found with fewer probes, or by ML."""
 
-    solver, compiled = "iterative", False
+    solver = "iterative"
     basis: Floats = field(kw_only=True)
     linked: Integers = field(kw_only=True)  # the sparse dummies' `linked_order`
     peaks: tuple[Floats, ...] = field(kw_only=True, default=())
     value_variance: float = field(kw_only=True, default=0.0)  # that of log|V|, with its offset
 
-    def sampler(self) -> Sampler:
-        """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
-        return RowSampler(self.basis, self.nobs + sum(self.statistics.crossing.rows.levels))
+    def drawn(self, theta: Floats, rng: np.random.Generator) -> CrossedStatistics:
+        crossing, count = self.statistics.crossing, self.regressors
+        rows, weights = crossing.rows, crossing.rows.weights
+        response = rng.standard_normal(self.nobs)
+        response *= np.sqrt(theta[-1] / (1.0 if weights is None else weights))
+        spreads = np.sqrt(theta[count:-1]).repeat(rows.levels)
+        response += crossing.design(0) @ (rng.standard_normal(len(spreads)) * spreads)
+        for part, _ in rows.chunks():
+            response[part] += self.basis[:, :-1] @ theta[:count] @ rows.columns(part)
+        sums = ColumnSums.of(crossing, self.basis, response)
+        return CrossedStatistics(sums, self.statistics.estimator)
 
     def _promising(self, equations: Equations, found: Sequence[Point]) -> Sequence[Floats]:
         if equations is self.no_equations and self.peaks:

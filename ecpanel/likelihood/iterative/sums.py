@@ -27,7 +27,7 @@ def count_sparse(levels: tuple[int, ...]) -> int:
     return next(f for f in range(2, len(levels) + 1) if sum(levels[f:]) <= _MOST_DENSE)
 
 
-@kernel
+@kernel(seconds=1)
 def _links(
     pattern: SparseRows, cells: SparseRows, levels: SparseRows, overlaps: SparseRows, taken: Floats
 ) -> Floats:

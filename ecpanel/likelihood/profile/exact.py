@@ -10,14 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ecpanel.likelihood.dispatch import expand
 from ecpanel.likelihood.domain import HIGH_POLE, LOW_POLE, SCALES
-from ecpanel.likelihood.expansion import Expansion, Forms, whole_hessian
+from ecpanel.likelihood.expansion import Expansion, Forms, expand, whole_hessian
 from ecpanel.likelihood.profile.taylor import Taylor
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.cones import each_cone, entries_of, principal_axes, unpack
-from ecpanel.numerics.matrices import positive_inverse
+from ecpanel.numerics.matrices import invert
 
 _TINY = 1e-100
 _NUDGE = 1e-5  # the relative change in V over which third derivatives are taken
@@ -33,7 +32,7 @@ class ExactExpansion:
 
     @cached_property
     def _inverse(self) -> Floats:
-        return positive_inverse(self.expansion.forms.value[:-1, :-1])
+        return invert(self.expansion.forms.value[:-1, :-1])[0]
 
     @cached_property
     def _slopes(self) -> Floats:

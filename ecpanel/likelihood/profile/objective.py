@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.derivatives import differentiate, ratios_of, scale_of
-from ecpanel.likelihood.domain import on_boundary
+from ecpanel.likelihood.domain import cones_of, on_boundary
 from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.taylor import Taylor, expand_taylor
 from ecpanel.likelihood.score_variance import ScoreVariance
-from ecpanel.likelihood.search.climb import Equations, climb
+from ecpanel.likelihood.search.climb import Equations, Search, climb
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct
 from ecpanel.lrc.statistics import covariance
@@ -78,7 +78,7 @@ class Profile(Objective):
         self.maxima = [self._narrow(*peak) for peak in peaks]
         self._errors = _standard_errors(self.maxima[0])
         self._spreads = [_spread(self.maxima[0]), _spread(self.with_variance(self.maxima[0]))]
-        self.cones = likelihood.cones(self._kept)
+        self.cones = cones_of(likelihood.blocks, self._kept)
 
     def _model(self, exact: ExactExpansion) -> _Model:
         return _Model(exact, exact.polynomial(self._rows, self._origin))
@@ -131,7 +131,7 @@ class Profile(Objective):
         for _ in range(_MOST_EXPANSIONS):
             variances = point.theta[self._kept :]
             end = climb(
-                model.taylor, likelihood.terms, equations, variances, NOT_EXPANDED, False, SETTLED
+                model.taylor, likelihood.terms, equations, variances, NOT_EXPANDED, Search(SETTLED)
             )
             point = Point(*end[:-1], None, model)
             distance = model.exact.distance(end.expansion.ratios)
@@ -160,7 +160,7 @@ class Profile(Objective):
         (exact, taylor), terms = point.state, self._likelihood.terms
         step = self._ratios(point) - taylor.centre
         residual = np.append(-point.theta[: self._kept], 1.0)
-        logdet, *forms = step @ (step @ taylor.hessian) / 2
+        logdet, *forms = taylor.hessian @ step @ step / 2
         scale = scale_of(point.theta[self._kept :], terms)
         squares = np.outer(residual, residual).ravel() @ forms / scale
         second = abs(logdet) + abs(squares)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecpanel.interrupts import allow_interrupt
 from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of, scale_of
-from ecpanel.likelihood.dispatch import Statistics, expand
 from ecpanel.likelihood.domain import (
     HIGH_POLE,
     IN_CONE,
@@ -23,19 +23,12 @@ from ecpanel.likelihood.domain import (
     RESTART,
     SCALES,
 )
-from ecpanel.likelihood.expansion import Expansion, along
-from ecpanel.numerics.compiled import (
-    Floats,
-    allow_interrupt,
-    inlined,
-    internal,
-    kernel,
-)
+from ecpanel.likelihood.expansion import Expansion, Statistics, along, expand
+from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.cones import deficiency
-from ecpanel.numerics.deferral import deferred
-from ecpanel.numerics.elimination import apply_solution, eliminate
-from ecpanel.numerics.matrices import leading
-from ecpanel.numerics.quadratic import Region, ascend
+from ecpanel.numerics.elimination import eliminate, solve
+from ecpanel.numerics.matrices import times_vector
+from ecpanel.numerics.quadratic import Region, ascend, squared_length
 from ecpanel.numerics.tolerances import (
     EPSILON,
     FLAT,
@@ -50,6 +43,7 @@ _SHRINK = 0.1  # the share of its distance from a pole that a step leaves, if th
 _SMALLEST_SHRINK = 1e-12
 _RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
 _GAIN = 1e-9  # in the log-likelihood, for which an estimate may leave its null value
+_BASIN = 0.25  # squared standard errors from a maximum, within which a step is bound for it
 
 
 class Equations(NamedTuple):
@@ -61,8 +55,29 @@ class Equations(NamedTuple):
     variance_values: Floats
 
 
+class Maxima(NamedTuple):
+    """Maxima that are known already, in the variances."""
+
+    places: Floats  # (m, p)
+    information: Floats  # (m, p, p)
+    values: Floats  # (m,)
+
+
+NO_MAXIMA = Maxima(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0))
+
+
+class Search(NamedTuple):
+    """How to climb."""
+
+    tolerance: float  # of the decrement
+    # Variances that start at zero stay there until the others have settled, so that a maximum on
+    # that face is not stepped over.
+    hold_zeros: bool = False
+    known: Maxima = NO_MAXIMA  # a climb that is bound for one of these is given up
+
+
 class Climb(NamedTuple):
-    """Where a climb ended, laid out as a `Point`. The value is −∞ if no point meets the null."""
+    """Where a climb ended, laid out as a `Point`. The value is −∞ if it was given up."""
 
     theta: Floats
     value: float
@@ -74,28 +89,26 @@ class Climb(NamedTuple):
     expansion: Expansion
 
 
-@deferred
+@kernel(seconds=12)
 def climb(
     statistics: Statistics,
     terms: Terms,
     equations: Equations,
     start: Floats,
     expansion: Expansion,
-    hold_zeros: bool,
-    tolerance: float,
+    search: Search,
 ) -> Climb:
     """Climb from the variances `start` to a local maximum, with the coefficients profiled out.
 
-    `start` need not meet the equations. `expansion` is reused if it is at the same ratios. With
-    `hold_zeros`, variances that start at zero stay there until the others have settled, so that a
-    maximum on that face is not stepped over.
+    `start` need not meet the equations, but the climb is given up if no point does. `expansion` is
+    reused if it is at the same ratios.
 
     A climb that reaches a stretch where the likelihood is flat in a parameter cannot leave it. It
     is repeated from that parameter's restart, on each side of its null, and at last from the null.
     """
     domain, first, restarts = terms.domain, equations.coefficient_rows.shape[1], 0
-    while True:  # one call of `_climb`, since each level of calls is compiled over again
-        end = _climb(statistics, terms, equations, start, expansion, hold_zeros, tolerance)
+    while True:
+        end = _climb(statistics, terms, equations, start, expansion, search)
         if not restarts:
             best, gain = end, 0.0
         elif end.value > best.value + gain:
@@ -114,15 +127,13 @@ def climb(
             return best
 
 
-@inlined
 def _climb(
     statistics: Statistics,
     terms: Terms,
     equations: Equations,
     start: Floats,
     expansion: Expansion,
-    hold_zeros: bool,
-    tolerance: float,
+    search: Search,
 ) -> Climb:
     regressors, count = equations.coefficient_rows.shape[1], len(start)
     theta, base, target = np.zeros(regressors + count), np.empty(count), start
@@ -131,19 +142,17 @@ def _climb(
     for u in range(count):
         base[u] = variances[u] = start[u]  # `base` is where the last step began
         alone = terms.domain[SCALES, u] > 0.0 and terms.domain[IN_CONE, u] == 0.0
-        held = hold_zeros and alone and start[u] == 0.0
+        held = search.hold_zeros and alone and start[u] == 0.0
         region.lower[u] = terms.domain[LEAST, u]
         region.upper[u] = 0.0 if held else terms.domain[MOST, u]
     feasible, reached, decrement, evaluations, shortenings = False, -math.inf, math.inf, 0, 0
-    newton_from = tolerance
+    newton_from = tolerance = search.tolerance
 
     while True:
         ratios = ratios_of(variances, terms)
         if not _same(ratios, expansion.ratios):
             expansion = expand(statistics, terms.reml, ratios)
-        gls = _fit_coefficients(
-            expansion.forms.value, equations.coefficient_rows, equations.coefficient_values, theta
-        )
+        gls = _fit_coefficients(expansion.forms.value, equations, theta)
         value, score, observed, expected = differentiate(along(expansion, theta), terms, theta)
         evaluations += 1
         if terms.costly:
@@ -156,9 +165,7 @@ def _climb(
         noise = _noise(expected, theta, regressors, decrement)
         if not value >= reached - noise or math.isinf(value):
             shortenings += 1
-            feasible &= (
-                reached > -math.inf
-            )  # a shorter step meets the equations only if `base` does
+            feasible &= reached > -math.inf  # a shorter step meets the equations if `base` does
             share = SHORTENING**shortenings if shortenings <= _MOST_SHORTENINGS else 0.0
             _move(variances, base, target, share, terms, region)
             continue
@@ -177,8 +184,11 @@ def _climb(
             bound = target[u] == 0.0 == region.lower[u] and terms.domain[SCALES, u] > 0.0
             settled &= not bound or variances[u] == 0.0
         if settled:
-            settled = _has_reached_its_faces(variances, target, terms)
+            settled = deficiency(target, terms.cones) <= deficiency(variances, terms.cones)
         if feasible and (settled or evaluations >= MAX_EVALUATIONS):
+            break
+        if feasible and _is_bound_for(search.known, target, information, value):
+            value = -math.inf
             break
         reached = value if feasible else -math.inf
         feasible, shortenings = True, 0
@@ -188,12 +198,18 @@ def _climb(
     return Climb(theta, value, score, observed, expected, decrement, evaluations, expansion)
 
 
-@inlined
-def _has_reached_its_faces(variances: Floats, target: Floats, terms: Terms) -> bool:
-    return deficiency(target, terms.cones) <= deficiency(variances, terms.cones)
+def _is_bound_for(known: Maxima, target: Floats, information: Floats, value: float) -> bool:
+    """Tell whether a step ends beside a higher maximum, by the information here and by its own."""
+    for place in range(len(known.values)):
+        away = target - known.places[place]
+        distance = max(
+            squared_length(away, information), squared_length(away, known.information[place])
+        )
+        if distance < _BASIN and value < known.values[place]:
+            return True
+    return False
 
 
-@internal
 def _move(
     variances: Floats, base: Floats, target: Floats, share: float, terms: Terms, region: Region
 ) -> None:
@@ -214,24 +230,21 @@ def _move(
             variances[u] = min(max(moved, region.lower[u]), region.upper[u])
 
 
-@internal
 def _same(ratios: Floats, known: Floats) -> bool:
     same = len(ratios) == len(known)
-    for a in range(len(known)):
+    for a in range(len(known) * same):
         same &= abs(ratios[a] - known[a]) <= EPSILON * abs(ratios[a])
     return same
 
 
-@inlined
-def _fit_coefficients(form: Floats, rows: Floats, values: Floats, theta: Floats) -> Floats:
-    """Put the restricted GLS coefficients in `theta`, and return `eliminate`'s solution."""
-    regressors = len(form) - 1
-    gls, _ = eliminate(leading(form, regressors, regressors), rows)
-    apply_solution(gls, form[regressors], values, theta)
-    return gls
+def _fit_coefficients(form: Floats, equations: Equations, theta: Floats) -> Floats:
+    """Put the restricted GLS coefficients in `theta`, and return `eliminate`'s W."""
+    gls, _ = eliminate(form[:-1, :-1].copy(), equations.coefficient_rows)
+    for i, value in enumerate(solve(gls, form[-1, :-1], equations.coefficient_values)):
+        theta[i] = value
+    return gls[:, : len(gls)]
 
 
-@internal
 def _noise(expected: Floats, theta: Floats, regressors: int, decrement: float) -> float:
     """Return how much the value may seem to fall, by rounding, on a step that is still right."""
     noise = VALUE_NOISE if decrement < FLAT else 0.0
@@ -240,7 +253,6 @@ def _noise(expected: Floats, theta: Floats, regressors: int, decrement: float) -
     return noise
 
 
-@internal
 def _measure_gap(equations: Equations, variances: Floats, gap: Floats) -> bool:
     """Put in `gap` by how much the variances miss their equations; tell whether they meet them."""
     met = True
@@ -252,28 +264,21 @@ def _measure_gap(equations: Equations, variances: Floats, gap: Floats) -> bool:
     return met
 
 
-@kernel
 def _profile(
     observed: Floats, expected: Floats, gls: Floats, resid: float
 ) -> tuple[Floats, Floats]:
     """Return the variances' observed and expected information, as the coefficients follow them."""
     regressors = len(gls)
-    count = len(observed) - regressors
-    curvature, information = np.empty((count, count)), np.empty((count, count))
-    for u in range(count):
-        for v in range(count):
-            information[u, v] = expected[regressors + u, regressors + v]
-            curvature[u, v] = observed[regressors + u, regressors + v]
-        for i in range(regressors):
-            response = 0.0
-            for j in range(regressors):
-                response += gls[i, j] * observed[regressors + u, j] * resid
-            for v in range(count):
-                curvature[u, v] -= response * observed[regressors + v, i]
-    return curvature, information
+    crossed, curvature = (
+        observed[regressors:, :regressors],
+        observed[regressors:, regressors:].copy(),
+    )
+    for u in range(len(curvature)):
+        for v, followed in enumerate(times_vector(crossed, times_vector(gls, crossed[u]))):
+            curvature[u, v] -= resid * followed
+    return curvature, expected[regressors:, regressors:].copy()
 
 
-@inlined
 def _propose(
     variances: Floats,
     score: Floats,
@@ -301,7 +306,6 @@ def _propose(
             return target, decrement
 
 
-@inlined
 def _release(upper: Floats, domain: Floats) -> bool:
     """Let the variances that are held at zero move; tell whether there were any."""
     held = False

@@ -9,10 +9,10 @@ from itertools import combinations, product
 
 import numpy as np
 
-from ecpanel.likelihood.dispatch import Sampler, Statistics
+from ecpanel.likelihood.expansion import Statistics
 from ecpanel.likelihood.search.maxima import SMALL, WITHIN_RATIO, Likelihood
 from ecpanel.likelihood.sums.condensing import Sources
-from ecpanel.likelihood.sums.draws import StrataSampler
+from ecpanel.likelihood.sums.draws import StrataSampler, redraw
 from ecpanel.likelihood.sums.strata import Strata, StrataWithDummies, no_dummies
 from ecpanel.numerics.compiled import Floats
 
@@ -57,7 +57,13 @@ class InterceptLikelihood(Likelihood):
         picked = ([ladders[f][rung] for f, rung in enumerate(start)] for start in sorted(starts))
         return np.array([self.moments, *([*start, resid] for start in picked)])
 
-    def sampler(self) -> Sampler:
-        """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
+    @cached_property
+    def sampler(self) -> StrataSampler:
+        """What supplies `redraw` with random numbers, and with statistics to overwrite."""
         assert self.sources is not None
         return StrataSampler.of(self.statistics, self.sources)
+
+    def drawn(self, theta: Floats, rng: np.random.Generator) -> Statistics:
+        statistics = self.sampler.blank_copy(self.statistics)
+        redraw(statistics, self.sampler, theta, self.sampler.random_numbers(rng, 1)[0])
+        return statistics

@@ -5,33 +5,33 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import eigh
 
 from ecpanel.likelihood.derivatives import Terms, differentiate, ratios_of
-from ecpanel.likelihood.dispatch import Sampler, Statistics, expand
 from ecpanel.likelihood.domain import (
+    FLAT_FROM,
+    HIGH_POLE,
     LEAST_INFORMATION,
+    LOW_POLE,
     RESID,
+    SCALES,
     ParameterBlock,
-    cone_table,
+    cones_of,
     domain_table,
     each_parameter,
 )
-from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion
-from ecpanel.likelihood.search.climb import Climb, Equations, climb
+from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion, Statistics, expand
+from ecpanel.likelihood.search.climb import NO_MAXIMA, Climb, Equations, Maxima, Search, climb
 from ecpanel.likelihood.sums.rows import Fold, Rows
-from ecpanel.lrc.objective import InfeasibleError, Point, distinct
+from ecpanel.lrc.objective import Point, distinct
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.deferral import as_python
-from ecpanel.numerics.tolerances import SETTLED
+from ecpanel.numerics.tolerances import SETTLED, USABLE
 
 SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
 # A free fit goes to rounding error, so that it does not matter which start reached it.
@@ -41,7 +41,7 @@ _EARLY_FREE_DECREMENT, _EARLY_RESTRICTED_DECREMENT = 1e-10, 1e-6
 _APPROXIMATE_DECREMENT = 1e-6  # the approximation's maxima are only starts
 _ROUGH_DECREMENT = 1e-2
 WITHIN_RATIO = 1e3  # times a level's weight: a start that is as good as fixed effects
-_MOST_SHARED = 0.999  # a squared canonical correlation between the two blocks' scores
+_AT_POLE = 2e-10  # nearer to one, too few digits of the distance are left
 _NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
 
 
@@ -61,13 +61,12 @@ class Likelihood(ABC):
     order: int  # of its largest matrix
     blocks: tuple[ParameterBlock, ...]
     reml: bool = False
-    has_slopes: bool = False
     incidental: bool = False  # the errors' variances rest on a few rows each
-    dynamic: bool = False  # some regressors are lags of the outcome
     reduce: Callable[[Fold], Likelihood] | None = None  # what made it, if it is to be made again
+
+    in_ratios: bool = True  # the statistics are expanded in ratios to the errors' one variance
+
     solver: ClassVar[str] = "exact"
-    compiled: ClassVar[bool] = True  # kernels expand the statistics
-    in_ratios: ClassVar[bool] = True  # they are expanded in ratios to the residual variance
 
     @cached_property
     def terms(self) -> Terms:
@@ -77,14 +76,8 @@ class Likelihood(ABC):
         resid = names.index(RESID) if RESID in names else -1
         scale = resid if self.in_ratios else len(names)
         costly = self.cost > short_cuts.EARLY_STOP_FROM
-        # All models with slopes share one compiled maximiser, even if their table is empty.
-        cones = cone_table(self.blocks) if self.has_slopes else None
-        return Terms(self.reml, dof, scale, resid, domain_table(self.blocks), cones, costly)
-
-    def cones(self, coefficients: int) -> Integers | None:
-        """Return the cone table of a vector in which so many coefficients come first."""
-        cones = self.terms.cones
-        return None if cones is None or not len(cones) else cones + np.array([coefficients, 0])
+        domain, cones = domain_table(self.blocks), cones_of(self.blocks)
+        return Terms(self.reml, dof, scale, resid, domain, cones, costly)
 
     @cached_property
     def approximate_statistics(self) -> Statistics | None:
@@ -103,8 +96,8 @@ class Likelihood(ABC):
         """Values of the covariance's parameters to climb from."""
 
     @abstractmethod
-    def sampler(self) -> Sampler:
-        """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
+    def drawn(self, theta: Floats, rng: np.random.Generator) -> Statistics:
+        """Return the statistics of a Gaussian sample. The random numbers do not depend on θ."""
 
     def has_exact_information(self, point: Point) -> bool:
         """Tell whether the variances' information is free of floors, and has most of its digits."""
@@ -131,46 +124,48 @@ class Likelihood(ABC):
         """Expand at the ratios of these variances."""
         return expand(self.statistics, self.reml, ratios_of(variances, self.terms))
 
+    def variance_information(self, reml: bool) -> Floats:
+        """Return twice the variances' expected information at the moments, free of any floor."""
+        criterion = replace(self, reml=reml)
+        terms = criterion.terms._replace(domain=criterion.terms.domain[:FLAT_FROM].copy())
+        terms.domain[LEAST_INFORMATION] = 0.0
+        theta, expansion = (
+            np.append(np.zeros(self.regressors), self.moments),
+            criterion.expansion(self.moments),
+        )
+        expected = differentiate(expansion.along(theta), terms, theta).expected
+        return 2 * expected[self.regressors :, self.regressors :]
+
     def evaluate(self, theta: Floats) -> Point:
         """Evaluate at coefficients and variances inside the domain."""
         expansion = self.expansion(theta[self.regressors :])
         found = differentiate(expansion.along(theta), self.terms, theta)
-        return self._joined(Point(theta, *found, state=expansion))
-
-    def _joined(self, point: Point) -> Point:
-        """Give a dynamic model's information its block between coefficients and variances.
-
-        A lag holds earlier errors, so X'V⁻¹VₐV⁻¹u does not expect zero. Like X'V⁻¹X, it is taken
-        as observed, which needs no model of how the regressors and the initial rows arose.
-        """
-        if self.dynamic and math.isfinite(point.value):
-            head, tail = slice(self.regressors), slice(self.regressors, None)
-            cross, joined = point.observed[head, tail], point.expected
-            with suppress(np.linalg.LinAlgError):  # noise must not make it indefinite
-                shared = cross @ np.linalg.solve(joined[tail, tail], cross.T)
-                most = eigh(shared, joined[head, head], eigvals_only=True, check_finite=False)[-1]
-                cross = cross * math.sqrt(_MOST_SHARED / max(most, _MOST_SHARED))
-            joined[head, tail], joined[tail, head] = cross, cross.T
-        return point
+        return Point(theta, *found, state=expansion)
 
     def of_rows(self, rows: Rows) -> Likelihood:
         """Return the likelihood of other values in the same rows, in the same coordinates."""
         assert self.reduce is not None
-        return replace(self.reduce(lambda summarise: summarise(rows)), dynamic=self.dynamic)
+        return self.reduce(lambda summarise: summarise(rows))
 
     def _climb(
-        self, statistics: Statistics, equations: Equations, start: Floats, known: Expansion | None
+        self,
+        statistics: Statistics,
+        equations: Equations,
+        start: Floats,
+        state: Expansion | None = None,
+        known: Maxima = NO_MAXIMA,
     ) -> Point:
+        """Climb from a fresh start, or from a neighbouring maximum that has this `state`."""
         restricted = len(equations.coefficient_values) or len(equations.variance_values)
         tolerance = SETTLED if restricted else _FREE_DECREMENT
         if statistics is not self.statistics:
             tolerance = _APPROXIMATE_DECREMENT
         elif self.terms.costly:
             tolerance = _EARLY_RESTRICTED_DECREMENT if restricted else _EARLY_FREE_DECREMENT
-        fresh, expansion = known is None, known or NOT_EXPANDED
-        run = climb if self.compiled else as_python(climb)
-        end = run(statistics, self.terms, equations, start, expansion, fresh, tolerance)
-        return self._joined(_as_point(end))
+        search = Search(tolerance, state is None, known)
+        return _as_point(
+            climb(statistics, self.terms, equations, start, state or NOT_EXPANDED, search)
+        )
 
     @cached_property
     def _maxima(self) -> list[Point]:
@@ -184,7 +179,7 @@ class Likelihood(ABC):
         """Return the highest end of short climbs from the starts."""
         problem = self.statistics, self.terms, self.no_equations
         starts = self._promising(self.no_equations, []) or [self.moments]
-        ends = (climb(*problem, start, NOT_EXPANDED, False, _ROUGH_DECREMENT) for start in starts)
+        ends = (climb(*problem, start, NOT_EXPANDED, Search(_ROUGH_DECREMENT)) for start in starts)
         end = max(ends, key=lambda end: end.value)
         return _as_point(end)
 
@@ -205,7 +200,9 @@ class Likelihood(ABC):
 
     def has_run_away(self, point: Point) -> bool:
         """Tell whether a climb ended at a pole, where the likelihood may grow without bound."""
-        return False
+        values, domain = point.theta[self.regressors :], self.terms.domain
+        distances = np.minimum(values - domain[LOW_POLE], domain[HIGH_POLE] - values)
+        return bool((distances < _AT_POLE)[domain[SCALES] == 0].any())
 
     def ranked(self, equations: Equations, ends: Sequence[Point]) -> list[Point]:
         """Sort the distinct maxima. One that ran away counts only if the estimate did, or all."""
@@ -216,11 +213,40 @@ class Likelihood(ABC):
 
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Return the maxima that further starts reach, given the values of those `found`."""
-        return self._climb_from(self._promising(equations, found), equations)
+        return self._climb_from(self._promising(equations, found), equations, found)
 
-    def _climb_from(self, starts: Iterable[Floats], equations: Equations) -> list[Point]:
-        ends = (self._climb(self.statistics, equations, start, None) for start in starts)
-        return [point for point in ends if math.isfinite(point.value)]
+    def _basins(self, points: Sequence[Point]) -> Maxima:
+        """Describe the maxima whose surroundings a further climb need not search."""
+        count = len(self.moments)
+        points = [p for p in points if math.isfinite(p.value) and p.decrement < USABLE]
+        if not points:
+            return NO_MAXIMA
+        return Maxima(
+            np.array([point.theta[-count:] for point in points]),
+            np.array([point.expected[-count:, -count:] for point in points]),
+            np.array([point.value for point in points]),
+        )
+
+    def _climb_from(
+        self,
+        starts: Iterable[Floats],
+        equations: Equations,
+        found: Sequence[Point],
+        statistics: Statistics | None = None,
+        to_the_end: bool = False,
+    ) -> list[Point]:
+        """Climb from each start. Unless `to_the_end`, give up on the way to a known maximum."""
+        statistics = self.statistics if statistics is None else statistics
+        ends: list[Point] = []
+        known = self._basins(found)
+        for start in starts:
+            end = self._climb(
+                statistics, equations, start, None, NO_MAXIMA if to_the_end else known
+            )
+            if math.isfinite(end.value):
+                ends.append(end)
+                known = self._basins([*found, *ends])
+        return ends
 
     def _distinct_starts(self, equations: Equations) -> list[Floats]:
         """Keep one of any extreme starts that differ only in variances which the equations fix."""
@@ -237,12 +263,14 @@ class Likelihood(ABC):
         cheap = self.cost < short_cuts.APPROXIMATE_FROM or self.nobs < SMALL
         if cheap or self.approximate_statistics is None:
             return starts[1:] if found else starts
-        try:
-            peaks = distinct(
-                [self._climb(self.approximate_statistics, equations, s, None) for s in starts]
-            )
-        except InfeasibleError:
-            return []
+        return self._screened(starts, equations, found)
+
+    def _screened(
+        self, starts: Sequence[Floats], equations: Equations, found: Sequence[Point]
+    ) -> list[Floats]:
+        """Return the maxima that some starts reach on the approximation, if they are news."""
+        ends = self._climb_from(starts, equations, [], self.approximate_statistics)
+        peaks = distinct(ends) if ends else []
         if len(peaks) == 1 and any(math.isfinite(point.value) for point in found):
             return []
         return [peak.theta[self.regressors :] for peak in peaks]

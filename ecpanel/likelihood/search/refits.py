@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ecpanel.likelihood.derivatives import Derivatives, Terms, differentiate, ratios_of
-from ecpanel.likelihood.dispatch import Sampler, Statistics, expand, redraw
-from ecpanel.likelihood.expansion import Expansion
-from ecpanel.likelihood.search.climb import Climb, Equations, climb
+from ecpanel.likelihood.expansion import Expansion, Statistics, expand
+from ecpanel.likelihood.search.climb import Climb, Equations, Search, climb
+from ecpanel.likelihood.sums.draws import StrataSampler, redraw
 from ecpanel.numerics.compiled import Floats, kernel
-from ecpanel.numerics.deferral import deferred
-
-# Loose, since a draw's statistic is only compared with another
-_DRAW_DECREMENT, _COSTLY_DRAW_DECREMENT = 1e-7, 2e-5
-_HOLD_ZEROS: Any = np.False_  # a literal False would compile a second copy of `climb`
+from ecpanel.numerics.matrices import add_scaled
 
 
 class Draws(NamedTuple):
     """What it takes to make some samples, one after another, in `statistics`."""
 
     statistics: Statistics
-    sampler: Sampler
+    sampler: StrataSampler
     truth: Floats
     numbers: Floats  # a row for each sample
 
@@ -43,22 +39,21 @@ class Fits(NamedTuple):
         return cls(*(np.zeros((draws, *[size] * axes)) for axes in (1, 0, 1, 2, 2, 0)))
 
 
-@kernel
 def _store(fits: Fits, draw: int, theta: Floats, found: Derivatives | Climb) -> None:
     fits.value[draw] = found.value
     for i in range(len(theta)):
         fits.theta[draw, i], fits.score[draw, i] = theta[i], found.score[i]
-        for j in range(len(theta)):
-            fits.observed[draw, i, j] = found.observed[i, j]
-            fits.expected[draw, i, j] = found.expected[i, j]
+    add_scaled(fits.observed[draw], found.observed, 1.0)
+    add_scaled(fits.expected[draw], found.expected, 1.0)
 
 
-@deferred
+@kernel(seconds=12)
 def refit_draws(
     draws: Draws,
     terms: Terms,
     equations: tuple[Equations, Equations],
     not_expanded: Expansion,
+    search: Search,
     fits: tuple[Fits, Fits],
 ) -> None:
     """Fit a draw under the first equations, from the truth, and from there under the second."""
@@ -67,16 +62,13 @@ def refit_draws(
         redraw(draws.statistics, draws.sampler, draws.truth, draws.numbers[draw])
         start, expansion = draws.truth[regressors:], not_expanded
         for side in range(2):
-            end = climb(
-                draws.statistics, terms, equations[side], start, expansion,
-                _HOLD_ZEROS, _COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT,
-            )  # fmt: skip
+            end = climb(draws.statistics, terms, equations[side], start, expansion, search)
             _store(fits[side], draw, end.theta, end)
             fits[side].decrement[draw] = end.decrement
             start, expansion = end.theta[regressors:], end.expansion
 
 
-@deferred
+@kernel(seconds=6)
 def evaluate_draws(draws: Draws, terms: Terms, regressors: int, theta: Floats, fits: Fits) -> None:
     """Evaluate each draw at `theta`, without refitting."""
     ratios = ratios_of(theta[regressors:], terms)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from ecpanel.likelihood.dispatch import Sampler, Statistics, expand
-from ecpanel.likelihood.domain import LEAST, LOW_POLE, each_parameter
+from ecpanel.likelihood.derivatives import ratios_of, scale_of
+from ecpanel.likelihood.domain import LEAST, LOW_POLE, each_parameter, effect_entries
+from ecpanel.likelihood.expansion import Statistics, expand
 from ecpanel.likelihood.search.climb import Equations
-from ecpanel.likelihood.search.maxima import Likelihood
+from ecpanel.likelihood.search.maxima import SMALL, Likelihood
 from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.likelihood.units.arrangement import Arrangement
-from ecpanel.likelihood.units.solution import UnitSampler
+from ecpanel.likelihood.units.parts import Draw
+from ecpanel.likelihood.units.solution import Units
 from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics import short_cuts
@@ -26,39 +28,55 @@ from ecpanel.numerics.tolerances import USABLE
 # its rows fewer degrees of freedom than this.
 _SMALL_SHARE, _NO_FREEDOM = 1e-3, 0.01
 _IDENTIFIED = 25.0  # a likelihood ratio against the degenerate model, from which it is ruled out
-_MANY_LEVELS, _SAMPLED = 20, 3
+_MANY_LEVELS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class UnitLikelihood(Likelihood):
     """Its `moments` are the first of its starts."""
 
-    compiled = in_ratios = False
-    arrangement: Arrangement = field(kw_only=True)
     usual: Floats = field(kw_only=True)  # the starts
-    further: Floats = field(kw_only=True)  # for the estimate, unless the panel is large
+    # Further ones: for the estimate unless the panel is large, and for any fit if it is small
+    further: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
     # The directions in which the likelihood is flat where the errors do without their parameters
-    degenerate: Floats = field(kw_only=True)
+    degenerate: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
+    arrangement: Arrangement | None = field(kw_only=True, default=None)  # unless in closed form
+    sample: Units | None = field(kw_only=True, default=None)  # of the units, if they are many
 
     @cached_property
     def starts(self) -> Floats:
-        """Values of the covariance's parameters to climb from."""
-        return np.vstack([self.usual, self.further])
+        return self.usual
 
-    def sampler(self) -> Sampler:
-        """Return what supplies `redraw` with random numbers, and with statistics to overwrite."""
-        return UnitSampler(self.arrangement.units(condense=False))
+    @cached_property
+    def approximate_statistics(self) -> Statistics | None:
+        return self.sample if self.arrangement is None else self.arrangement.sample(self.statistics)
+
+    @property
+    def _levels(self) -> int:
+        """The number of levels that have a variance of their own."""
+        return 0 if self.arrangement is None else self.arrangement.cut.errors.levels
+
+    @cached_property
+    def _whole(self) -> Units:
+        """The units, none of them condensed."""
+        return (
+            self.statistics if self.arrangement is None else self.arrangement.units(condense=False)
+        )
+
+    def drawn(self, theta: Floats, rng: np.random.Generator) -> Units:
+        slopes, variances = np.split(theta, [self.regressors])
+        spread = math.sqrt(scale_of(variances, self.terms))
+        return self._whole.drawn(Draw(slopes, spread, ratios_of(variances, self.terms), rng))
 
     def of_rows(self, rows: Rows) -> UnitLikelihood:
-        """Return the likelihood of other values in the same rows, in the same coordinates."""
+        assert self.arrangement is not None
         arrangement = replace(self.arrangement, cut=replace(self.arrangement.cut, rows=rows))
         return replace(self, statistics=arrangement.units(condense=True), arrangement=arrangement)
 
     def collapsed(self, point: Point) -> Integers:
         """Return the places of the levels' variances that are on their way to a singular V₀."""
         variances, domain = point.theta[self.regressors :], self.terms.domain
-        errors = self.arrangement.cut.errors
-        places = len(variances) - errors.size + np.arange(errors.levels)
+        places = len(effect_entries(self.blocks)) + np.arange(self._levels)
         places = places[variances[places] < _SMALL_SHARE * variances[places].max(initial=0.0)]
         stuck = places[variances[places] <= domain[LEAST, places]]
         if len(places := places[domain[LOW_POLE, places] == 0.0]):
@@ -68,6 +86,8 @@ class UnitLikelihood(Likelihood):
 
     def ranked(self, equations: Equations, ends: Sequence[Point]) -> list[Point]:
         """Leave out the spikes at which a level is fitted exactly, as they can be of any height."""
+        if not self._levels:
+            return super().ranked(equations, ends)
         found = distinct(ends)
         if regular := [point for point in found if not len(self.collapsed(point))]:
             return regular
@@ -101,38 +121,27 @@ class UnitLikelihood(Likelihood):
         )
         start = self.moments
         if self.approximate_statistics is not None:
-            start = self._climb(self.approximate_statistics, equations, start, None).theta
-        return self._climb(self.statistics, equations, start[-len(nulls) :], None)
+            start = self._climb(self.approximate_statistics, equations, start).theta
+        return self._climb(self.statistics, equations, start[-len(nulls) :])
 
     def loose(self) -> Floats:
         """Return the directions that the data may not identify."""
-        return self.degenerate if self._is_degenerate(self._maxima) else self.degenerate[:0]
-
-    @cached_property
-    def approximate_statistics(self) -> Statistics | None:
-        """A sample of the stacks, if they are many and all but share no pattern."""
-        parts = self.statistics.parts
-        if len(parts) < short_cuts.SAMPLE_STACKS_FROM or self.arrangement.cut.errors.levels:
-            return None
-        return self.statistics._replace(parts=parts[:: len(parts) // _SAMPLED])
-
-    def _sampled_peaks(self) -> Sequence[Floats]:
-        """Return the usual starts or, in their place, the maxima that they reach on the sample."""
-        if (sample := self.approximate_statistics) is not None:
-            with suppress(InfeasibleError):
-                ends = [self._climb(sample, self.no_equations, start, None) for start in self.usual]
-                return [peak.theta[self.regressors :] for peak in distinct(ends)]
-        return list(self.usual)
+        is_degenerate = len(self.degenerate) and self._is_degenerate(self._maxima)
+        return self.degenerate if is_degenerate else super().loose()
 
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Go on to the further starts in a small panel, or where the likelihood may be flat."""
         free = equations is self.no_equations
-        if not free and not len(self.loose()):
-            many = self.arrangement.cut.errors.levels > _MANY_LEVELS
-            if self._is_near_the_top(found) or (many and found):
-                return []
-        ends = self._climb_from(self._sampled_peaks() if free else self.usual, equations)
-        small = self.nobs < short_cuts.FEW_STARTS_FROM
-        if (small or self._is_degenerate(ends)) if free else len(self.loose()):
-            ends += self._climb_from(self.further, equations)
+        may_be_flat = bool(len(self.degenerate if free else self.loose()))
+        many = self._levels > _MANY_LEVELS
+        if not (free or may_be_flat) and (self._is_near_the_top(found) or (many and found)):
+            return []
+        starts = list(self.starts)
+        if self.approximate_statistics is not None and (free or not may_be_flat):
+            starts = self._screened(starts, equations, found) or starts * free
+        ends = self._climb_from(starts, equations, found, to_the_end=may_be_flat)
+        small = self.nobs < (short_cuts.FEW_STARTS_FROM if free else SMALL)
+        if small or (self._is_degenerate(ends) if free else may_be_flat):
+            found = [*found, *ends]
+            ends += self._climb_from(self.further, equations, found, to_the_end=may_be_flat)
         return ends

@@ -1,112 +1,137 @@
-"""The expansion for independent errors: add up the strata, then absorb the dummies."""
+"""The expansion for random intercepts: add up the strata, then absorb the dummies."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from ecpanel.likelihood.dispatch import register
+from ecpanel.likelihood.absorber import Dummies, absorb, add_both_ways, add_mapped
 from ecpanel.likelihood.expansion import (
     Determinant,
     Expansion,
     Forms,
+    add_curvature_traces,
+    expand,
     finish,
     zero_determinant,
     zero_forms,
 )
-from ecpanel.likelihood.solvers.absorption import absorb_blocks
-from ecpanel.likelihood.sums.draws import redraw_strata, redraw_with_dummies
-from ecpanel.likelihood.sums.strata import Levels, Strata, StrataWithDummies, add_level
-from ecpanel.numerics.compiled import ZERO, Floats, internal, kernel
-from ecpanel.numerics.deferral import deferred
-from ecpanel.numerics.matrices import mirror
+from ecpanel.likelihood.sums.strata import (
+    UNUSED,
+    Crossed,
+    Strata,
+    StrataWithDummies,
+    add_levels,
+)
+from ecpanel.numerics.compiled import Floats, Integers, kernel
+from ecpanel.numerics.matrices import add_scaled
 
 
-@deferred
+@expand.register(Strata)
 def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for every factor."""
     logdet, forms = zero_determinant(len(ratios)), zero_forms(len(ratios), strata.products.shape[1])
-    value = _add_block(strata, ZERO, ratios, logdet, forms)
+    value = add_block(strata, 0, ratios, logdet, forms)
     return finish(ratios, value, logdet, forms, reml)
 
 
-@deferred
+@expand.register(StrataWithDummies)
 def expand_with_dummies(statistics: StrataWithDummies, reml: bool, ratios: Floats) -> Expansion:
-    """Expand where the strata account for the major factor alone."""
-    strata, dummies = statistics
-    logdet = zero_determinant(len(ratios))
-    earlier = strata.loadings.shape[1]
-    size = strata.products.shape[1]
-    value, forms = absorb_blocks(_add_block, strata, earlier, size, dummies, ratios, logdet)
+    """Absorb each block's dummies, add up what that leaves of the border and M, and absorb that."""
+    strata, crossed = statistics
+    earlier, inside = strata.loadings.shape[1], len(crossed.factor) - crossed.border
+    nested = earlier + crossed.factor[inside - 1] if inside else earlier
+    logdet, value = zero_determinant(len(ratios)), 0.0
+    forms = zero_forms(nested, crossed.border + len(crossed.shift))
+    for block in range(len(crossed.nested)):
+        gram = zero_forms(earlier, strata.products.shape[1]) if inside else forms
+        value += add_block(strata, block, ratios, logdet, gram)
+        if inside:
+            value += absorb_intercepts(gram, crossed, crossed.nested[block], ratios, logdet, forms)
+    if crossed.border:
+        gram, forms = forms, zero_forms(len(ratios), len(crossed.shift))
+        border = np.arange(inside, inside + crossed.border)
+        value += absorb_intercepts(gram, crossed, border, ratios, logdet, forms)
     return finish(ratios, value, logdet, forms, reml)
+
+
+def absorb_intercepts(
+    gram: Forms,
+    crossed: Crossed,
+    members: Integers,
+    ratios: Floats,
+    logdet: Determinant,
+    forms: Forms,
+) -> float:
+    """Absorb the `members` that lead `gram`, and add what they leave to `forms`.
+
+    Returns their part of log|V|, whose derivatives are added to `logdet`. The ratios that `forms`
+    has beyond `gram`'s are the members' own.
+    """
+    earlier, total, columns = len(gram.gradient), len(forms.gradient), len(forms.value)
+    axis, ratio = np.empty(len(members), np.int64), np.empty(len(members))
+    directions, shift = np.zeros((total - earlier, len(members))), np.zeros((columns, len(members)))
+    for place, member in enumerate(members):
+        axis[place] = crossed.factor[max(member, 0)]
+        ratio[place], directions[axis[place] - earlier, place] = ratios[axis[place]], 1.0
+        for i in range(1, 1 + len(crossed.shift) * (member != UNUSED)):
+            shift[-i, place] = crossed.shift[-i, member]
+    absorbed = absorb(gram.value, gram.gradient, Dummies(ratio, axis, directions, shift))
+
+    add_scaled(forms.value, absorbed.value, 1.0)
+    add_scaled(logdet.hessian[:total, :total], absorbed.logdet.hessian, 1.0)
+    add_curvature_traces(logdet, absorbed.spread, gram.hessian)
+    for b in range(total):
+        logdet.gradient[b] += absorbed.logdet.gradient[b]
+        add_scaled(forms.gradient[b], absorbed.gradient[b], 1.0)
+        for a in range(b + 1):
+            add_both_ways(forms.hessian[a, b], absorbed.changes[a] @ absorbed.pulls[b].T, -1.0)
+            if b < earlier:
+                add_mapped(forms.hessian[a, b], absorbed.residual, gram.hessian[a, b])
+    return absorbed.logdet.value
 
 
 def block_gram(strata: Strata, block: int, ratios: Floats) -> Floats:
     """Return the cross-product of [a block's dummies, M] given the major factor's effects."""
-    terms = np.zeros((3, *strata.products.shape[1:]))
-    gram = Forms(terms[0], terms[1:2], terms[None, 2:].copy())
-    _add_block(strata, block, ratios, Determinant(0.0, np.zeros(1), np.zeros((1, 1))), gram)
+    gram = zero_forms(1, strata.products.shape[1])
+    add_block(strata, block, ratios, zero_determinant(1), gram)
     return gram.value
 
 
-@kernel
-def _add_block(
+@kernel(seconds=3)
+def add_block(
     strata: Strata, block: int, ratios: Floats, logdet: Determinant, forms: Forms
 ) -> float:
     """Add a block's strata, each over its variance 1 + loadings · ratios; return their log|V|."""
-    products, loadings, value = strata.products, strata.loadings, 0.0
-    count, size = loadings.shape[1], products.shape[1]
+    value, count = 0.0, strata.loadings.shape[1]
     for stratum in range(strata.first[block], strata.first[block + 1]):
-        excess = 0.0
+        product, loadings, excess = strata.products[stratum], strata.loadings[stratum], 0.0
         for a in range(count):
-            excess += loadings[stratum, a] * ratios[a]
+            excess += loadings[a] * ratios[a]
         dimension, kept = strata.counts[stratum], 1.0 / (1.0 + excess)
-        value += dimension * math.log1p(excess)
-        for i in range(size):
-            for j in range(size):
-                forms.value[i, j] += kept * products[stratum, i, j]
+        value += dimension * np.log1p(excess)
+        add_scaled(forms.value, product, kept)
         for b in range(count):
-            slope = loadings[stratum, b] * kept
-            if slope == 0.0:
-                continue
-            logdet.gradient[b] += dimension * slope
-            for i in range(size):
-                for j in range(size):
-                    forms.gradient[b, i, j] -= kept * slope * products[stratum, i, j]
-            for a in range(b + 1):
-                curve = loadings[stratum, a] * kept * slope
-                logdet.hessian[a, b] -= dimension * curve
-                for i in range(size):
-                    for j in range(size):
-                        forms.hessian[a, b, i, j] += 2.0 * kept * curve * products[stratum, i, j]
+            slope = loadings[b] * kept
+            if slope != 0.0:
+                logdet.gradient[b] += dimension * slope
+                add_scaled(forms.gradient[b], product, -kept * slope)
+                for a in range(b + 1):
+                    if curve := loadings[a] * kept * slope:
+                        logdet.hessian[a, b] -= dimension * curve
+                        add_scaled(forms.hessian[a, b], product, 2.0 * kept * curve)
+
     first, last = strata.first_single[block], strata.first_single[block + 1]
-    if first < last:
-        value += _add_singles(strata.singles, first, last, ratios[0], logdet, forms)
+    if first < last:  # single levels, which load on the major ratio alone
+        scales = np.empty((3, last - first))
+        for level, weight in enumerate(strata.singles.weight[first:last]):
+            kept = 1.0 / (1.0 + weight * ratios[0])
+            slope = weight * kept
+            value -= np.log(kept)
+            logdet.gradient[0] += slope
+            logdet.hessian[0, 0] -= slope**2
+            scales[0, level], scales[1, level] = kept, -kept * slope
+            scales[2, level] = 2.0 * kept * slope**2
+        add_levels(forms.value, strata.singles, first, scales[0])
+        add_levels(forms.gradient[0], strata.singles, first, scales[1])
+        add_levels(forms.hessian[0, 0], strata.singles, first, scales[2])
     return value
-
-
-@internal
-def _add_singles(
-    singles: Levels, first: int, last: int, ratio: float, logdet: Determinant, forms: Forms
-) -> float:
-    """Do the same for some single levels, which load on the major ratio alone."""
-    value, gradient, hessian = 0.0, forms.gradient[0], forms.hessian[0, 0]
-    for level in range(first, last):
-        weight = singles.weight[level]
-        kept = 1.0 / (1.0 + weight * ratio)
-        slope = weight * kept
-        value += math.log1p(weight * ratio)
-        logdet.gradient[0] += slope
-        logdet.hessian[0, 0] -= slope**2
-        add_level(forms.value, singles, level, kept)
-        add_level(gradient, singles, level, -kept * slope)
-        add_level(hessian, singles, level, 2.0 * kept * slope**2)
-    mirror(forms.value)
-    mirror(gradient)
-    mirror(hessian)
-    return value
-
-
-register(Strata, expand_strata, redraw_strata)
-register(StrataWithDummies, expand_with_dummies, redraw_with_dummies)

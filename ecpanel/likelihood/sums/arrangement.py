@@ -18,7 +18,8 @@ from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.likelihood.sums.strata import UNUSED
 from ecpanel.numerics.compiled import Floats, Integers
 
-_NARROWEST = 8  # dummies; narrower blocks would cost more to visit than to solve
+# Dummies, by whether compiled code visits the blocks: narrower ones cost more to visit than to solve
+_NARROWEST = {True: 8, False: 48}
 _BLOCK_WORK = 3  # how much more a block takes than a border of the same size
 
 
@@ -107,7 +108,7 @@ def _pack(groups: Integers, narrowest: int) -> Integers:
     return nested
 
 
-def arrange(nesting: Nesting, columns: int) -> Blocks:
+def arrange(nesting: Nesting, columns: int, compiled: bool = True) -> Blocks:
     """Try ever more of the smallest factors as the border, and return the cheapest arrangement."""
     count = sum(nesting.levels[1:])
     options = [Blocks.dense(count)]
@@ -116,6 +117,6 @@ def arrange(nesting: Nesting, columns: int) -> Blocks:
 
         for inside in np.cumsum(nesting.levels[1:]).tolist():
             groups = connected_components(nesting.links[:inside, :inside], directed=False)[1]
-            nested = _pack(groups, max(count - inside + columns, _NARROWEST))
+            nested = _pack(groups, max(count - inside + columns, _NARROWEST[compiled]))
             options.append(Blocks(nested, count - inside, count))
     return min(options, key=lambda blocks: blocks.cost(columns))

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ecpanel.likelihood.sums.reduction import add_levels
-from ecpanel.likelihood.sums.strata import Strata, select_levels, summing_cost
+from ecpanel.likelihood.sums.strata import Strata, add_levels_by, select_levels, summing_cost
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
 
@@ -61,7 +60,7 @@ def condense(strata: Strata) -> tuple[Strata, Sources]:
     products, counts = np.zeros((starts[-1], order, order)), np.zeros(starts[-1])
     for node, share in enumerate(shares.T):
         target = first + node * ~within
-        add_levels(products, target[count:], singles, share[count:].copy())
+        add_levels_by(products, target[count:], singles, share[count:])
         for index, part, product in zip(target, share, strata.products, strict=False):
             products[index] += part * product
         np.add.at(counts, target, share * np.append(strata.counts, np.ones(len(singles.weight))))

@@ -7,14 +7,14 @@ takes one normal for each column, and the rest of their sum of squares is one ch
 from __future__ import annotations
 
 import math
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecpanel.likelihood.sums.condensing import Sources
-from ecpanel.likelihood.sums.strata import Dummies, Levels, Strata, StrataWithDummies
-from ecpanel.numerics.compiled import Floats, inlined, internal, kernel
-from ecpanel.numerics.deferral import deferred
+from ecpanel.likelihood.sums.strata import Levels, Strata, StrataWithDummies
+from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.tolerances import ROUNDING
 
 _EMPTY = 1e-20  # of the number of rows: the cross-product of columns that a stratum lacks
@@ -33,7 +33,7 @@ class StrataSampler(NamedTuple):
     def of(cls, statistics: Strata | StrataWithDummies, sources: Sources) -> StrataSampler:
         """Factor the strata. Draws use the symmetric root, which depends on the data alone."""
         strata = sources.strata
-        dummies = 0 if isinstance(statistics, Strata) else len(statistics.dummies.factor)
+        dummies = 0 if isinstance(statistics, Strata) else len(statistics.crossed.factor)
         values, vectors = np.linalg.eigh(strata.products[:, :-1, :-1])
         floor = np.maximum(ROUNDING * values.max(axis=1, initial=0.0), _EMPTY * strata.counts.sum())
         order = np.arange(values.shape[1], 0, -1)
@@ -57,14 +57,20 @@ class StrataSampler(NamedTuple):
         if isinstance(statistics, Strata):
             singles = statistics.singles._replace(totals=statistics.singles.totals.copy())
             return statistics._replace(products=statistics.products.copy(), singles=singles)
-        strata, dummies = statistics
-        dummies = dummies._replace(shift=dummies.shift.copy())
-        return statistics._replace(strata=self.blank_copy(strata), dummies=dummies)
+        strata, crossed = statistics
+        crossed = crossed._replace(shift=crossed.shift.copy())
+        return statistics._replace(strata=self.blank_copy(strata), crossed=crossed)
 
 
-@kernel
-def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
-    """Overwrite the response in `strata` with a sample at `theta`."""
+@singledispatch
+def redraw(statistics: Any, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
+    """Overwrite the response in `statistics` with the sample at `theta` that `numbers` give."""
+    raise TypeError(type(statistics))
+
+
+@redraw.register(Strata)
+@kernel(seconds=3)
+def _redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers: Floats) -> None:
     (source, first, shares), products = sampler.sources, strata.products
     last = products.shape[1] - 1
     regressors, count = source.singles.totals.shape[1] - 1, len(source.products)
@@ -96,7 +102,6 @@ def redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, numbers
             products[stratum, i, last] = products[stratum, last, i]
 
 
-@internal
 def _share_out(products: Floats, first: int, shares: Floats, response: Floats) -> None:
     """Add a source's cross-products with the response to the last rows of its strata."""
     for node in range(len(shares)):
@@ -105,7 +110,6 @@ def _share_out(products: Floats, first: int, shares: Floats, response: Floats) -
                 products[first + node, -1, i] += shares[node] * response[i]
 
 
-@inlined
 def _level_response(singles: Levels, level: int, total: float, response: Floats) -> None:
     """Fill in the cross-products of a single level whose response has this total."""
     mean, first = total / singles.weight[level], len(response) - singles.totals.shape[1]
@@ -116,26 +120,20 @@ def _level_response(singles: Levels, level: int, total: float, response: Floats)
     response[-1] = mean * total
 
 
-@deferred
-def redraw_with_dummies(
+@redraw.register(StrataWithDummies)
+def _redraw_with_dummies(
     statistics: StrataWithDummies, sampler: StrataSampler, theta: Floats, numbers: Floats
 ) -> None:
-    """Do the same, and draw the dummies' effects too."""
-    redraw_strata(statistics.strata, sampler, theta, numbers)
-    redraw_shift(statistics.dummies, theta, numbers[sampler.roots.size :])
-
-
-@kernel
-def redraw_shift(dummies: Dummies, theta: Floats, normals: Floats) -> None:
-    """Draw the dummies' effects. They go into the response's shift, and not into the sums."""
-    shift, regressors = dummies.shift, len(dummies.shift) - 1
-    for dummy, factor in enumerate(dummies.factor):
+    """Draw the dummies' effects too. They go into the response's shift, and not into the sums."""
+    _redraw_strata(statistics.strata, sampler, theta, numbers)
+    shift, normals = statistics.crossed.shift, numbers[sampler.roots.size :]
+    regressors = len(shift) - 1
+    for dummy, factor in enumerate(statistics.crossed.factor):
         shift[regressors, dummy] = math.sqrt(theta[regressors + factor]) * normals[dummy]
         for j in range(regressors):
             shift[regressors, dummy] += shift[j, dummy] * theta[j]
 
 
-@internal
 def _draw_response(
     product: Floats,
     axes: Floats,

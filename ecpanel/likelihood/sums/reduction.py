@@ -14,23 +14,22 @@ from ecpanel.likelihood.sums.rows import Rows, add_by_level
 from ecpanel.likelihood.sums.strata import (
     Levels,
     Strata,
-    add_level,
+    add_levels_by,
     select_levels,
     single_cost,
     without_dummies,
 )
 from ecpanel.numerics.compiled import Floats, Integers, kernel
-from ecpanel.numerics.matrices import mirror
 
 
-@kernel
+@kernel(seconds=1)
 def _subtract_by_level(block: Floats, codes: Integers, table: Floats) -> None:
     for row in range(len(codes)):
         for j in range(block.shape[1]):
             block[row, j] -= table[codes[row], j]
 
 
-@kernel
+@kernel(seconds=1)
 def add_products_by_level(left: Floats, right: Floats, codes: Integers, totals: Floats) -> None:
     """Add the outer product of each row of `left` and `right` to its level's totals."""
     for row in range(len(codes)):
@@ -38,15 +37,6 @@ def add_products_by_level(left: Floats, right: Floats, codes: Integers, totals: 
         for i in range(left.shape[1]):
             for j in range(right.shape[1]):
                 totals[level, i, j] += left[row, i] * right[row, j]
-
-
-@kernel
-def add_levels(products: Floats, index: Integers, levels: Levels, shares: Floats) -> None:
-    """Add a share of each level's between cross-product to the product at its index."""
-    for level in range(len(index)):
-        add_level(products[index[level]], levels, level, shares[level])
-    for product in range(len(products)):
-        mirror(products[product])
 
 
 def _group(block: Integers, weight: Floats) -> tuple[Integers, Floats, Integers]:
@@ -204,7 +194,7 @@ def reduce_rows(
     groups = int(shared.sum())
     products = np.zeros((groups + count, order, order))
     index = np.where(shared, np.cumsum(shared) - 1, groups + block)[group]
-    add_levels(products, index, levels, np.ones(len(index)))
+    add_levels_by(products, index, levels, np.ones(len(index)))
     between = products[groups:]
     for product, owner in zip(products, block[shared], strict=False):
         between[owner] += product

@@ -135,7 +135,7 @@ def indicators(codes: Sequence[Integers], levels: Sequence[int]) -> sparse.csr_a
     return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
 
 
-@kernel
+@kernel(seconds=1)
 def add_by_level(block: Floats, codes: Integers, weights: Floats, totals: Floats) -> None:
     """Add each weighted row of `block` to its level's totals, and its weight to the last column."""
     columns = block.shape[1]

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, Integers, internal
+from ecpanel.numerics.compiled import Floats, Integers, compiled_as, kernel
+from ecpanel.numerics.memory import piece_length, pieces
 
 UNUSED = -1  # a place in a block that holds no dummy
 
@@ -41,28 +42,20 @@ class Strata(NamedTuple):
     first_single: Integers  # (blocks + 1,)
 
 
-class Slopes(NamedTuple):
-    """The terms of a model that has slopes."""
-
-    term: Integers  # (q,) which of its level's terms each dummy is; they are neighbours
-    entries: Integers  # the model's `effect_entries`
-
-
-class Dummies(NamedTuple):
-    """Where the dummies are in the cross-products."""
+class Crossed(NamedTuple):
+    """The factors beside the major one, and where their dummies are in the cross-products."""
 
     nested: Integers  # (blocks, width), as in `Blocks`
     border: int
-    factor: Integers  # (q,) whose dummy each is
+    factor: Integers  # (q,) whose dummy each is: the place of its ratio
     shift: Floats  # (k, q) effects that were taken out of M so that sums do not cancel
-    slopes: Slopes | None = None
 
 
 class StrataWithDummies(NamedTuple):
     """Strata, and the q dummies that they leave to eliminate."""
 
     strata: Strata
-    dummies: Dummies
+    crossed: Crossed
 
 
 def without_dummies(weight: Floats, totals: Floats) -> Levels:
@@ -71,11 +64,16 @@ def without_dummies(weight: Floats, totals: Floats) -> Levels:
     return Levels(weight, start, np.empty(0, np.int32), np.empty(0), totals)
 
 
+def spans_of(start: Integers, chosen: Integers) -> Integers:
+    """Return the cells of some levels, in the given order; `start` has where each one's begin."""
+    lengths = start[chosen + 1] - start[chosen]
+    return np.repeat(start[chosen + 1] - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+
+
 def select_levels(levels: Levels, chosen: Integers) -> Levels:
     """Return some of the levels, in the given order."""
-    lengths = np.diff(levels.start)[chosen]
-    start = np.append(0, np.cumsum(lengths))
-    cells = np.repeat(levels.start[chosen] - start[:-1], lengths) + np.arange(start[-1])
+    start = np.append(0, np.cumsum(np.diff(levels.start)[chosen]))
+    cells = spans_of(levels.start, chosen)
     place, cell_weight = levels.place[cells], levels.cell_weight[cells]
     return Levels(levels.weight[chosen], start, place, cell_weight, levels.totals[chosen])
 
@@ -88,28 +86,56 @@ def closed_form(products: Floats, loadings: Floats, counts: Floats) -> Strata:
     return Strata(products, loadings, counts, first, singles, np.zeros(2, np.int64))
 
 
-def no_dummies(columns: int) -> Dummies:
+def no_dummies(columns: int) -> Crossed:
     """Return an empty set of dummies."""
-    return Dummies(np.empty((1, 0), np.int64), 0, np.empty(0, np.int64), np.empty((columns, 0)))
+    return Crossed(np.empty((1, 0), np.int64), 0, np.empty(0, np.int64), np.empty((columns, 0)))
 
 
-@internal
-def add_level(product: Floats, levels: Levels, level: int, scale: float) -> None:
-    """Add `scale` times one level's between cross-product to the upper triangle of `product`."""
+@kernel(seconds=1.5)
+def add_levels(product: Floats, levels: Levels, first: int, scales: Floats) -> None:
+    """Add a multiple of each level's between cross-product, for the levels from `first` on."""
+    for part in pieces(len(scales), piece_length(len(product))):
+        some = slice(first + part.start, first + part.stop)
+        start = levels.start[some.start : some.stop + 1]
+        cells, rows = slice(start[0], start[-1]), np.zeros((len(start) - 1, len(product)))
+        level = np.arange(len(rows)).repeat(start[1:] - start[:-1])
+        rows[level, levels.place[cells]] = levels.cell_weight[cells]
+        rows[:, -levels.totals.shape[1] :] = levels.totals[some]
+        product += rows.T * (scales[part] / levels.weight[some]) @ rows
+
+
+def _add_levels(product: Floats, levels: Levels, first: int, scales: Floats) -> None:
+    """Visit only the cells that a level has, and only the upper triangle."""
     columns = levels.totals.shape[1]
     offset = len(product) - columns
-    scale /= levels.weight[level]
-    end = levels.start[level + 1]
-    for cell in range(levels.start[level], end):
-        row, factor = levels.place[cell], scale * levels.cell_weight[cell]
-        for other in range(cell, end):
-            product[row, levels.place[other]] += factor * levels.cell_weight[other]
-        for j in range(columns):
-            product[row, offset + j] += factor * levels.totals[level, j]
-    for i in range(columns):
-        factor = scale * levels.totals[level, i]
-        for j in range(i, columns):
-            product[offset + i, offset + j] += factor * levels.totals[level, j]
+    for level in range(first, first + len(scales)):
+        scale, end = scales[level - first] / levels.weight[level], levels.start[level + 1]
+        for cell in range(levels.start[level], end):
+            row, factor = levels.place[cell], scale * levels.cell_weight[cell]
+            for other in range(cell, end):
+                product[row, levels.place[other]] += factor * levels.cell_weight[other]
+            for j in range(columns):
+                product[row, offset + j] += factor * levels.totals[level, j]
+        for i in range(columns):
+            factor = scale * levels.totals[level, i]
+            for j in range(i, columns):
+                product[offset + i, offset + j] += factor * levels.totals[level, j]
+    for i in range(len(product)):
+        for j in range(i):
+            product[i, j] = product[j, i]
+
+
+compiled_as(add_levels, _add_levels)
+
+
+def add_levels_by(products: Floats, index: Integers, levels: Levels, shares: Floats) -> None:
+    """Add a share of each level's between cross-product to the product at its index."""
+    order = np.argsort(index, kind="stable")
+    levels, shares = select_levels(levels, order), shares[order]
+    ends = np.searchsorted(index[order], np.arange(len(products) + 1)).tolist()
+    for product, first, last in zip(products, ends, ends[1:], strict=False):
+        if first < last:
+            add_levels(product, levels, first, shares[first:last])
 
 
 def single_cost(levels: Levels, columns: int | None = None) -> Floats:

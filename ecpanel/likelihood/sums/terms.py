@@ -16,38 +16,10 @@ from scipy import sparse
 
 from ecpanel.likelihood.sums.arrangement import Blocks
 from ecpanel.likelihood.sums.reduction import add_products_by_level
-from ecpanel.likelihood.sums.rows import Rows
-from ecpanel.likelihood.sums.strata import UNUSED, Dummies, Slopes, Strata, without_dummies
+from ecpanel.likelihood.sums.rows import Rows, dummy_spans
+from ecpanel.likelihood.sums.strata import UNUSED
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 from ecpanel.numerics.tolerances import ROUNDING
-
-
-class TermLevels(NamedTuple):
-    """The L major levels."""
-
-    roots: Floats  # (L, t, t): S, with a row of zeros for each term that the earlier ones explain
-    totals: Floats  # (L, k, t): M'Q
-    start: Integers  # (L + 1,) where each level's cells begin
-    place: Integers  # (cells,) of each cell's dummy in its block, increasing within a level
-    cells: Floats  # (cells, t): the dummy's products with Q
-    members: Integers  # the levels that count, in the order of the blocks
-    first: Integers  # (blocks + 1,) where each block's members begin
-    copies: float  # for how many levels each member stands
-
-
-class TermStatistics(NamedTuple):
-    """Everything that the likelihood needs of the data."""
-
-    within: Strata  # one stratum for each block, of the errors' variance
-    levels: TermLevels
-    dummies: Dummies
-
-    def thinned(self, step: int) -> TermStatistics:
-        """Return an approximation in which one of so many levels stands for them all."""
-        levels = self.levels
-        members, first = levels.members[::step].copy(), -(-levels.first // step)
-        copies = len(levels.members) / len(members)
-        return self._replace(levels=levels._replace(members=members, first=first, copies=copies))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,29 +29,28 @@ class Placement:
     by_level: Blocks
     by_term: Blocks
     first: Integers  # each level's first dummy
-    factor: Integers  # each dummy's
-    term: Integers
+    # By factor, its places in every block or else in the border, which begins at 0
+    nested_spans: dict[int, slice]
+    border_spans: dict[int, slice]
 
     @classmethod
     def of(cls, blocks: Blocks, levels: Sequence[int], orders: Sequence[int]) -> Placement:
         """Widen an arrangement of levels, for factors that have so many terms."""
-        factor = np.repeat(np.arange(1, len(levels)), levels[1:])
-        counts = np.append(np.asarray(orders)[factor], 0)  # the last is for the unused places
-        first, widths = np.cumsum(counts) - counts, counts[blocks.nested]
-        nested = np.full((len(widths), widths.sum(axis=1).max()), UNUSED)
-        for term in range(max(orders)):
-            block, place = np.nonzero(widths > term)
-            before = (np.cumsum(widths, axis=1) - widths)[block, place]
-            nested[block, before + term] = first[blocks.nested[block, place]] + term
-        total = int(counts.sum())
-        by_term = Blocks(nested, total - int(first[blocks.count - blocks.border]), total)
-        terms = np.arange(total) - np.repeat(first, counts)
-        return cls(blocks, by_term, first, np.repeat(factor, counts[:-1]), terms)
-
-    def dummies(self, entries: Integers, columns: int) -> Dummies:
-        """Describe the dummies for the kernels."""
-        blocks, shift = self.by_term, np.zeros((columns, self.by_term.count))
-        return Dummies(blocks.nested, blocks.border, self.factor, shift, Slopes(self.term, entries))
+        counts = np.repeat(np.array(orders[1:], int), levels[1:])
+        first, inside = np.cumsum(counts) - counts, blocks.count - blocks.border
+        nested, border = np.empty((len(blocks.nested), 0), np.int64), 0
+        spans: tuple[dict[int, slice], dict[int, slice]] = {}, {}
+        for factor, span in enumerate(dummy_spans(tuple(levels)), 1):
+            if span.start >= inside:
+                spans[1][factor] = slice(border, border := border + int(counts[span].sum()))
+                continue
+            belongs = (span.start <= blocks.nested) & (blocks.nested < span.stop)
+            places = np.full((len(nested), belongs.sum(axis=1).max(), orders[factor]), UNUSED)
+            dummies = first[blocks.nested[belongs], None] + np.arange(orders[factor])
+            places[belongs.nonzero()[0], belongs.cumsum(axis=1)[belongs] - 1] = dummies
+            spans[0][factor] = slice(nested.shape[1], nested.shape[1] + places[0].size)
+            nested = np.hstack([nested, places.reshape(len(nested), -1)])
+        return cls(blocks, Blocks(nested, border, int(counts.sum())), first, *spans)
 
     def row_blocks(self, rows: Rows) -> Integers:
         """Return each row's block."""
@@ -104,8 +75,8 @@ class Placement:
 class Cells(NamedTuple):
     """The pairs of a major level and a dummy that some row has; m is a row's number of dummies."""
 
-    start: Integers  # both as in `TermLevels`
-    place: Integers
+    start: Integers  # (L + 1,) where each level's cells begin
+    place: Integers  # of each cell's dummy in its block
     of_row: Integers  # (m, n)
     values: Floats  # (m, n) of the dummies' terms
 
@@ -117,32 +88,18 @@ class TermSums:
     within: Floats  # (blocks, size + k, size + k)
     dimensions: Floats  # (blocks,) that the levels' terms leave
     block: Integers  # (L,)
-    roots: Floats  # the rest as in `TermLevels`
-    totals: Floats
-    lengths: Integers  # of each level's cells
-    place: Integers
-    cells: Floats
+    roots: Floats  # (L, t, t): S, with a row of zeros for each term that the earlier ones explain
+    totals: Floats  # (L, k, t): M'Q
+    lengths: Integers  # (L,) of each level's cells
+    place: Integers  # (cells,) of each cell's dummy in its block
+    cells: Floats  # (cells, t): the dummy's products with Q
 
     def __add__(self, other: TermSums) -> TermSums:
         pairs = list(zip(vars(self).values(), vars(other).values(), strict=True))
         return TermSums(*(a + b for a, b in pairs[:2]), *map(np.concatenate, pairs[2:]))
 
-    def statistics(self, dummies: Dummies) -> TermStatistics:
-        """Lay the sums out for the kernels."""
-        count, members = len(self.within), np.argsort(self.block, kind="stable")
-        blocks, start = np.arange(count + 1), np.append(0, np.cumsum(self.lengths))
-        none = without_dummies(np.empty(0), np.empty((0, self.totals.shape[1])))
-        within = Strata(
-            self.within, np.zeros((count, 0)), self.dimensions, blocks, none, 0 * blocks
-        )
-        first = np.searchsorted(self.block[members], blocks)
-        levels = TermLevels(
-            self.roots, self.totals, start, self.place, self.cells, members, first, 1.0
-        )
-        return TermStatistics(within, levels, dummies)
 
-
-@kernel
+@kernel(seconds=1)
 def _factor(cross: Floats) -> None:
     """Overwrite each level's Z'Z with S."""
     order = cross.shape[1]
@@ -159,7 +116,7 @@ def _factor(cross: Floats) -> None:
                 cross[level, i, j] = 0.0
 
 
-@kernel
+@kernel(seconds=1)
 def _orthonormalise(terms: Floats, codes: Integers, roots: Floats) -> None:
     """Overwrite each row of Z with that of Q."""
     for row, level in enumerate(codes):
@@ -169,7 +126,7 @@ def _orthonormalise(terms: Floats, codes: Integers, roots: Floats) -> None:
             terms[row, j] = terms[row, j] / roots[level, j, j] if roots[level, j, j] else 0.0
 
 
-@kernel
+@kernel(seconds=1)
 def _remove_terms(values: Floats, terms: Floats, codes: Integers, totals: Floats) -> None:
     for row, level in enumerate(codes):
         for j in range(values.shape[1]):

@@ -1,4 +1,4 @@
-"""The likelihood under any structure of the errors, from each unit's own small matrix.
+"""The general engine: the likelihood of V = R + ZGZ', for any structures of R and of G.
 
 A *unit* is a group of rows whose errors are independent of all others: an entity, a level of
 another factor, or a single row. With V₀ the covariance of the errors and of the effects that lie
@@ -6,9 +6,7 @@ within the units, and D the dummies of the other effects,
 
     V = V₀ + DΓD'.
 
-V₀ is inverted whole, so any one of its variances may be zero. Units of one *pattern* share their
-matrix. Every row is times the root of its weight, and Y = [D, M] has m columns.
-
-`patterns` and `arrangement` choose the units and stack them, `matrices` and `row_scales` work on
-the stacks, and `solution` joins their sums and eliminates the dummies.
+Units supply their cross-product of Y = [D, M] under V₀, and its derivatives: in `closed_form`, by a
+filter, or from their own small `matrices`. `crossed` then absorbs the dummies, and `solution` turns
+what is left into an expansion. Every row is times the root of its weight.
 """

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
-from ecpanel.likelihood.units.parts import Errors, Part
+from ecpanel.likelihood.units.crossed import Crossed, Span
+from ecpanel.likelihood.units.parts import Effect, Errors, Part
 from ecpanel.likelihood.units.patterns import Cut
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.likelihood.units.stacking import stacks_of
+from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
 
 # An evaluation's cost, in multiplications of a large matrix product, and what small steps take
 _CALL, _ENTRY, _NUMBER, _FILTERED_ROW = 5e6, 1000, 150, 3000
 _NO_OBJECT, _WORTH = 2e8, 10  # a cost, or a multiple of the least, that is paid for exact zeros
+_SAMPLED = 3  # stacks
 MOST_NUMBERS = 4e8  # in memory at once
 
 
@@ -85,19 +89,21 @@ class Arrangement:
             return True
         return self._numbers(self._sizes[0]) < MOST_NUMBERS
 
-    def _spans(self) -> Iterator[tuple[int, int, int]]:
-        """Yield each factor that has dummies, the place of its first, and its levels."""
-        first = 0
-        for factor in self.cut.outside:
-            yield factor, first, self.cut.rows.levels[factor]
-            first += self.cut.rows.levels[factor] * len(self.cut.terms[factor])
+    @cached_property
+    def _spans(self) -> dict[int, slice]:
+        """The columns of each factor that has dummies. A level's terms are neighbours."""
+        cut = self.cut
+        sizes = {factor: cut.rows.levels[factor] * len(cut.terms[factor]) for factor in cut.outside}
+        starts = accumulate(sizes.values(), initial=0)
+        return {f: slice(start, start + sizes[f]) for f, start in zip(sizes, starts, strict=False)}
 
     def _columns(self) -> Floats:
         rows = self.cut.rows
         columns, each = np.zeros((len(self.cut.unit), self.width)), np.arange(len(self.cut.unit))
-        for factor, first, levels in self._spans():
+        for factor, span in self._spans.items():
+            first = span.start + rows.codes[factor] * len(self.cut.terms[factor])
             for term, values in enumerate(self.cut.terms[factor]):
-                columns[each, first + term * levels + rows.codes[factor]] = values
+                columns[each, first + term] = values
         columns[:, self.cut.dummies :] = rows.columns().T @ self.basis
         if rows.weights is not None:
             columns[:, self.cut.dummies :] *= np.sqrt(rows.weights)[:, None]
@@ -105,39 +111,55 @@ class Arrangement:
 
     def units(self, condense: bool) -> Units:
         """Return the statistics. Draws need them without `condense`."""
-        cut, places = self.cut, np.flatnonzero(np.isin(self.entries[:, 0], self.cut.outside))
-        directions = np.zeros((len(places), cut.dummies, cut.dummies))
-        spans = {factor: (first, levels) for factor, first, levels in self._spans()}
-        for own, (factor, i, j) in zip(directions, self.entries[places], strict=True):
-            first, levels = spans[factor]
-            left, right = (first + term * levels + np.arange(levels) for term in (i, j))
-            own[left, right] = own[right, left] = 1.0
+        cut = self.cut
         parts: Sequence[Part]
         if self.filtered:
             assert cut.errors.series and cut.errors.step
             order, gaps, link = order_in_time(cut.rows, cut.errors.step)
-            parts = [cut.errors.series(self._columns()[order], gaps[link])]
+            parts = [cut.errors.series(self._columns()[order], gaps[link], len(self.entries))]
         else:
             parts = stacks_of(cut, self.entries, self._columns(), condense)
-        return Units(parts, directions, places)
+        return self._joined(parts)
+
+    def _joined(self, parts: Sequence[Part]) -> Units:
+        spans = [Span(columns, self.cut.effects[factor]) for factor, columns in self._spans.items()]
+        return Units([Crossed(parts, spans, self.width)] if spans else parts, len(self.basis))
+
+    def sample(self, units: Units) -> Units | None:
+        """Return a few of the stacks of these `units`, if they are many and share no pattern."""
+        crossed = units.parts[0] if self._spans else None
+        stacks = crossed.parts if isinstance(crossed, Crossed) else units.parts
+        if len(stacks) < short_cuts.SAMPLE_STACKS_FROM or self.cut.errors.levels:
+            return None
+        return self._joined(stacks[:: len(stacks) // _SAMPLED])
 
 
-def _candidates(rows: Rows, terms: dict[int, Floats], errors: Errors) -> Iterator[tuple[Cut, bool]]:
+def _candidates(
+    rows: Rows, terms: dict[int, Floats], effects: Mapping[int, Effect], errors: Errors
+) -> Iterator[tuple[Cut, bool]]:
     """Yield the ways to cut the rows, each with whether it is filtered."""
     for codes in rows.codes:
         if errors.step is None or parents_of(rows.codes[0], rows.levels[0], codes) is not None:
-            yield Cut(rows, terms, errors, codes), False
+            yield Cut(rows, terms, effects, errors, codes), False
     if errors.step is None or errors.series is not None:
-        yield Cut(rows, terms, errors, np.arange(len(rows.codes[0]))), errors.step is not None
+        yield (
+            Cut(rows, terms, effects, errors, np.arange(len(rows.codes[0]))),
+            errors.step is not None,
+        )
 
 
 def arrangements(
-    rows: Rows, errors: Errors, entries: Integers, basis: Floats, turns: Sequence[Floats]
+    rows: Rows,
+    effects: Mapping[int, Effect],
+    errors: Errors,
+    entries: Integers,
+    basis: Floats,
+    turns: Sequence[Floats],
 ) -> list[Arrangement]:
     """List the ways to lay the rows out. Their sizes do not depend on the `basis` or `turns`."""
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
     terms = {f: turns[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
-    return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, errors)]
+    return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, effects, errors)]
 
 
 def best_arrangement(options: Sequence[Arrangement]) -> Arrangement | None:

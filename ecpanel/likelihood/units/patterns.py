@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows
-from ecpanel.likelihood.units.parts import Errors
+from ecpanel.likelihood.units.parts import Effect, Errors
 from ecpanel.numerics.compiled import Floats, Integers
 
 
@@ -40,6 +40,7 @@ class Cut:
 
     rows: Rows
     terms: dict[int, Floats]  # by factor with an effect: its (t, n) turned terms, times √weight
+    effects: Mapping[int, Effect]
     errors: Errors
     unit: Integers
 
@@ -47,7 +48,8 @@ class Cut:
     def inside(self) -> list[int]:
         """The factors whose effects lie within the units. The others' are dummies."""
         codes, levels = self.rows.codes, self.rows.levels
-        return [f for f in self.terms if parents_of(codes[f], levels[f], self.unit) is not None]
+        plain = (factor for factor in self.terms if not self.effects[factor].links_levels)
+        return [f for f in plain if parents_of(codes[f], levels[f], self.unit) is not None]
 
     @property
     def outside(self) -> list[int]:
@@ -86,7 +88,7 @@ class Cut:
         starts = np.cumsum(self.lengths) - self.lengths
         first = np.repeat(order[starts], self.lengths)
         features = [group[order] - group[first] for group in groups]
-        features += [each[order] for each in own]
+        features += [each[order] for each in own + groups[: not self.errors.stationary]]
         features += [term[order] for factor in self.inside for term in self.terms[factor]]
         kinds = _numbered(features or [np.zeros(len(order))])
         return list(self._by_length(order, starts, kinds))

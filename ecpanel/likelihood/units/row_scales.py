@@ -39,8 +39,8 @@ class RowScales:
             self._count, -1
         )
 
-    def add_slopes(self, solved: Floats, slopes: Floats) -> None:
-        """Add U'VₐU to each level's matrix, for columns U of shape (P, T, R, m)."""
+    def add_gradient(self, solved: Floats, gradient: Floats) -> None:
+        """Subtract U'VₐU from each level's matrix, for columns U of shape (P, T, R, m)."""
         flat, width = self._level.ravel(), solved.shape[-1]
         moved = self._h @ solved.reshape(*self._level.shape, -1)
         order = np.argsort(flat, kind="stable")
@@ -48,8 +48,7 @@ class RowScales:
         ends = np.searchsorted(flat[order], np.arange(self._count + 1)) * solved.shape[2]
         for level, (first, last) in enumerate(pairwise(ends.tolist())):
             if first < last:
-                half = 0.5 * (left[first:last].T @ right[first:last])
-                slopes[level] += half + half.T
+                gradient[level] -= left[first:last].T @ right[first:last]
 
     def traces(self, matrices: Floats) -> Floats:
         """Return tr(VₐS) for symmetric matrices S."""

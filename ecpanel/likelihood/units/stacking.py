@@ -105,14 +105,17 @@ def _stack(cut: Cut, entries: Integers, rows: Integers, counts: Floats, columns:
         codes = cut.rows.codes[factor][rows]
         return both & (codes[:, :, None] == codes[:, None, :])
 
-    related, distances = both & np.eye(rows.shape[1], dtype=bool), np.zeros(both.shape)
+    related, times = both & np.eye(rows.shape[1], dtype=bool), np.zeros(both.shape)
     if errors.step is not None:
         assert cut.rows.position is not None
         related, position = same(0), cut.rows.position[rows]
-        distances = np.abs(position[:, :, None] - position[:, None, :]) / errors.step
-    lags, found = np.unique(distances[related], return_inverse=True)
-    lag = np.full(both.shape, len(lags))
-    lag[related] = found
+        if errors.stationary:
+            times = np.abs(position[:, :, None] - position[:, None, :]) / errors.step
+        else:  # a complex number holds both
+            times = (position[:, :, None] + 1j * position[:, None, :]) / errors.step
+    distinct, found = np.unique(times[related], return_inverse=True)
+    pair = np.full(both.shape, len(distinct))
+    pair[related] = found
 
     places = np.flatnonzero(np.isin(entries[:, 0], cut.inside))
     effects = np.empty((len(places), *both.shape))
@@ -121,7 +124,10 @@ def _stack(cut: Cut, entries: Integers, rows: Integers, counts: Floats, columns:
         own[...] = same(factor) * (half + half.swapaxes(1, 2)) / (1 + (i == j))
     level = None if errors.level is None else errors.level[rows].astype(np.int64)
     structure = errors._replace(level=None)
-    return Stack(columns, counts, real.astype(float), lags, lag, level, effects, places, structure)
+    pairs = np.array([distinct.real, distinct.imag]), pair
+    return Stack(
+        columns, counts, 1.0 * real, *pairs, level, effects, places, structure, len(entries)
+    )
 
 
 def stacks_of(cut: Cut, entries: Integers, columns: Floats, condense: bool) -> list[Stack]:

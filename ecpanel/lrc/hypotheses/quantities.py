@@ -144,7 +144,7 @@ def _correlations(objective: Objective) -> dict[str, tuple[Expression, Pair]]:
     for cone, (_, places, turn, names) in enumerate(objective.matrices):
         assert objective.cones is not None
         axes = turn / np.linalg.norm(turn, axis=1, keepdims=True)
-        duals, first = np.linalg.inv(axes).T, int(objective.cones[cone, 0])
+        duals, first = np.linalg.inv(axes).T, objective.cones[cone][0]
         for name, (i, j) in zip(names, combinations(range(len(turn)), 2), strict=True):
             one, two, both = (Parameter(int(places[at])) for at in ((i, i), (j, j), (i, j)))
             pair = Pair(first, len(objective.names), axes[[i, j]], duals[j])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecpanel.covariance.errors import Comment
+from ecpanel.covariance.structure import Comment
 from ecpanel.postfit.advice.rewriting import Rewriting
 from ecpanel.postfit.advice.variation import Variation, cleaned, independent
 from ecpanel.postfit.view import RowView

@@ -1,4 +1,4 @@
-"""AR(1) errors, alone or with noise, in time that is linear in a series' length.
+"""AR(1) errors with noise, in time that is linear in a series' length.
 
 Kalman's filter gives the products with W. The covariance and its derivatives are combinations of
 four matrices: I, and A, A' and A'', the correlation matrix and its derivatives in ρ. One recursion
@@ -14,18 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecpanel.covariance.ar1.correlation import powers_of
-from ecpanel.numerics.compiled import Floats, inlined, kernel
+from ecpanel.likelihood.units.parts import ByQuadratics, Draw
+from ecpanel.numerics.compiled import Floats, kernel
 
 _STEP = 1e-30
 
 
-@inlined
 def _predicted(before: complex, phi: complex, resid: complex, noise: complex) -> complex:
     """Return the variance of the AR(1) error given the earlier rows, from that of the last one."""
     return phi * phi * before * noise / (before + noise) + resid * (1.0 - phi * phi)
 
 
-@kernel
+@kernel(seconds=1.5)
 def _gains(phi: Floats, resid: float, noise: float) -> tuple[Floats, Floats]:
     """Return each innovation's variance, and the share of it that is the AR(1) error's."""
     variance, gain, own = np.empty(len(phi)), np.empty(len(phi)), 1.0
@@ -35,7 +35,7 @@ def _gains(phi: Floats, resid: float, noise: float) -> tuple[Floats, Floats]:
     return variance, gain
 
 
-@kernel
+@kernel(seconds=1.5)
 def _transform(phi: Floats, variance: Floats, gain: Floats, columns: Floats, whole: bool) -> Floats:
     """Return the innovations over their spread or, if `whole`, W times the columns."""
     found, state = np.empty_like(columns), np.zeros(columns.shape[1])
@@ -53,7 +53,6 @@ def _transform(phi: Floats, variance: Floats, gain: Floats, columns: Floats, who
     return found
 
 
-@inlined
 def _carry(powers: Floats, row: int, value: complex, slope: complex, curve: complex) -> tuple:
     """Multiply a function of ρ and its two derivatives by the row's power of ρ."""
     phi, first, second = powers[0, row], powers[1, row], powers[2, row]
@@ -64,7 +63,7 @@ def _carry(powers: Floats, row: int, value: complex, slope: complex, curve: comp
     )
 
 
-@kernel
+@kernel(seconds=1.5)
 def _correlate(powers: Floats, columns: Floats) -> Floats:
     """Return A, A' and A'' times the columns."""
     count, width = columns.shape
@@ -83,7 +82,7 @@ def _correlate(powers: Floats, columns: Floats) -> Floats:
     return found
 
 
-@kernel
+@kernel(seconds=1.5)
 def _traces(
     powers: Floats, resid: complex, noise: complex, step: complex
 ) -> NDArray[np.complex128]:
@@ -109,83 +108,84 @@ def _traces(
 
 
 class Series(NamedTuple):
-    """A `Part`. The covariance's parameters end in σ², any noise's variance, and ρ."""
+    """A `Part`. From `first` on, the parameters are σ², the noise's variance and ρ."""
 
     columns: Floats  # (n, m)
     gaps: Floats  # the distinct distances from the row before
     link: NDArray[np.intp]  # each row's
-    noisy: bool
+    first: int
 
     @classmethod
-    def of(cls, columns: Floats, gaps: Floats, noisy: bool) -> Series:
+    def of(cls, columns: Floats, gaps: Floats, first: int) -> Series:
         """Find the distinct gaps."""
-        return cls(columns, *np.unique(gaps, return_inverse=True), noisy)
+        return cls(columns, *np.unique(gaps, return_inverse=True), first)
 
-    def solve(self, values: Floats) -> SolvedSeries:
-        """Filter the columns."""
-        return SolvedSeries(self, values)
+    def filter(self, values: Floats) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
+        """Return each row's power of ρ with its derivatives, and what the filter needs."""
+        resid, noise, rho = values[self.first : self.first + 3]
+        powers = powers_of(rho, self.gaps).take(self.link, axis=1)
+        return powers, (powers[0], *_gains(powers[0], resid, noise))
 
     def transform(self, values: Floats, columns: Floats, whole: bool) -> Floats:
         """Return other columns' innovations over their spread or, if `whole`, W times them."""
-        return _transform(*self.solve(values).filter, columns, whole)
+        return _transform(*self.filter(values)[1], columns, whole)
+
+    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedSeries:
+        return SolvedSeries(self, ratios, gram, gradient)
+
+    def drawn(self, draw: Draw) -> Series:
+        errors = _colour(*self.filter(draw.ratios)[1], draw.normals(len(self.link)))
+        others = self.columns[:, :-1]
+        return self._replace(columns=np.column_stack([others, others @ draw.slopes + errors]))
 
 
-class SolvedSeries:
+class SolvedSeries(ByQuadratics):
     """A `Solved`."""
 
-    def __init__(self, series: Series, values: Floats) -> None:
-        self._count, own = len(values), values[-2 - series.noisy :]
-        self._resid, self._noise = own[0], own[1] * series.noisy
-        self._kept = [0, 1, 2] if series.noisy else [0, 2]  # of σ², the noise's and ρ
-        self._own = slice(-len(own), None)
-        self._powers = powers_of(own[-1], series.gaps).take(series.link, axis=1)
-        self.filter = self._powers[0], *_gains(self._powers[0], self._resid, self._noise)
-        self.logdet = float(np.log(self.filter[1]).sum())
+    def __init__(self, series: Series, values: Floats, gram: Floats, gradient: Floats) -> None:
+        self._count, self._own = len(values), slice(series.first, series.first + 3)
+        self._resid, noise, _ = values[self._own]
+        self._powers, self._filter = series.filter(values)
+        self.logdet = float(np.log(self._filter[1]).sum())
         if not np.isfinite(self.logdet):
             raise np.linalg.LinAlgError
-        self._solved = _transform(*self.filter, series.columns, True)
-        gram = series.columns.T @ self._solved
-        self.gram = (gram + gram.T) / 2
+        self._solved = solved = _transform(*self._filter, series.columns, True)
+        gram += series.columns.T @ solved
+        by_a, by_slope, _ = solved.T @ _correlate(self._powers, solved)
+        gradient[self._own] -= self._slopes(by_a, by_slope, solved.T @ solved)
 
-    def _slopes(self, by_a: Floats, by_slope: Floats, by_identity: Floats) -> list[Floats]:
+        steps = 1j * _STEP * np.eye(3)
+        by_a, by_slope, by_curve, by_identity = np.transpose(
+            [_traces(self._powers, self._resid + s, noise + t, r) for s, t, r in steps.tolist()]
+        )
+        traces, self.gradient = self._slopes(by_a, by_slope, by_identity), np.zeros(len(values))
+        self.gradient[self._own] = traces[:, 0].real
+        self.traces = self._matrices(-traces.imag / _STEP, by_slope[0].real, by_curve[0].real)
+
+    def _slopes(self, by_a: Floats, by_slope: Floats, by_identity: Floats) -> Floats:
         """Combine what is linear in A, A' and I into the same for each Vₐ."""
-        each = by_a, by_identity, self._resid * by_slope
-        return [each[a] for a in self._kept]
+        return np.array([by_a, by_identity, self._resid * by_slope])
 
     def _matrices(self, pairs: Floats, by_slope: float, by_curve: float) -> tuple[Floats, Floats]:
         """Place the pairs among all the parameters, and do as `_slopes` for each V_ab."""
-        found = np.zeros((2, self._count, self._count))
-        found[0, self._own, self._own] = (pairs + pairs.T) / 2
-        found[1, self._own.start, -1] = found[1, -1, self._own.start] = by_slope
-        found[1, -1, -1] = self._resid * by_curve
-        return found[0], found[1]
-
-    def add_slopes(self, slopes: Floats) -> None:
-        by_a, by_slope, _ = self._solved.T @ _correlate(self._powers, self._solved)
-        found = np.array(self._slopes(by_a, by_slope, self._solved.T @ self._solved))
-        slopes[self._own] += (found + found.swapaxes(1, 2)) / 2
-
-    def traces(self) -> tuple[Floats, Floats, Floats]:
-        steps = 1j * _STEP * np.eye(3)[self._kept]
-        by_a, by_slope, by_curve, by_identity = np.transpose(
-            [_traces(self._powers, self._resid + s, self._noise + t, r) for s, t, r in steps]
+        placed, (resid, _, rho) = (
+            np.zeros((2, self._count, self._count)),
+            range(self._count)[self._own],
         )
-        found, traces = np.array(self._slopes(by_a, by_slope, by_identity)), np.zeros(self._count)
-        traces[self._own] = found[:, 0].real
-        return traces, *self._matrices(-found.imag / _STEP, by_slope[0].real, by_curve[0].real)
+        placed[0, self._own, self._own] = (pairs + pairs.T) / 2
+        placed[1, resid, rho] = placed[1, rho, resid] = by_slope
+        placed[1, rho, rho] = self._resid * by_curve
+        return placed[0], placed[1]
 
     def quadratics(self, mixture: Floats) -> tuple[Floats, Floats]:
-        mixed = self._solved @ mixture
+        mixed = self._solved @ mixture.T
         by_a, by_slope, by_curve = _correlate(self._powers, mixed)
         moved = self._slopes(by_a, by_slope, mixed)
-        white = np.array([_transform(*self.filter, own, False).ravel() for own in moved])
+        white = np.array([_transform(*self._filter, each, False).ravel() for each in moved])
         return self._matrices(white @ white.T, np.vdot(mixed, by_slope), np.vdot(mixed, by_curve))
 
-    def errors(self, normals: Floats) -> Floats:
-        return _colour(*self.filter, normals)
 
-
-@kernel
+@kernel(seconds=1.5)
 def _colour(phi: Floats, variance: Floats, gain: Floats, normals: Floats) -> Floats:
     """Return the errors that have these innovations over their spread."""
     errors, state = np.empty(len(phi)), 0.0

@@ -1,0 +1,86 @@
+"""The models that the manual fits, on its own panels. None has over 5,000 rows."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from ecpanel import ErrorComponents
+from ecpanel.datasets import load_rice_farms
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+YIELDS = "log(goutput) ~ log(seed) + log(totlabor) + log(size)"
+EARNINGS = "lwage ~ exper + expersq + educ + C(year)"
+CORRELATED = ["wks", "married", "union", "exp", "I(exp**2)", "ed"]
+
+
+def read(name):
+    return pd.read_csv(REFERENCE / f"{name}.csv")
+
+
+def young_men():
+    """Read linearmodels' wage_panel from its file, so that no time goes to importing that."""
+    from importlib.util import find_spec
+
+    folder = Path(find_spec("linearmodels").origin).parent
+    return pd.read_csv(folder / "datasets" / "wage_panel" / "wage_panel.csv.bz2")
+
+
+def rice(terms="", **options):
+    data = load_rice_farms()
+    return ErrorComponents.from_formula(YIELDS + terms, data, entity="id", time="season", **options)
+
+
+def earnings(formula, **options):
+    return ErrorComponents.from_formula(formula, young_men(), entity="nr", time="year", **options)
+
+
+def labour_demand():
+    firms = read("empluk").eval("n = log(emp)").eval("w = log(wage)").eval("ys = log(output)")
+    return ErrorComponents.from_formula(
+        "n ~ lag(n) + lag(n, 2) + w + lag(w) + log(capital) + ys + lag(ys) + C(year)",
+        firms, entity="firm", time="year", effects="entity", dynamic=True,
+    ).fit(cov_type="clustered")  # fmt: skip
+
+
+def cigarettes(terms, **options):
+    states = read("cigar").eval(
+        "packs = log(sales * pop / pop16)\ncost = log(price / cpi)\nnearby = log(pimin / cpi)\n"
+        "income = log(ndi / cpi)"
+    )
+    return ErrorComponents.from_formula(
+        f"packs ~ lag(packs) + cost + income{terms}",
+        states, entity="state", time="year", dynamic=True, **options,
+    ).fit()  # fmt: skip
+
+
+def returns_to_schooling():
+    formula = f"lwage ~ {' + '.join(CORRELATED)} + south + smsa + bluecol + ind + sex + black"
+    wages = read("wages").join(read("wages_more"))
+    model = ErrorComponents.from_formula(formula, wages, entity="id", time="year", effects="entity")
+    return model.fit("hausman_taylor", correlated=CORRELATED)
+
+
+MODELS = {
+    "rice": lambda: rice().fit(),
+    "reml": lambda: rice().fit("reml"),
+    "clustered": lambda: rice().fit(cov_type="clustered"),
+    "swamy-arora": lambda: rice().fit("swar"),
+    "villages": lambda: rice(other_effects=["region", "region:season"]).fit(),
+    "iterative": lambda: rice(other_effects="region:season", solver="iterative").fit(),
+    "wages": lambda: earnings("lwage ~ exper + I(exper**2) + educ * union + married").fit(),
+    "farm slopes": lambda: rice(" + (log(size) | id) + (1 | season)").fit(),
+    "village slopes": lambda: rice(" + (1 | id) + (1 | season) + (log(size) | region)").fit(),
+    "ar1": lambda: rice(errors="ar1").fit(),
+    "variance_by": lambda: rice(variance_by="region").fit(),
+    "earnings, ar1": lambda: earnings(f"{EARNINGS} + (1 | nr)", errors="ar1").fit(),
+    "earnings, noise": lambda: earnings(f"{EARNINGS} + (1 | nr)", errors="ar1+noise").fit(
+        cov_type="robust"
+    ),
+    "earnings, profiles": lambda: earnings(
+        f"{EARNINGS} + (1 + exper | nr)", errors="ar1+noise"
+    ).fit(cov_type="robust"),
+    "labour demand": labour_demand,
+    "cigarettes": lambda: cigarettes(" + nearby + C(year)", effects="entity"),
+    "cigarettes, two-way": lambda: cigarettes(""),
+    "hausman-taylor": returns_to_schooling,
+}

@@ -1,0 +1,148 @@
+"""The major factor's levels as units in closed form, if each has t terms.
+
+Let Z be a level's terms, Γ their covariance, E_a its derivatives, P = Z'WZ and T = Z'WY. The level
+adds to the derivatives of Y'WY and of log|V|
+
+    −T'E_aT,    T'E_aPE_bT + its transpose,    tr(PE_a),    −tr(PE_aPE_b).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecpanel.likelihood.units.cells import Cells, invert_each
+from ecpanel.likelihood.units.parts import Draw, Effect
+from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.cones import symmetric_root
+from ecpanel.numerics.tolerances import ROUNDING
+
+
+class SolvedLevels:
+    """A `Solved`, in Γ's parameters, which are the first. Each level counts so many times."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        directions: Floats,
+        precision: Floats,
+        totals: Floats,
+        gradient: Floats,
+        copies: float = 1.0,
+    ) -> None:
+        self.cells, self.precision, self.totals, self._copies = cells, precision, totals, copies
+        self.directions = directions.reshape(len(directions), len(precision) ** 2)
+        self.logdet, self.gradient = 0.0, np.zeros(len(gradient))
+        self.gradient[: len(directions)] = copies * self.traces(precision)
+        for a, r, s in zip(*directions.nonzero(), strict=True):
+            if r <= s:
+                scale = -copies * (1 if r == s else 2)
+                cells.add_cross(gradient[a], totals[r : r + 1], totals[s : s + 1], scale)
+
+    def traces(self, matrices: Floats) -> Floats:
+        """Return tr(E_a S), summed over the levels' matrices S."""
+        return self.directions @ matrices.sum(axis=2).ravel()
+
+    def _pairs(self, matrices: Floats) -> Floats:
+        """Return tr(E_a P E_b S) likewise."""
+        order, _, levels = matrices.shape
+        products = self.precision.reshape(-1, levels) @ matrices.reshape(-1, levels).T
+        products = products.reshape((order,) * 4).transpose(3, 0, 1, 2).reshape(products.shape)
+        pairs, own = np.zeros((len(self.gradient),) * 2), slice(len(self.directions))
+        pairs[own, own] = self._copies * (self.directions @ products @ self.directions.T)
+        return pairs
+
+    def information(self, mixture: Floats) -> tuple[Floats, Floats]:
+        matrices = self.precision
+        if len(mixture):
+            matrices = matrices - 2.0 * self.cells.spread(self.totals, self.totals, mixture)
+        pairs = self._pairs(matrices)
+        return pairs, np.zeros(pairs.shape)
+
+    def curvature(self, mixture: Floats) -> Floats:
+        return 2.0 * self._pairs(self.cells.spread(self.totals, self.totals, mixture))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A `Part`: with independent errors, what lies in the span of each level's terms.
+
+    With Z'Z = S'S, that span has the orthonormal basis Q = ZS⁻¹, and there the covariance is
+    I + SΓS'.
+    """
+
+    effect: Effect
+    cells: Cells
+    roots: Floats  # (t, t, L): S
+    products: Floats  # Q'Y
+    response: Integers  # (L,) the cells of Y's last column
+    copies: float = 1.0  # for how many levels each stands
+
+    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedLevels:
+        matrix, roots = self.effect.at(ratios), self.roots
+        inverse = np.einsum("irl,jrl->ijl", matrix.value @ roots, roots)
+        np.einsum("iil->il", inverse)[...] += 1.0
+        logdet = invert_each(inverse)
+        kept = self.cells.mixed(inverse, self.products)
+        self.cells.add_cross(gram, self.products, kept, self.copies)
+        precision = np.einsum("ril,rjl->ijl", roots, np.einsum("irl,rjl->ijl", inverse, roots))
+        totals = self.cells.mixed(roots.swapaxes(0, 1), kept)
+        solved = SolvedLevels(self.cells, matrix.gradient, precision, totals, gradient, self.copies)
+        solved.logdet = self.copies * logdet
+        return solved
+
+    def drawn(self, draw: Draw) -> Levels:
+        order, _, levels = self.roots.shape
+        effects = symmetric_root(self.effect.at(draw.ratios).value) @ draw.normals(order, levels)
+        response = self.cells.combined(self.products, np.append(draw.slopes, 0.0))
+        response += np.einsum("ijl,jl->il", self.roots, effects)
+        response += draw.normals(order, levels) * (self.roots.diagonal().T > 0.0)
+        products = self.products.copy()
+        products[:, self.response] = response
+        return replace(self, products=products)
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """A `Part`: what the levels' terms leave of the rows. Its covariance is the identity."""
+
+    product: Floats  # Y'Y
+    dimensions: float
+
+    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> _Constant:
+        gram += self.product
+        return _Constant(len(ratios))
+
+    @cached_property
+    def _span(self) -> tuple[Floats, Floats]:
+        """The roots of the eigenvalues, and the axes, of the columns other than the last."""
+        sizes, axes = np.linalg.eigh(self.product[:-1, :-1])
+        kept = sizes > max(ROUNDING * sizes.max(initial=0.0), ROUNDING**2 * self.dimensions)
+        kept &= np.arange(len(sizes), 0, -1) <= self.dimensions
+        return np.sqrt(sizes[kept]), axes[:, kept]
+
+    def drawn(self, draw: Draw) -> Within:
+        """Spherical errors take a normal for each column, and one chi-square for the rest."""
+        roots, axes = self._span
+        along = roots * (draw.slopes @ axes) + draw.normals(len(axes)) @ axes
+        rest = 2.0 * draw.rng.standard_gamma(max(self.dimensions - len(roots), 0.0) / 2)
+        product = self.product.copy()
+        product[-1, :-1] = product[:-1, -1] = axes @ (roots * along)
+        product[-1, -1] = math.fsum(along**2) + draw.spread**2 * rest
+        return Within(product, self.dimensions)
+
+
+class _Constant:
+    """A `Solved` that no parameter changes."""
+
+    def __init__(self, count: int) -> None:
+        self.logdet, self.gradient, self._zeros = 0.0, np.zeros(count), np.zeros((count, count))
+
+    def information(self, mixture: Floats) -> tuple[Floats, Floats]:
+        return self._zeros, self._zeros
+
+    def curvature(self, mixture: Floats) -> Floats:
+        return self._zeros
