@@ -146,7 +146,7 @@ class PanelObjective(Objective):
         cubic = likelihood.regressors >= short_cuts.CUBIC_FROM and self.cones is None
         cubic &= likelihood.in_ratios
         blocks = list(self.parameters.block_of.values())
-        peaks = [(point, ExactExpansion(likelihood, point.state, cubic)) for point in maxima]
+        peaks = [(point, ExactExpansion(likelihood, point.state, cubic, True)) for point in maxima]
 
         def narrow(row: Floats) -> Narrowed | None:
             on_coefficients = row[head].any()

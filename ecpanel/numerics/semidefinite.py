@@ -1,7 +1,8 @@
 """The nearest point within some bounds and some cones of positive semidefinite matrices.
 
-This is the method of multipliers, with semismooth Newton steps for each of its problems (Zhao, Sun
-and Toh 2010). It ends on a Euclidean projection, so a matrix on the boundary is exactly singular.
+Semismooth Newton steps on the optimality conditions usually find it at once. Where they do not, as
+when equations leave a cone no inside, the method of multipliers does (Zhao, Sun and Toh 2010). Both
+end on a Euclidean projection, so a matrix on the boundary is exactly singular.
 """
 
 from __future__ import annotations
@@ -25,9 +26,10 @@ from ecpanel.numerics.cones import (
 from ecpanel.numerics.tolerances import ROUNDING
 
 _FIRST_PENALTY, _LAST_PENALTY, _GROWTH = 10.0, 1e12, 10.0
-_ROUNDS, _STEPS, _HALVINGS = 24, 40, 40
+_DIRECT_STEPS, _ROUNDS, _STEPS, _HALVINGS = 12, 24, 40, 40
 # Distances from the set, beside the point's own size. One that stalls so near it is rounding.
 _EXACT, _STALLED, _FEASIBLE = 1e-12, 1e-9, 1e-7
+_LONGEST = 1e4  # times the excess: a longer step means that the force is not unique
 _PINNED = 1e6  # times the slack: a parameter that can move no further is held by equations
 _VANISHES = 1e-9  # a share of a matrix
 
@@ -114,6 +116,22 @@ class _Problem(NamedTuple):
             slope[span, span] = turn.T * cut @ turn
         return nearest, slope
 
+    def solve_directly(self) -> tuple[Floats, Floats, bool]:
+        """Seek the force that brings the point to the projection of itself less that force."""
+        force, identity = np.zeros(len(self.start)), np.eye(len(self.start))
+        yielding = self.spread - identity
+        for _ in range(_DIRECT_STEPS):
+            shifted = self.start + yielding @ force
+            nearest, slope = self.nearest(shifted)
+            excess = shifted + force - nearest
+            if _largest(excess) < _EXACT * (1.0 + _largest(nearest)):
+                return nearest, force, True
+            *_, step, singular = lapack.dgesv(identity + slope @ yielding, excess)
+            if singular or not _largest(step) < _LONGEST * _largest(excess):
+                break
+            force -= step
+        return nearest, force, False
+
     def trial(self, force: Floats, multiplier: Floats, penalty: float) -> _Trial:
         """Evaluate the augmented Lagrangian at the point start + spread @ force."""
         move = self.spread @ force
@@ -146,6 +164,8 @@ class _Problem(NamedTuple):
 
     def solve(self) -> tuple[Floats, Floats, bool]:
         """Return the nearest point, the force that holds it there, and whether there is one."""
+        if (direct := self.solve_directly())[-1]:
+            return direct
         force, multiplier = np.zeros((2, len(self.start)))
         penalty, gap = _FIRST_PENALTY, math.inf
         for _ in range(_ROUNDS):

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ecpanel.classical.moments import Moments, check_covered, generalised_least_squares
-from ecpanel.covariance.structure import Comment
+from ecpanel.covariance.errors import Comment
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.sums.rows import rows_of
@@ -81,7 +81,7 @@ class Inference:
         rebuild = (
             Rebuilder(view.panel, view.parameters, view.errors) if view.layout.dynamic else None
         )
-        objective = replace(objective, small_samples=small_samples)
+        objective = replace(objective, small_samples=small_samples, rebuild=rebuild)
         if view.cov_type != "unadjusted":
             objective.score_variance = view.score_variance(objective.likelihood.flat(view.estimate))
         return Inference(objective, tuple(maxima))
@@ -91,7 +91,7 @@ class Inference:
         """The covariance of all working parameters."""
         point = self.objective.with_variance(self.maxima[0])
         found, count = covariance(point.expected, point.variance), self.objective.orthogonal
-        if self.objective.parameters.layout.dynamic:  # beside a bound, it can be all but singular
+        if self.objective.likelihood.dynamic:  # beside a bound, it can be all but singular
             head, held = self.objective.parameters.coefficients, self._held_covariance
             return held if np.any((np.diag(found) > _SINGULAR * np.diag(held))[head]) else found
         return Widening(point, count).covariance(found) if self.objective.incidental else found

@@ -43,6 +43,7 @@ _SHRINK = 0.1  # the share of its distance from a pole that a step leaves, if th
 _SMALLEST_SHRINK = 1e-12
 _RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
 _GAIN = 1e-9  # in the log-likelihood, for which an estimate may leave its null value
+_PACE_FROM = 10  # evaluations; most climbs have ended by then, and the others crawl
 _BASIN = 0.25  # squared standard errors from a maximum, within which a step is bound for it
 
 
@@ -74,6 +75,8 @@ class Search(NamedTuple):
     # that face is not stepped over.
     hold_zeros: bool = False
     known: Maxima = NO_MAXIMA  # a climb that is bound for one of these is given up
+    # And so is one that, at its pace, would still be below this value when its evaluations run out
+    to_beat: float = -math.inf
 
 
 class Climb(NamedTuple):
@@ -187,7 +190,9 @@ def _climb(
             settled = deficiency(target, terms.cones) <= deficiency(variances, terms.cones)
         if feasible and (settled or evaluations >= MAX_EVALUATIONS):
             break
-        if feasible and _is_bound_for(search.known, target, information, value):
+        pace = max(value - reached, decrement) if evaluations > _PACE_FROM else math.inf
+        hopeless = value + (MAX_EVALUATIONS - evaluations) * pace / 2 < search.to_beat
+        if feasible and (hopeless or _is_bound_for(search.known, target, information, value)):
             value = -math.inf
             break
         reached = value if feasible else -math.inf

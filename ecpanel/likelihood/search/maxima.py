@@ -162,7 +162,9 @@ class Likelihood(ABC):
             tolerance = _APPROXIMATE_DECREMENT
         elif self.terms.costly:
             tolerance = _EARLY_RESTRICTED_DECREMENT if restricted else _EARLY_FREE_DECREMENT
-        search = Search(tolerance, state is None, known)
+        # Every unrestricted maximum can reach into an interval, but of the others only the best.
+        to_beat = max(known.values.tolist()) if restricted and len(known.values) else -math.inf
+        search = Search(tolerance, state is None, known, to_beat)
         return _as_point(
             climb(statistics, self.terms, equations, start, state or NOT_EXPANDED, search)
         )
