@@ -7,19 +7,23 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Unpack
 
 from ecpanel.data.terms import variance_names
-from ecpanel.interop.columns import coefficient_names, is_panel_result, linearmodels_column
+from ecpanel.interop.linearmodels_column import (
+    coefficient_names,
+    is_panel_result,
+    linearmodels_column,
+)
 from ecpanel.lrc.hypotheses.parsing import parse_expression
 from ecpanel.lrc.options import Keywords, Options, check_level
 from ecpanel.lrc.testing import read_labels
 from ecpanel.messages import EcpanelError, check_choice, listing
 from ecpanel.report.codings import Terms, common_codings
-from ecpanel.report.columns import Column, column_of, side_by_side
 from ecpanel.report.figures import check_digits, check_stars
 from ecpanel.report.labels import Labels
 from ecpanel.report.likelihoods import Likelihood, likelihood_notes
 from ecpanel.report.margins import is_margins, margins_column
 from ecpanel.report.page import Names, Style
 from ecpanel.report.report import Report
+from ecpanel.report.side_by_side import Column, column_of, side_by_side
 from ecpanel.report.spelling import meaning, replacer, speller
 from ecpanel.results import ErrorComponentsResults
 

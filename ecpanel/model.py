@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from ecpanel.classical import hausman_taylor, moments
 from ecpanel.covariance.assembly import assemble, check_names, check_solver
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.levels import with_levels
@@ -23,6 +22,8 @@ from ecpanel.data import (
     panel_from_arrays,
     panel_from_formula,
 )
+from ecpanel.estimators import hausman_taylor, moments
+from ecpanel.estimators.instruments import InstrumentedInference, fit_instrumented
 from ecpanel.interop.conversion import read_source
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.checks.redundancy import ReducibleError
@@ -39,13 +40,12 @@ from ecpanel.messages import EcpanelError, check_choice, check_flag, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
 from ecpanel.numerics.tolerances import PROBED
-from ecpanel.postfit.advice.differences import advice_on
-from ecpanel.postfit.groupings import check_groups, choose_clusters
+from ecpanel.postfit.diagnostics.advice.differences import advice_on
+from ecpanel.postfit.fitted import RowView
 from ecpanel.postfit.inference import Inference, fit_moments
-from ecpanel.postfit.instrumented import InstrumentedInference, fit_instrumented
-from ecpanel.postfit.view import RowView
 from ecpanel.progress import task
 from ecpanel.results import ErrorComponentsResults
+from ecpanel.vcov.independent_groups import check_groups, choose_clusters
 
 
 class ErrorComponents:

@@ -10,7 +10,7 @@ from linearmodels.panel.results import PanelResults
 from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
 from ecpanel.data.terms import term_name
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
 
 
 def _from_fit(name: str) -> Any:

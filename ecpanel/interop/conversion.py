@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ecpanel.messages import EcpanelError, listing
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
 
 _CONVERTIBLE = ("RandomEffects", "PanelOLS", "PooledOLS")
 

@@ -14,10 +14,10 @@ import pandas as pd
 from ecpanel.covariance.registry import SYMBOLS
 from ecpanel.lrc.options import Options
 from ecpanel.report.caveats import caveats
-from ecpanel.report.columns import column_of
 from ecpanel.report.notes import row_notes
 from ecpanel.report.readings import fact_notes
-from ecpanel.report.subject import Estimates, Subject
+from ecpanel.report.reported_fit import Estimates, Subject
+from ecpanel.report.side_by_side import column_of
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
 _LEVEL = 0.95

@@ -1,1 +1,1 @@
-"""What goes back to the rows after a fit: effects, predictions, sandwiches, specification tests."""
+"""What goes back to the rows after a fit: effects, predictions, margins and tests."""

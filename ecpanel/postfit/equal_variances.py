@@ -17,8 +17,8 @@ from ecpanel.lrc.rules import INCIDENTAL
 from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.fitted import RowView
 from ecpanel.postfit.inference import Inference
-from ecpanel.postfit.view import RowView
 
 
 def equal_levels(view: RowView, coarser: Integers) -> Floats:

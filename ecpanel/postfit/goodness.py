@@ -12,7 +12,7 @@ from ecpanel.lrc.hypotheses.nulls import Stated
 from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.objective import Constraint
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.view import RowView
+from ecpanel.postfit.fitted import RowView
 
 _NO_SHARE, _EXACT = 1e-10, 1e-9  # in a combination of scaled regressors that is meant to equal 1
 _NO_VARIATION = 1e-26  # a share of y's sum of squares

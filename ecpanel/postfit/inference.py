@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecpanel.classical.moments import Moments, check_covered, generalised_least_squares
 from ecpanel.covariance.errors import Comment
+from ecpanel.estimators.dynamic import Rebuilder
+from ecpanel.estimators.moments import Moments, check_covered, generalised_least_squares
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.sums.rows import rows_of
@@ -28,11 +29,10 @@ from ecpanel.lrc.testing import Finding, TestResult, find_intervals, read_labels
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.cones import each_cone
-from ecpanel.postfit.columns import Columns
-from ecpanel.postfit.faces import face_of
-from ecpanel.postfit.recursion import Rebuilder
-from ecpanel.postfit.small_sample import approximator
-from ecpanel.postfit.view import RowView
+from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.lazy_columns import Columns
+from ecpanel.vcov.free_directions import face_of
+from ecpanel.vcov.small_sample import approximator
 
 Labels = str | Iterable[str] | None
 _Route = tuple["Inference", list[str], Mapping[str, Any]]

@@ -23,10 +23,10 @@ from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, describe_test
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.postfit.columns import Columns
 from ecpanel.postfit.equal_variances import equal_levels
+from ecpanel.postfit.fitted import RowView
 from ecpanel.postfit.inference import Inference
-from ecpanel.postfit.view import RowView
+from ecpanel.postfit.lazy_columns import Columns
 
 _SAME = 1e-10  # relative difference between values that were computed in two ways
 _IN_SPAN = 1e-7  # share of a regressor's length that the larger model may leave unexplained

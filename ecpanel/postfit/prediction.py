@@ -12,14 +12,14 @@ from scipy import sparse
 from ecpanel.covariance.levels import NEXT_TO_ZERO
 from ecpanel.data.tables.table import Table
 from ecpanel.data.time.cells import KeyLabels
+from ecpanel.estimators.dynamic import responses
 from ecpanel.likelihood.sums.rows import indicators
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory, piece_length, pieces
-from ecpanel.postfit.columns import Columns
-from ecpanel.postfit.loadings import Loadings, design, sum_effects
-from ecpanel.postfit.recursion import responses
-from ecpanel.postfit.view import RowView
+from ecpanel.postfit.effects.loadings import Loadings, design, sum_effects
+from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.lazy_columns import Columns
 
 
 class Targets(NamedTuple):

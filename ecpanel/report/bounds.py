@@ -10,7 +10,7 @@ from ecpanel.lrc.objective import Matrix
 from ecpanel.lrc.options import Options
 from ecpanel.messages import listing
 from ecpanel.report.page import Note
-from ecpanel.report.subject import MARK, Subject
+from ecpanel.report.reported_fit import MARK, Subject
 
 _OTHER_KEY = {"entity": "time", "time": "entity"}
 _MOST_EXPLAINED = 2  # variances at zero

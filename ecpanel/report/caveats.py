@@ -9,20 +9,20 @@ from itertools import compress
 from ecpanel.data.dynamic.dynamics import Outline
 from ecpanel.data.layout import unit
 from ecpanel.data.terms import INTERCEPT, variance_names
+from ecpanel.estimators.instruments import InstrumentedInference
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.tolerances import PROBED
-from ecpanel.postfit.advice.differences import advice_on
-from ecpanel.postfit.advice.remedies import Asked
-from ecpanel.postfit.groupings import holders
+from ecpanel.postfit.diagnostics.advice.differences import advice_on
+from ecpanel.postfit.diagnostics.advice.remedies import Asked
+from ecpanel.postfit.diagnostics.reliance import resting_on_levels, resting_on_periods
+from ecpanel.postfit.diagnostics.sorting import find_movers
 from ecpanel.postfit.inference import MomentInference
-from ecpanel.postfit.instrumented import InstrumentedInference
-from ecpanel.postfit.reliance import resting_on_levels, resting_on_periods
-from ecpanel.postfit.sandwich import Groups, in_few_groups
-from ecpanel.postfit.sorting import find_movers
 from ecpanel.report.bounds import rejection_notes
 from ecpanel.report.page import Note
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
+from ecpanel.vcov.independent_groups import holders
+from ecpanel.vcov.sandwich import Groups, in_few_groups
 
 _FEW_LEVELS = 20  # below this the chi-square limit visibly undercovers
 _FEW_GROUPS = 50  # a sandwich needs more, as it estimates fourth moments

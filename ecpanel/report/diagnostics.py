@@ -9,7 +9,7 @@ from functools import partial
 
 import pandas as pd
 
-from ecpanel.postfit.diagnostics import Diagnostic
+from ecpanel.postfit.diagnostics.specification import Diagnostic
 
 _LEVEL = 0.05
 _WIDTH = 100

@@ -12,8 +12,8 @@ import numpy as np
 
 from ecpanel.numerics.compiled import Floats
 from ecpanel.report.page import Note
+from ecpanel.report.reported_fit import Subject
 from ecpanel.report.spelling import meaning
-from ecpanel.report.subject import Subject
 
 _SAME_VALUES, _SAME_LOGARITHMS = 1e-12, 1e-7
 

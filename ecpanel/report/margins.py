@@ -13,13 +13,13 @@ import pandas as pd
 
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError
-from ecpanel.postfit.margin_table import Family
-from ecpanel.postfit.margins import describe
+from ecpanel.postfit.margins.combinations import describe
+from ecpanel.postfit.margins.intervals import Family
 from ecpanel.report import notes
 from ecpanel.report.caveats import caveats
-from ecpanel.report.columns import Column, column_of
 from ecpanel.report.page import Names, Note
-from ecpanel.report.subject import COEFFICIENT, MARK, Subject
+from ecpanel.report.reported_fit import COEFFICIENT, MARK, Subject
+from ecpanel.report.side_by_side import Column, column_of
 
 _KEY = "ecpanel"
 _AVERAGES = Note("The figures are averages over the fit's rows, with the random effects at zero.")

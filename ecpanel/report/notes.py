@@ -13,7 +13,7 @@ from ecpanel.messages import listing
 from ecpanel.report.bounds import boundary_notes
 from ecpanel.report.caveats import caveats
 from ecpanel.report.page import Note
-from ecpanel.report.subject import COEFFICIENT, Estimates, Subject
+from ecpanel.report.reported_fit import COEFFICIENT, Estimates, Subject
 
 _LRC = "the LRC_alpha test of Dufour and Tuvaandorj (2025)"
 _UNEVEN = 1.5  # the factor by which a coefficient's limit may differ from Wald's without remark

@@ -16,7 +16,7 @@ from ecpanel.numerics.compiled import Floats
 from ecpanel.report.axes import NAMES, axes, interval_text, legend_above
 from ecpanel.report.figures import percent
 from ecpanel.report.fit import Fit
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

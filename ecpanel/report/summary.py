@@ -29,8 +29,8 @@ from ecpanel.report.notes import write_notes
 from ecpanel.report.page import Page, Style, Table
 from ecpanel.report.readings import PRECISIONS, fact_notes
 from ecpanel.report.report import Report
+from ecpanel.report.reported_fit import EMPTY, KINDS, MARK, SPREADS, Estimates, Subject
 from ecpanel.report.spelling import speller
-from ecpanel.report.subject import EMPTY, KINDS, MARK, SPREADS, Estimates, Subject
 
 _TITLES = {"twoway": "Two-way", "entity": "Entity", "time": "Time"}
 

@@ -12,12 +12,12 @@ from ecpanel.progress import task
 from ecpanel.report import forest, plots
 from ecpanel.report.labels import Labels
 from ecpanel.report.page import Page, Style
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
 from ecpanel.report.summary import Summary, summarise
 from ecpanel.results.estimates import Model
 from ecpanel.results.hypotheses import Tests
 from ecpanel.results.margins import Margins
-from ecpanel.results.rows import Predictions
+from ecpanel.results.predictions import Predictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

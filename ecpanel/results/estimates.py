@@ -18,8 +18,8 @@ from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.lrc.objective import Convergence, Point, record
 from ecpanel.messages import check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.fitted import RowView
 from ecpanel.postfit.inference import Inference
-from ecpanel.postfit.view import RowView
 
 Model = TypeVar("Model")  # `ErrorComponents`, which imports this module
 

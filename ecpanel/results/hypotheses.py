@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import pandas as pd
 from scipy import special
 
+from ecpanel.estimators.instruments import InstrumentedInference
 from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.lrc.hypotheses.nulls import Hypothesis
 from ecpanel.lrc.options import Keywords
@@ -15,9 +16,8 @@ from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError, check_flag
 from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit import equal_variances, nested
-from ecpanel.postfit.advice.remedies import Asked
-from ecpanel.postfit.diagnostics import diagnose
-from ecpanel.postfit.instrumented import InstrumentedInference
+from ecpanel.postfit.diagnostics.advice.remedies import Asked
+from ecpanel.postfit.diagnostics.specification import diagnose
 from ecpanel.progress import task
 from ecpanel.report.diagnostics import DiagnosticsTable
 from ecpanel.report.terms import TermsTable

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ecpanel.lrc.options import Keywords, Options, check_level
 from ecpanel.messages import check_flag
-from ecpanel.postfit import margins
-from ecpanel.postfit.margin_table import Family, tabulate
+from ecpanel.postfit.margins import combinations
+from ecpanel.postfit.margins.intervals import Family, tabulate
 from ecpanel.progress import task
 from ecpanel.report import margin_plot
 from ecpanel.report.margins import annotated
-from ecpanel.report.subject import Subject
+from ecpanel.report.reported_fit import Subject
 from ecpanel.results.estimates import Estimates, Model
 
 if TYPE_CHECKING:
@@ -40,14 +40,14 @@ class Margins(Estimates[Model]):
 
     def _tabulate(
         self,
-        rows: list[margins.Margin],
+        rows: list[combinations.Margin],
         level: float,
         options: Keywords,
         pvalues: bool,
         tests: bool,
         family: Family | None = None,
     ) -> pd.DataFrame:
-        rows = margins.estimable(self._view, rows)
+        rows = combinations.estimable(self._view, rows)
         found = tabulate(self._inference, rows, level, options, bool(pvalues), family)
         table = found.figures(tests)
         return annotated(table, found.by_ratio, self._subject, level, options, family)
@@ -98,11 +98,11 @@ class Margins(Estimates[Model]):
         [6.69, 7.48]
         """
         read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = margins.Grid.of(self._view, by, at)
+        grid = combinations.Grid.of(self._view, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal means", shown=read.progress):
             return self._tabulate(
-                margins.means(grid, contrast), level, options, pvalues, tests, family
+                combinations.means(grid, contrast), level, options, pvalues, tests, family
             )
 
     def marginal_effects(
@@ -148,10 +148,10 @@ class Margins(Estimates[Model]):
         [0.571]
         """
         read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = margins.Grid.of(self._view, by, at)
+        grid = combinations.Grid.of(self._view, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal effects", shown=read.progress):
-            rows = margins.effects(grid, variable, contrast)
+            rows = combinations.effects(grid, variable, contrast)
             return self._tabulate(rows, level, options, pvalues, tests, family)
 
     def plot_margins(
@@ -193,9 +193,9 @@ class Margins(Estimates[Model]):
         """
         for_test = {name: value for name, value in options.items() if name != "pvalues"}
         Options.of(for_test, "effect", "by", "at", "level", "ax")  # a contrast has no curve
-        variable = margins.sources_of(self._view).variable(along)
-        others, values = margins.Grid.of(self._view, by, at), variable.levels
-        if not variable.is_discrete and len(values) > margins.MOST_LEVELS:
+        variable = combinations.sources_of(self._view).variable(along)
+        others, values = combinations.Grid.of(self._view, by, at), variable.levels
+        if not variable.is_discrete and len(values) > combinations.MOST_LEVELS:
             values = np.linspace(values[0], values[-1], _POINTS).tolist()
         at = {along: values} | others.values
         keywords: dict[str, Any] = {"at": at, "level": level, **options}

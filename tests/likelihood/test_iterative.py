@@ -20,7 +20,7 @@ from ecpanel.likelihood.iterative import likelihood, preparation, sums
 from ecpanel.likelihood.iterative.determinant import Estimator
 from ecpanel.likelihood.iterative.system import Cross, SparseSystem
 from ecpanel.numerics import conjugate, threads
-from ecpanel.postfit import probed
+from ecpanel.postfit.effects import probed
 
 FORMULA = "y ~ x + (1 | worker) + (1 | firm) + (1 | year)"
 

@@ -13,7 +13,7 @@ from linearmodels import PanelOLS
 
 import ecpanel
 from ecpanel import ErrorComponents
-from ecpanel.postfit import diagnostics
+from ecpanel.postfit.diagnostics import specification
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped|The regressors use|The confidence set")
 ENTITIES = {"wages": "id", "empluk": "firm", "grunfeld": "firm", "produc": "state"}
@@ -117,7 +117,7 @@ def test_the_serial_test_keeps_its_level_beside_the_advised_lags():
         fit = ErrorComponents.from_formula(
             formula, frame, entity="entity", time="time", effects="entity", dynamic=True
         ).fit()
-        statistics.append(diagnostics._serial_score(fit._inference, fit._view).stat)
+        statistics.append(specification._serial_score(fit._inference, fit._view).stat)
     assert 0.25 < np.mean(statistics) < 1 + 3 * np.sqrt(2 / 30)  # χ²(1) has mean 1 and variance 2
 
 

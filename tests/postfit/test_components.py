@@ -9,7 +9,7 @@ from helpers import estimates, user_score_variance
 from numpy.testing import assert_allclose
 from oracle import dummies, mundlak, score_variance
 
-from ecpanel.postfit import groupings
+from ecpanel.vcov import independent_groups
 
 
 def fitted(name, weighted=True, entities=18, **options):
@@ -44,7 +44,7 @@ def test_predictions_for_new_combinations_and_unseen_levels(name, arrangement):
 @pytest.mark.parametrize(("enough", "key"), [(30, "entity"), (5, "group")])
 @pytest.mark.parametrize("name", ["nested", "deeply nested", "villages", "five"])
 def test_score_variance(name, enough, key, arrangement, monkeypatch):
-    monkeypatch.setattr(groupings, "ENOUGH_GROUPS", enough)
+    monkeypatch.setattr(independent_groups, "ENOUGH_GROUPS", enough)
     frame, fit, oracle = fitted(name, cov_type="clustered")
     theta = estimates(fit).to_numpy()
     wanted = score_variance(oracle, theta, dummies(frame[key]))[0]

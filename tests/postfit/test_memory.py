@@ -12,7 +12,7 @@ from oracle import random_panel
 
 from ecpanel import EcpanelError, ErrorComponents
 from ecpanel.numerics import memory, short_cuts
-from ecpanel.postfit import cluster_pairs
+from ecpanel.vcov import cluster_pairs
 
 FORMULA = "y ~ x1 + C(kind) + x2"
 CR2 = {"calibration": "satterthwaite"}

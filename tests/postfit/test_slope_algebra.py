@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from ecpanel.covariance.ar1.rows import SerialErrors
 from ecpanel.covariance.rows import RowErrors
 from ecpanel.likelihood.sums.rows import Rows
-from ecpanel.postfit import fourth_moments
-from ecpanel.postfit.effects import Effects, Factor
-from ecpanel.postfit.loadings import Loadings, sum_effects
+from ecpanel.postfit.effects.equations import Effects, Factor
+from ecpanel.postfit.effects.loadings import Loadings, sum_effects
+from ecpanel.vcov import fourth_moments
 
 # The entities, the periods, and each factor's terms and the rank of their covariance
 DESIGNS = {

@@ -14,7 +14,7 @@ from slope_oracle import SerialSlopes, Slopes
 
 from ecpanel import EcpanelError, ErrorComponents
 from ecpanel.covariance.errors import Comment
-from ecpanel.postfit.advice.differences import advice_on
+from ecpanel.postfit.diagnostics.advice.differences import advice_on
 
 CASES = reference.cases("slopes_postfit")
 KEYS = {"entity": "entity", "time": "time"}

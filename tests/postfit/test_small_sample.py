@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
 from ecpanel.numerics import memory
-from ecpanel.postfit import cluster_pairs
+from ecpanel.vcov import cluster_pairs
 
 CASES = reference.cases("small_sample")
 SERIAL = reference.cases("cr2_serial")

@@ -1,1 +1,0 @@
-"""Estimators that do not maximise the likelihood."""

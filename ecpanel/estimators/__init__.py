@@ -1,0 +1,1 @@
+"""The estimators. `interface` says what each declares, and `registry` lists them."""

@@ -1,0 +1,1 @@
+"""Specification tests, and the advice that follows from them."""

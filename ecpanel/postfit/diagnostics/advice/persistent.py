@@ -1,0 +1,34 @@
+"""The remedy for period effects that are correlated over time."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from ecpanel.messages import listing
+from ecpanel.postfit.diagnostics.advice.differences import for_differences
+from ecpanel.postfit.diagnostics.advice.rewriting import Rewriting, can_fix
+from ecpanel.postfit.diagnostics.advice.variation import Variation
+from ecpanel.postfit.diagnostics.reliance import resting_on_periods
+
+
+def for_persistent_periods(variation: Variation) -> str:
+    """Free the slopes of the period effects: by dummies, or by differences if those absorb one."""
+    view = variation.view
+    names = view.layout.names
+    resting = np.isin(names, resting_on_periods(view)) & (np.ptp(variation.regressors, axis=1) > 0)
+    controls = np.array([name.startswith("time_mean(") for name in names], bool)
+    if not (resting & ~controls).any():
+        return (
+            "None is needed for slopes that rest on differences within periods, as these do. The "
+            "intervals of sigma2_time, an intercept and any time_mean are too short."
+        )
+    absorbed = variation.absorbed_by(["time"])
+    if can_fix(view, "time") and not (absorbed & ~controls).any():
+        terms = Rewriting(view.panel)
+        terms.fix(["time"], absorbed)
+        return terms.extending(())
+    doubt = f"The intervals of {listing(compress(names, resting))} may be far too short."
+    has_differences = "entity" in view.layout.levels and not view.panel.may_repeat
+    return f"{doubt} {for_differences(view)}".strip() if has_differences else doubt

@@ -1,0 +1,1 @@
+"""Henderson's equations for the effects, and the covariance of their solution."""

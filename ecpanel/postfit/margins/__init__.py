@@ -1,0 +1,1 @@
+"""Marginal means and effects, in the short and the long run."""

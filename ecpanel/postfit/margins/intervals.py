@@ -1,0 +1,112 @@
+"""The intervals of marginal means and effects, one at a time or for a family of contrasts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.lrc.hypotheses.quantities import Combination
+from ecpanel.lrc.options import Options
+from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.postfit.inference import Findings, Inference
+from ecpanel.postfit.margins.combinations import Margin, describe
+
+
+class Family(NamedTuple):
+    """Contrasts among some means, whose intervals are to hold all at once."""
+
+    method: str
+    means: int
+    contrasts: int
+
+    @classmethod
+    def of(cls, adjust: Any, contrast: Any, means: int, options: Options) -> Family | None:
+        """Read `adjust=`."""
+        if adjust is None:
+            return None
+        check_choice("adjust", adjust, ("bonferroni", "tukey"))
+        if contrast is None:
+            raise EcpanelError("adjust= is for contrasts. Add contrast='pairwise' or 'reference'.")
+        if adjust == "tukey" and (contrast != "pairwise" or options.one_sided):
+            raise EcpanelError(
+                "adjust='tukey' is for two-sided pairwise contrasts. Use adjust='bonferroni'."
+            )
+        return cls(adjust, means, math.comb(means, 2) if contrast == "pairwise" else means - 1)
+
+    def level(self, level: float, df: float) -> float:
+        """Return the level of one interval. Tukey's is that of a t test with this `df`."""
+        if self.method == "bonferroni":
+            return 1 - (1 - level) / self.contrasts
+        from scipy.stats import studentized_range, t
+
+        return float(1 - 2 * t.sf(studentized_range.ppf(level, self.means, df) / math.sqrt(2), df))
+
+    def p_value(self, own: float, df: float) -> float:
+        """Return the least error rate of the family at which a contrast is significant."""
+        bound = float(np.minimum(own * self.contrasts, 1.0))
+        if self.method == "bonferroni" or not own > 0:
+            return bound
+        from scipy.stats import studentized_range, t
+
+        # The range's tail is a difference from 1, so far out it needs the two bounds.
+        tail = studentized_range.sf(math.sqrt(2) * t.isf(own / 2, df), self.means, df)
+        return float(np.clip(tail, own, bound))
+
+
+def _adjusted(
+    inference: Inference,
+    family: Family,
+    level: float,
+    labels: list[str],
+    keywords: Mapping[str, Any],
+    pvalues: bool,
+) -> Findings:
+    if Options.of(keywords).small_sample:  # each row has its own degrees of freedom
+        dfs = inference.tidy(level, labels, keywords, False).table["df_denom"]
+        parts = [([label], df) for label, df in zip(labels, dfs, strict=True)]
+    else:
+        parts = [(labels, math.inf)]
+    found = []
+    for own, df in parts:
+        found.append(part := inference.tidy(family.level(level, df), own, keywords, pvalues))
+        part.table["test"] += f", adjusted by {family.method.title()}'s method"
+        if pvalues:
+            part.table["pvalue"] = [family.p_value(p, df) for p in part.table["pvalue"]]
+    by_ratio = [label for part in found for label in part.by_ratio]
+    return Findings(pd.concat([part.table for part in found]), by_ratio)
+
+
+def tabulate(
+    inference: Inference,
+    margins: list[Margin],
+    level: float,
+    keywords: Mapping[str, Any],
+    pvalues: bool,
+    family: Family | None = None,
+) -> Findings:
+    """Return `tidy`'s table. A margin that is 0 by the model's form is that, with no error."""
+    names = [describe(margin.key) or "mean" for margin in margins]
+    if len(set(names)) < len(names):
+        raise EcpanelError("Some of the levels or values print alike. Rename or round them.")
+    tested: list[str] = [
+        Combination(name, margin.weights / margin.unit)
+        for name, margin in zip(names, margins, strict=True)
+        if np.abs(margin.weights).max() > 0
+    ]
+    columns = ["estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues, "test"]
+    table, by_ratio = pd.DataFrame(columns=columns, dtype=float), list[str]()
+    if tested and family is not None:
+        table, by_ratio = _adjusted(inference, family, level, tested, keywords, pvalues)
+    elif tested:
+        table, by_ratio = inference.tidy(level, tested, keywords, pvalues)
+    table = table.reindex(names)
+    table[columns[:4]] = table[columns[:4]].mul([margin.unit for margin in margins], axis=0)
+    table.loc[[not margin.weights.any() for margin in margins], columns[:4]] = 0.0
+    keys = pd.DataFrame([margin.key for margin in margins])
+    if len(keys.columns):
+        table.index = keys.set_index(list(keys.columns)).index
+    return Findings(table, list(map(str, by_ratio)))
