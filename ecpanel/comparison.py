@@ -129,14 +129,14 @@ def _named(fits: Any) -> dict[str, Any]:
 
 def _parameters(fit: Any) -> list[str]:
     if isinstance(fit, ErrorComponentsResults):
-        return [*fit.model.param_names, *fit._subject.view.parameters.correlations]
+        return [*fit.model.param_names, *fit._fitted.parameters.correlations]
     return [] if is_margins(fit) else coefficient_names(fit)
 
 
 def _terms(fit: Any) -> Terms:
     if not isinstance(fit, ErrorComponentsResults):
         return Terms([{name: name for name in _parameters(fit)}], {})
-    layout, panel = fit._subject.layout, fit._subject.view.rows
+    layout, panel = fit._layout, fit._fitted.rows
     rows = [{name: name for name in layout.names}]
     for factor in layout.factors:
         terms = layout.terms_of(factor)
@@ -150,9 +150,9 @@ def _likelihoods(fits: Mapping[str, Any], columns: Mapping[str, Column]) -> dict
     likelihoods = {}
     for name, column in columns.items():
         if (method := column.facts["Method"]) in ("ML", "REML"):
-            subject = None if is_margins(fits[name]) else fits[name]._subject
+            fit = None if is_margins(fits[name]) else fits[name]._reported
             nobs = column.facts["Observations"]
-            likelihoods[name] = Likelihood(method, nobs, column.dependent, subject)
+            likelihoods[name] = Likelihood(method, nobs, column.dependent, fit)
     return likelihoods
 
 
@@ -186,7 +186,7 @@ class _Request(NamedTuple):
         for label in labels:
             with suppress(EcpanelError):
                 if isinstance(fit, ErrorComponentsResults):
-                    fit._subject.quantity(label)
+                    fit._reported.quantity(label)
                 else:
                     parse_expression(label, names)
                 rows += [label] * (label in names or meaning(label) not in self.known)
@@ -200,8 +200,8 @@ class _Request(NamedTuple):
             expressions = [row for row in rows if row not in _parameters(fit)]
             return linearmodels_column(fit, self.level, expressions)
         chosen, further = (None, rows) if self.wanted is None else (rows, [])
-        column = column_of(fit._subject, self.level, chosen, self.options, self.pvalues, further)
-        return column._replace(groupings=fit._subject.groupings)
+        column = column_of(fit._reported, self.level, chosen, self.options, self.pvalues, further)
+        return column._replace(groupings=fit._reported.groupings)
 
     def column(self, fit: Any, new_names: Mapping[str, str]) -> Column:
         """Describe a fit, give each row its place, and its categories' columns their new names."""

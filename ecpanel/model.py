@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from ecpanel.covariance.assembly import assemble, check_names, check_solver
+from ecpanel.covariance.assembly import check_names, check_solver
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.levels import with_levels
 from ecpanel.covariance.registry import structure_named
@@ -22,8 +22,8 @@ from ecpanel.data import (
     panel_from_arrays,
     panel_from_formula,
 )
-from ecpanel.estimators import hausman_taylor, moments
-from ecpanel.estimators.instruments import InstrumentedInference, fit_instrumented
+from ecpanel.estimators.interface import Estimator
+from ecpanel.estimators.registry import estimator_for
 from ecpanel.interop.conversion import read_source
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.checks.redundancy import ReducibleError
@@ -39,10 +39,7 @@ from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, check_flag, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.threads import threads_for
-from ecpanel.numerics.tolerances import PROBED
-from ecpanel.postfit.diagnostics.advice.differences import advice_on
-from ecpanel.postfit.fitted import RowView
-from ecpanel.postfit.inference import Inference, fit_moments
+from ecpanel.postfit.fitted import Sample
 from ecpanel.progress import task
 from ecpanel.results import ErrorComponentsResults
 from ecpanel.vcov.independent_groups import check_groups, choose_clusters
@@ -230,7 +227,7 @@ class ErrorComponents:
         self._panel = None
         self._weights_name = None
         with threads_for(layout.order):
-            self._objective = assemble(layout, errors, fold)
+            self._objective = estimator_for(layout).objective_of(layout, errors, fold)
         self._layout = self._objective.parameters.layout
 
     @property
@@ -402,23 +399,27 @@ class ErrorComponents:
         >>> print(f"{clustered.std_errors['log(seed)']:.3f}")
         0.031
         """
-        check_choice("method", method, ("ml", "reml", *moments.METHODS, hausman_taylor.METHOD))
-        if correlated is not None and method != hausman_taylor.METHOD:
-            raise EcpanelError(f"correlated= needs method='hausman_taylor', not {method!r}.")
-        if method == "reml" and self._layout.dynamic:
-            raise EcpanelError(
-                "REML takes the regressors as fixed, and a lagged outcome is not. With "
-                "dynamic=True, use method='ml'."
-            )
+        kind = estimator_for(self._layout, method, correlated=correlated)
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
         with task("Fitting"), threads_for(self._objective.order):
-            results = self._estimate(method, cov_type, clusters, correlated)
-        _check_estimate(results)
-        return results
+            objective = self._objective_for(kind, method)
+            solver = self._layout.solver if objective.likelihood.solver == "iterative" else "exact"
+            sample = Sample(
+                self._panel, objective.parameters, self._errors, self._weights_name,
+                self._selection, cov_type, solver,
+            )  # fmt: skip
+            if clusters is not None:
+                sample = replace(sample, clusters=choose_clusters(cov_type, sample.panel, clusters))
+            estimator = kind.fit(method, objective, sample, correlated=correlated)
+            if cov_type != "unadjusted":
+                check_groups(estimator.objective, estimator.maxima[0])
+        for warning in estimator.warnings():
+            warn(warning)
+        return ErrorComponentsResults(self, method, cov_type, estimator)
 
-    def _objective_for(self, method: str) -> PanelObjective:
-        """Return the objective that an estimator needs. A classical one needs exact sums."""
-        if method in ("ml", "reml") or self._objective.likelihood.solver == "exact":
+    def _objective_for(self, kind: type[Estimator], method: str) -> PanelObjective:
+        """Return the objective that an estimator needs. One in closed form needs exact sums."""
+        if kind.maximises or self._objective.likelihood.solver == "exact":
             return self._objective
         if self._layout.solver == "iterative":
             raise EcpanelError(
@@ -427,59 +428,7 @@ class ErrorComponents:
             )
         assert self._panel is not None
         layout, rows = replace(self._layout, solver="exact"), rows_of(self._panel, self._layout)
-        return assemble(layout, self._errors, lambda summarise: summarise(rows))
-
-    def _estimate(
-        self, method: str, cov_type: str, clusters: Any, correlated: Any
-    ) -> ErrorComponentsResults[Self]:
-        objective = self._objective_for(method)
-        likelihood = replace(objective.likelihood, reml=method == "reml")
-        objective = replace(objective, likelihood=likelihood)
-        maxima = likelihood.find_maxima()
-        view = RowView(
-            self._panel,
-            objective.parameters,
-            self._errors,
-            maxima[0],
-            self._weights_name,
-            self._selection,
-            cov_type,
-            solver=self._layout.solver if likelihood.solver == "iterative" else "exact",
-        )
-        if clusters is not None:
-            view = replace(view, clusters=choose_clusters(cov_type, view.panel, clusters))
-        inference: Inference
-        if method == hausman_taylor.METHOD:
-            inference, view = fit_instrumented(objective, view, correlated)
-        else:
-            inference = Inference.of(objective, maxima, view)
-        if method in moments.METHODS:
-            inference, view = fit_moments(method, inference, view)
-        constant = objective.parameters.constant(likelihood.reml)
-        results = ErrorComponentsResults(self, method, cov_type, inference, constant, view)
-        if cov_type != "unadjusted":
-            check_groups(inference.objective, view.estimate)
-        return results
-
-
-def _check_estimate(results: ErrorComponentsResults) -> None:
-    for comment in results._inference.error_comments(results._view):
-        if comment.warns:
-            warn(f"{comment.text} {advice_on(comment, results._view)}".strip())
-    if isinstance(inference := results._inference, InstrumentedInference) and inference.weakness:
-        warn(inference.weakness)
-    record = results.convergence
-    if not record.error < PROBED:
-        warn(
-            f"The iterative solver's error may be {record.error:.2g} standard errors, and it could "
-            f"not bring that under {PROBED}. The levels may be barely connected. If they are few "
-            "enough, use solver='exact'."
-        )
-    if not record.converged:
-        warn(
-            "The optimiser stopped short of convergence, so the estimates may be inexact. See "
-            "fit.convergence; the data may hardly identify a variance."
-        )
+        return kind.objective_of(layout, self._errors, lambda summarise: summarise(rows))
 
 
 def from_linearmodels(

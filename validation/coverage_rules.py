@@ -92,7 +92,7 @@ def without(rule, objective, maxima):
 
 def verdicts(fit, hypothesis):
     """Say whether each test accepts a hypothesis. A refusal does not."""
-    objective, maxima = fit._inference.objective, fit._inference.maxima
+    objective, maxima = fit._estimator.objective, fit._estimator.maxima
     default, accepted = Procedure(objective, maxima, Options()), defaultdict(bool)
     try:
         null, label = read_hypothesis(hypothesis, objective, default.free)

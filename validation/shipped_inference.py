@@ -93,7 +93,7 @@ def disagreements(fit, table):
         effect = fit.marginal_effects(name, pvalues=True).iloc[0]
         if not np.allclose(effect, table.loc[name], rtol=1e-3, atol=1e-9):
             yield f"the marginal effect of {name} differs from tidy"
-    shown = table.drop(index=list(fit._subject.hidden))
+    shown = table.drop(index=list(fit._reported.hidden))
     compared = ecpanel.compare([fit], parameters=shown.index)
     for name, row in shown.iterrows():
         if printed_otherwise(name, row, fit, compared):
@@ -108,7 +108,7 @@ def inconsistencies(fit, table):
     """Yield the rows whose p-value, interval and standard error do not tell one story."""
     notes = " ".join(fit.summary.as_text().split())
     excused = "".join(re.findall(r"Go by the interval of (.*?)\. A standard", notes))
-    rejected = fit._inference.rejected_bounds(0.95).names
+    rejected = fit._estimator.rejected_bounds(0.95).names
     yield from (
         f"{x} has no interval" for x in table.index[table.lower.isna()] if x not in rejected
     )
@@ -186,7 +186,7 @@ def check(arguments):
     engines, found, seen = list(other_engines(arguments)), {}, []
     for kind in COV_TYPES:
         fit = model.fit(cov_type=kind)
-        if (groups := list(fit._subject.groups)) not in seen:  # or it is the robust fit again
+        if (groups := list(fit._fitted.group_counts)) not in seen:  # or it is the robust fit again
             seen.append(groups)
             found[kind] = check_fit(fit, remote, engines)
     return found

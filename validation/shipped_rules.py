@@ -40,7 +40,7 @@ class Parameter:
 
     def __init__(self, fit, name):
         self.fit, self.name = fit, name
-        self.objective, self.maxima = fit._inference.objective, fit._inference.maxima
+        self.objective, self.maxima = fit._estimator.objective, fit._estimator.maxima
         self.default = default = without(None, self.objective, self.maxima)
         self.quantity = Reader(self.objective, default.free).quantity(name)
         self.estimate, self.gradient = self.quantity.at(default.free.theta)

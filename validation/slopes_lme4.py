@@ -41,7 +41,10 @@ def fit_with_lme4() -> dict[str, Any]:
 def limit_faults(fit: ErrorComponentsResults) -> list[str]:
     """Describe the intervals that reach 0 although a test rejects it."""
     names = [name for name in fit.variance_components.index if name.startswith("sigma2_")]
-    shown, faults = fit._subject.estimates(0.95, names, {}, pvalues=True).table, []  # the summary's
+    shown, faults = (
+        fit._reported.estimates(0.95, names, {}, pvalues=True).table,
+        [],
+    )  # the summary's
     for name, limit, pval in shown[["lower", "pvalue"]].itertuples():
         if limit > 0:
             continue

@@ -1,40 +1,40 @@
-"""With a lagged outcome, samples and forecasts are built period by period."""
+"""Maximum likelihood with a lagged outcome, given each run's initial rows."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg import eigh
 
 from ecpanel.covariance.errors import ErrorStructure
-from ecpanel.data import Panel
+from ecpanel.data import Layout, Panel
+from ecpanel.data.dynamic.dynamics import Outline
 from ecpanel.data.tables.indicators import other_places
+from ecpanel.estimators.likelihood import MaximumLikelihood
+from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.parameters import Parameters
-from ecpanel.likelihood.sums.rows import Rows, rows_of
+from ecpanel.likelihood.sums.rows import Fold, Rows, rows_of
+from ecpanel.lrc.objective import Constraint, Objective, Point
+from ecpanel.lrc.small_sample import Approximator
+from ecpanel.lrc.testing import TestResult
+from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.postfit.fitted import Sample
+from ecpanel.postfit.margins.long_run import lasting_effects
+from ecpanel.postfit.note import Note
 
-
-def responses(pending: dict[str, Integers], slopes: dict[str, float]) -> sparse.csr_array:
-    """Return how each new row's forecast moves with each one's shock: (I − Σ φL)⁻¹.
-
-    `pending` has for each lag the new row whose forecast it is, or −1.
-    """
-    count = len(next(iter(pending.values())))
-    step, total = sparse.csr_array((count, count)), sparse.eye_array(count, format="csr")
-    for name, source in pending.items():
-        rows = np.flatnonzero(source >= 0)
-        entries = np.full(len(rows), slopes[name]), (rows, source[rows])
-        step += sparse.csr_array(entries, shape=(count, count))
-    while step.nnz:  # each round doubles the horizon
-        total, step = total + step @ total, step @ step
-    return total
+_MOST_SHARED = 0.999  # a squared canonical correlation between the two blocks' scores
+_SINGULAR = 25.0  # the factor by which freeing the bounds may raise a coefficient's variance
 
 
 @dataclass(frozen=True, eq=False)
 class Rebuilder:
-    """Draws samples that have the fit's initial values and other regressors."""
+    """Draws samples, period by period, that have the fit's initial values and other regressors."""
 
     panel: Panel
     parameters: Parameters
@@ -74,3 +74,158 @@ class Rebuilder:
                     lag[order[places]] = values[-1, order[places - steps]]
                 values[-1, order[places]] += slopes[column] * lag[order[places]]
         return replace(rows, values=values)
+
+
+@dataclass(eq=False)
+class DynamicObjective(PanelObjective):
+    """The likelihood when some regressors are lags of the outcome."""
+
+    rebuilder: Rebuilder | None = None  # a fit supplies it
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.orthogonal = 0
+
+    def with_cross_block(self, point: Point) -> Point:
+        """Give the expected information its block between coefficients and variances.
+
+        A lag holds earlier errors, so X'V⁻¹VₐV⁻¹u does not expect zero. Like X'V⁻¹X, it is taken
+        as observed, which needs no model of how the regressors and the initial rows arose.
+        """
+        if not math.isfinite(point.value):
+            return point
+        head = self.parameters.coefficients
+        tail, expected = slice(head.stop, None), point.expected.copy()
+        cross = point.observed[head, tail]
+        with suppress(np.linalg.LinAlgError):  # noise must not make it indefinite
+            shared = cross @ np.linalg.solve(expected[tail, tail], cross.T)
+            most = eigh(shared, expected[head, head], eigvals_only=True, check_finite=False)[-1]
+            cross = cross * math.sqrt(_MOST_SHARED / max(most, _MOST_SHARED))
+        expected[head, tail], expected[tail, head] = cross, cross.T
+        return point._replace(expected=expected)
+
+    def evaluate(self, theta: Floats) -> Point:
+        return self.with_cross_block(super().evaluate(theta))
+
+    def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
+        explore = explore or constraint.curved is None  # a second maximum is common
+        return list(map(self.with_cross_block, super().maximize(constraint, near, explore)))
+
+    def search_further(self, constraint: Constraint, found: Sequence[Point]) -> list[Point]:
+        return list(map(self.with_cross_block, super().search_further(constraint, found)))
+
+    def narrowing(self, maxima: Sequence[Point]) -> None:
+        """Offer none, as the maxima come and go."""
+
+    def small_sample(self, calibration: str, estimate: Point) -> Approximator:
+        bootstrap = ", or use calibration='bootstrap'" * (self.score_variance is None)
+        raise EcpanelError(
+            f"calibration={calibration!r} needs exogenous regressors, and a lagged outcome is "
+            f"none. Leave it out{bootstrap}."
+        )
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
+        assert self.rebuilder is not None
+        return replace(self, likelihood=self.likelihood.of_rows(self.rebuilder(theta, rng)))
+
+    def batch_size(self, constraint: Constraint) -> int:
+        return 0
+
+
+class DynamicLikelihood(MaximumLikelihood):
+    """The estimator of a model with dynamic=True."""
+
+    model_kind, dropped_rows, has_t_tests = "Dynamic", "Rows initial or dropped", False
+    cause_of_maxima = ""
+
+    @classmethod
+    def serves(cls, layout: Layout) -> bool:
+        return layout.dynamic is not None
+
+    @classmethod
+    def objective_of(cls, layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjective:
+        static = super().objective_of(layout, errors, fold)
+        if errors.is_incidental:
+            raise EcpanelError(
+                "dynamic=True needs 20 rows in a level of variance_by=, or the noise in the "
+                f"variances would shorten its intervals. {errors.simpler}"
+            )
+        return DynamicObjective(static.likelihood, static.parameters)
+
+    @classmethod
+    def _search(
+        cls, objective: PanelObjective, sample: Sample
+    ) -> tuple[PanelObjective, list[Point]]:
+        if objective.likelihood.reml:
+            raise EcpanelError(
+                "REML takes the regressors as fixed, and a lagged outcome is not. With "
+                "dynamic=True, use method='ml'."
+            )
+        assert isinstance(objective, DynamicObjective)
+        maxima = list(map(objective.with_cross_block, objective.likelihood.find_maxima()))
+        rebuilder = Rebuilder(sample.panel, sample.parameters, sample.errors)
+        return replace(objective, rebuilder=rebuilder), maxima
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The usual one or, if a bound makes that all but singular, the one with the bound held."""
+        free, held = super().covariance, self._held_covariance
+        inflated = np.diag(free) > _SINGULAR * np.diag(held)
+        return held if inflated[self.fitted.parameters.coefficients].any() else free
+
+    def hausman(self, clustered: bool) -> TestResult:
+        raise EcpanelError(
+            "With dynamic=True the regressors' means are in the model already. To test them "
+            "with the initial values, see the last row of fit.test_terms()."
+        )
+
+    @property
+    def _outline(self) -> Outline:
+        assert self.fitted.layout.dynamic is not None
+        return self.fitted.layout.dynamic
+
+    @property
+    def _persistence(self) -> float:
+        """The sum of the lags' coefficients."""
+        places = list(map(self.fitted.layout.names.index, self._outline.lags))
+        return float(self.fitted.theta[places].sum())
+
+    @property
+    def initial_conditions(self) -> tuple[str, ...]:
+        return self._outline.added
+
+    def long_run(self) -> dict[str, str]:
+        if self._persistence >= 1:
+            return {}
+        rest, labels = " - ".join(["1", *(f"`{name}`" for name in self._outline.lags)]), {}
+        for variable, weights in lasting_effects(self.fitted).items():
+            pairs = zip(weights.tolist(), self.fitted.layout.names, strict=True)
+            total = " + ".join(f"{weight!r} * `{name}`" for weight, name in pairs if weight)
+            expression = f"({total}) / ({rest})"
+            while expression in labels:  # x and z in poly(x + z, 2) each keep their row
+                expression += " "
+            labels[expression] = f"{variable}, long run"
+        return labels
+
+    def count_levels(self, key: str, label: str) -> dict[str, int]:
+        count = self.fitted.layout.levels[key]
+        if key == "entity" and self._outline.entities < count:
+            return {label: self._outline.entities, "Runs": count}
+        return {label: count}
+
+    def notes(self, level: float) -> Iterator[Note]:
+        constant = (
+            f" The coefficient of {listing(self._outline.constant)} takes up part of the effects: "
+            "it is no causal effect, and has no long run."
+        )
+        yield Note(
+            "The fit is conditional on each run's initial rows, and sigma2_entity is the variance "
+            "that they leave." + constant * bool(self._outline.constant)
+        )
+        if self._persistence >= 1:
+            yield Note(
+                f"The lags' coefficients add up to {self._persistence:.3f}, so the outcome does "
+                "not settle, and there are no long-run effects.",
+                tag="no long run",
+            )
+        yield from super().notes(level)

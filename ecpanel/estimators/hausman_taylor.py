@@ -8,31 +8,66 @@ combination of the regressors that does not vary within entities.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ecpanel.likelihood.sums.rows import totals_by
-from ecpanel.messages import EcpanelError
-from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.estimators.instruments import InstrumentalEstimator, Strata, TwoStages
+from ecpanel.estimators.moments import check_covered
+from ecpanel.likelihood.objective import PanelObjective
+from ecpanel.lrc.testing import TestResult
+from ecpanel.messages import EcpanelError, listing, unknown
+from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.memory import check_memory
+from ecpanel.postfit.diagnostics.advice.instruments import doubt_instruments
+from ecpanel.postfit.fitted import Sample
+from ecpanel.postfit.goodness import find_constant
+from ecpanel.postfit.note import Note
 
-METHOD, TITLE = "hausman_taylor", "Hausman-Taylor"
+METHOD = "hausman_taylor"
 _NOTHING = 1e-7  # of a column's length
 _CONSTANT = 1e-12  # a share of its sum of squares that lies within entities
+_WEAK = 10.0  # Staiger and Stock's (1997) rule for a first stage's F
+_REJECTED = 0.05
 
 
-class TooFewInstrumentsError(Exception):
-    """So many more are needed."""
+def _check_model(sample: Sample) -> None:
+    layout = sample.layout
+    check_covered(METHOD, layout, sample.errors)
+    if layout.effects != "entity":
+        raise EcpanelError(
+            f"method={METHOD!r} is for entity effects alone. Use effects='entity', and give the "
+            "periods dummies in the formula."
+        )
+    if sample.panel.design.outcome_terms:
+        raise EcpanelError(
+            f"method={METHOD!r} cannot mend {listing(sorted(sample.panel.design.outcome_terms))}, "
+            "which is correlated with the errors too. For a lagged outcome, use dynamic=True."
+        )
+    check_memory(3 * layout.nobs * len(layout.names), f"method={METHOD!r}", "Use fewer regressors")
 
-    def __init__(self, missing: int) -> None:
-        self.missing = missing
 
+def _read_correlated(correlated: Any, sample: Sample) -> tuple[str, ...]:
+    """Return the regressors that some names of terms or of regressors stand for."""
+    layout = sample.layout
+    given = [correlated] if isinstance(correlated, str) else correlated
+    if not isinstance(given, Iterable) or not (given := list(given)):
+        raise EcpanelError(
+            f"method={METHOD!r} needs the terms that are correlated with the entity effect. Name "
+            "them, as in correlated=['x']; if there are none, use method='ml'."
+        )
 
-class Overidentification(NamedTuple):
-    """Sargan's statistic or, with clusters, Hansen's."""
+    def plain(name: object) -> str:
+        return "".join(str(name).split())
 
-    statistic: float
-    df: int
+    known = {name: {plain(name), plain(layout.terms[name])} for name in layout.names}
+    for name in given:
+        if not any(plain(name) in spellings for spellings in known.values()):
+            raise unknown("term", name, list(dict.fromkeys(map(layout.terms.get, layout.names))))
+    return tuple(name for name, spellings in known.items() if spellings & {*map(plain, given)})
 
 
 def _span(columns: Floats, length: float) -> Floats:
@@ -41,90 +76,110 @@ def _span(columns: Floats, length: float) -> Floats:
     return axes[:, sizes > _NOTHING * length]
 
 
-class HausmanTaylor:
-    """The fit of (k + 1, n) `columns`. The exogenous regressors span (k, e) combinations."""
+def _strength(instruments: Floats, constants: Floats) -> float:
+    """Return Cragg and Donald's F for the correlated constants, in the entities' means."""
+    shares = np.linalg.svd(instruments.T @ np.linalg.qr(constants)[0], compute_uv=False) ** 2
+    exogenous = int(np.sum(shares > 1 - _NOTHING))  # these are their own instruments
+    (entities, count), least = instruments.shape, shares.min(initial=1.0)
+    if exogenous == len(shares):
+        return math.inf
+    return float(least / (1 - least) * (entities - count) / (count - exogenous))
 
-    def __init__(self, columns: Floats, entity: Integers, exogenous: Floats) -> None:
-        self._entity, counts, nobs = entity, np.bincount(entity), len(entity)
-        means = totals_by(entity, len(counts), columns) / counts
-        self._roots, self._within = np.sqrt(counts), columns - means[:, entity]
-        self._gram, between = self._within @ self._within.T, (means * self._roots).T
-        sizes, axes = np.linalg.eigh(self._gram[:-1, :-1])
-        varies = sizes > _CONSTANT * nobs
-        self._varying, constants = axes[:, varies] / np.sqrt(sizes[varies]), axes[:, ~varies]
-        exogenous = np.linalg.qr(exogenous)[0]
-        self._means = _span(between[:, :-1] @ exogenous, math.sqrt(nobs))
-        reached = self._means.T @ between[:, :-1] @ constants
-        if missing := constants.shape[1] - _span(reached, math.sqrt(nobs)).shape[1]:
-            raise TooFewInstrumentsError(missing)
-        self.strength = self._strength(between[:, :-1] @ constants)
-        self.variances = self._variances(between, constants, exogenous)
 
-        effect, resid = max(self.variances[0], 0.0), self.variances[1]
-        self._between = between / np.sqrt(1 + counts * effect / resid)[:, None]
-        # The instruments' products with the quasi-demeaned columns
-        self._moments = np.vstack(
-            [self._varying.T @ self._gram[:-1], self._means.T @ self._between]
+def _variances(strata: Strata, varying: Floats, constants: Floats, instruments: Floats) -> Floats:
+    """Regress the fixed effects on the constants, with the exogenous regressors' help."""
+    nobs, entities, gram = len(strata.entity), len(strata.counts), strata.gram
+    residual = np.append(-varying @ (varying.T @ gram[:-1, -1]), 1.0)
+    resid, effects = residual @ gram @ residual / (nobs - entities), strata.between @ residual
+    slopes = np.linalg.lstsq(instruments.T @ constants, instruments.T @ effects, rcond=None)[0]
+    total = np.sum(np.square(effects - constants @ slopes)) / entities
+    return np.array([(total - resid) * np.mean(1 / strata.counts), resid])
+
+
+def _two_stages(strata: Strata, exogenous: Floats) -> tuple[TwoStages, float]:
+    """Return the fit and its first-stage F. The exogenous regressors span (k, e) combinations."""
+    nobs, means = len(strata.entity), strata.between[:, :-1]
+    sizes, axes = np.linalg.eigh(strata.gram[:-1, :-1])
+    varies = sizes > _CONSTANT * nobs
+    varying, constants = axes[:, varies] / np.sqrt(sizes[varies]), means @ axes[:, ~varies]
+    instruments = means @ np.linalg.qr(exogenous)[0]
+    between = _span(instruments, math.sqrt(nobs))
+    if missing := constants.shape[1] - _span(between.T @ constants, math.sqrt(nobs)).shape[1]:
+        raise EcpanelError(
+            f"method={METHOD!r} is short of {missing} instrument{'s' * (missing > 1)}. "
+            "Each correlated regressor that is constant within entities needs an uncorrelated one "
+            "that varies within them, and whose mean differs between them. Name fewer in "
+            "correlated=, or add such regressors."
         )
-        self.slopes = np.linalg.lstsq(self._moments[:, :-1], self._moments[:, -1], rcond=None)[0]
-        self._residual = residual = np.append(-self.slopes, 1.0)
-        squares = residual @ self._gram @ residual + np.sum(np.square(self._between @ residual))
-        self._spread = squares / (nobs - len(self.slopes))
+    variances = _variances(strata, varying, constants, instruments)
+    stages = TwoStages(strata, variances, strata.within[:-1], varying, between)
+    return stages, _strength(between, constants)
 
-    def _strength(self, constants: Floats) -> float:
-        """Return Cragg and Donald's F for the correlated constants, in the entities' means."""
-        shares = np.linalg.svd(self._means.T @ np.linalg.qr(constants)[0], compute_uv=False) ** 2
-        own = int(np.sum(shares > 1 - _NOTHING))  # these are their own instruments
-        (entities, instruments), least = self._means.shape, shares.min(initial=1.0)
-        if own == len(shares):
-            return math.inf
-        return float(least / (1 - least) * (entities - instruments) / (instruments - own))
 
-    def _variances(self, between: Floats, constants: Floats, exogenous: Floats) -> Floats:
-        """Regress the fixed effects on the constants, with the exogenous regressors' help."""
-        nobs, entities = len(self._entity), len(between)
-        residual = np.append(-self._varying @ (self._varying.T @ self._gram[:-1, -1]), 1.0)
-        resid, effects = residual @ self._gram @ residual / (nobs - entities), between @ residual
-        instruments, levels = between[:, :-1] @ exogenous, between[:, :-1] @ constants
-        slopes = np.linalg.lstsq(instruments.T @ levels, instruments.T @ effects, rcond=None)[0]
-        total = np.sum(np.square(effects - levels @ slopes)) / entities
-        return np.array([(total - resid) * np.mean(self._roots**-2.0), resid])
+@dataclass(frozen=True, eq=False)
+class HausmanTaylor(InstrumentalEstimator):
+    """The estimator for entity effects that are correlated with some of the regressors."""
 
-    @property
-    def information(self) -> Floats:
-        """The inverse of the coefficients' plain covariance."""
-        return self._moments[:, :-1].T @ self._moments[:, :-1] / self._spread
+    correlated: tuple[str, ...]
+    strength: float  # the first stage's F
 
-    def _moment_variance(self, clusters: Integers) -> Floats:
-        """Return the moments' variance, given each entity's cluster."""
-        errors, count = self._residual @ self._within, len(self._roots)
-        within = self._varying.T @ totals_by(self._entity, count, self._within[:-1] * errors)
-        scores = np.vstack([within, self._means.T * (self._between @ self._residual)])
-        scores = totals_by(clusters, int(clusters.max()) + 1, scores)
-        return scores @ scores.T
+    titles: ClassVar = {METHOD: "Hausman-Taylor"}
+    options = ("correlated",)
+    assumption = "the regressors outside correlated= are uncorrelated with the effects"
+    more_instruments = (
+        "Name fewer regressors in correlated=, or add an exogenous one that varies over time."
+    )
 
-    def score_variance(self, clusters: Integers) -> Floats:
-        """Return the middle of the sandwich around `information`, without a correction."""
-        slopes = self._moments[:, :-1] / self._spread
-        return slopes.T @ self._moment_variance(clusters) @ slopes
-
-    def overidentification(self, clusters: Integers | None) -> Overidentification:
-        """Test that the instruments beyond those that are needed are valid."""
-        moments, df = self._moments, len(self._moments) - len(self.slopes)
-        if not df:
+    @classmethod
+    def fit(cls, method: str, objective: PanelObjective, sample: Sample, **options: Any) -> Self:
+        _check_model(sample)
+        correlated = _read_correlated(options["correlated"], sample)
+        head, exogenous = sample.parameters.coefficients, ~np.isin(sample.layout.names, correlated)
+        if (constant := find_constant(sample)) is None or constant[~exogenous].any():
             raise EcpanelError(
-                "The Hausman-Taylor fit is just identified, so there is nothing to test. Name "
-                "fewer regressors in correlated=, or add an exogenous one that varies over time."
+                f"method={METHOD!r} needs an intercept that is not among correlated=. Add one."
             )
-        if clusters is None:
-            statistic = np.sum(np.square(moments @ self._residual)) / self._spread
-            return Overidentification(float(statistic), df)
-        if clusters.max() < len(moments):
-            raise EcpanelError(
-                f"The {clusters.max() + 1:,} clusters are too few to test {len(moments):,} "
-                "instruments. Leave out some regressors."
+        strata = Strata(sample.working_columns().form(), sample.panel.keys["entity"].codes)
+        span = sample.parameters.coordinates.inverse[head, head][:, exogenous]
+        stages, strength = _two_stages(strata, span)
+        return cls.of(method, sample, stages, correlated, strength)
+
+    @cached_property
+    def _doubts(self) -> list[Note]:
+        """What a reader must know if the instruments are doubtful or weak."""
+        doubt = doubt_instruments(self.fitted, self.correlated)
+        notes = [Note(doubt, tag="doubtful instruments")] if doubt else []
+        if self.strength < _WEAK:
+            weakness = (
+                f"The instruments are weak: their first-stage F is {self.strength:.1f}, under "
+                f"{_WEAK:.0f}. The coefficients of the correlated regressors that are constant "
+                "within entities may be biased, and their intervals unreliable."
             )
-        values, axes = np.linalg.eigh(self._moment_variance(clusters))
-        white = (axes / np.sqrt(values)).T @ moments
-        left = white[:, -1] - white[:, :-1] @ np.linalg.lstsq(white[:, :-1], white[:, -1], None)[0]
-        return Overidentification(float(left @ left), df)
+            notes.append(Note(weakness, tag="weak instruments"))
+        return notes
+
+    def warnings(self) -> Iterator[str]:
+        return map(str, self._doubts)
+
+    def facts(self) -> dict[str, TestResult | str]:
+        facts = super().facts()
+        if math.isfinite(self.strength):
+            facts["Instruments: first-stage F"] = f"{self.strength:.1f}"
+        return facts
+
+    def notes(self, level: float) -> Iterator[Note]:
+        negative = " That of sigma2_entity was negative, and is set to 0."
+        yield Note(
+            f"Taken as correlated with the entity effects: {listing(self.correlated)}. The "
+            "variances are moment estimates, without intervals."
+            + (negative if self.stages.variances[0] < 0 else "")
+        )
+        yield from self._doubts
+        if self.overidentification and self.overidentification.pval < _REJECTED:
+            yield Note(
+                "The data reject the instruments: some other regressor is correlated with the "
+                "effects too, so the estimates may be biased.",
+                "Name more terms in correlated=.",
+                "instruments rejected",
+            )
+        yield from super().notes(level)

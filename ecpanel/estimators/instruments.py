@@ -1,94 +1,185 @@
-"""A Hausman-Taylor fit: Wald's tests of its coefficients, and none of its variances."""
+"""Two-stage least squares on quasi-demeaned rows, and the tests of its estimates.
+
+M is [X y]. An estimator supplies the variances and two sets of instruments: one for the variation
+within entities, and one for their means.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.linalg import block_diag
 
-from ecpanel.estimators import moments
-from ecpanel.estimators.hausman_taylor import METHOD, HausmanTaylor, TooFewInstrumentsError
-from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.likelihood.score_variance import ScoreVariance
+from ecpanel.estimators.interface import FEW_GROUPS, FEW_LEVELS, WaldEstimator
 from ecpanel.likelihood.sums.nesting import parents_of
-from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
+from ecpanel.likelihood.sums.rows import totals_by
+from ecpanel.lrc.maximize import ascend_from
+from ecpanel.lrc.objective import Constraint, Objective, Point, distinct
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
-from ecpanel.messages import EcpanelError, check_choice, listing, unknown, warn
+from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.memory import check_memory
-from ecpanel.postfit.diagnostics.advice.instruments import doubt_instruments
-from ecpanel.postfit.fitted import RowView
-from ecpanel.postfit.goodness import find_constant
-from ecpanel.postfit.inference import Findings, Inference, Labels, RejectedBounds
-from ecpanel.postfit.lazy_columns import Columns
+from ecpanel.postfit.fitted import FittedModel, Sample
+from ecpanel.postfit.inference import Findings, Inference, Labels, read_options
+from ecpanel.postfit.note import Note
 from ecpanel.vcov.sandwich import inflation
 
-_WEAK = 10.0  # Staiger and Stock's (1997) rule for a first stage's F
+
+class Strata:
+    """The (k + 1, n) columns of M, split into their parts within and between the entities."""
+
+    def __init__(self, columns: Floats, entity: Integers) -> None:
+        self.entity, self.counts = entity, np.bincount(entity)
+        means = totals_by(entity, len(self.counts), columns) / self.counts
+        self.within = columns - means[:, entity]
+        self.between = (means * np.sqrt(self.counts)).T  # a row for each entity
+        self.gram = self.within @ self.within.T
 
 
-def _clusters(view: RowView) -> Integers:
+class TwoStages:
+    """The fit, given the effects' variance, which may be negative, and the errors'.
+
+    The instruments are orthonormal: within entities `mixture`' @ `within`, of (m, q) and (m, n),
+    and between them the columns of `between`.
+    """
+
+    def __init__(
+        self, strata: Strata, variances: Floats, within: Floats, mixture: Floats, between: Floats
+    ) -> None:
+        self._strata, self._instruments = strata, (within, mixture, between)
+        self.variances = variances
+        ratio = max(variances[0], 0.0) / variances[1]
+        shrunk = strata.between / np.sqrt(1 + strata.counts * ratio)[:, None]
+        # The instruments' products with the quasi-demeaned columns
+        self._moments = np.vstack([mixture.T @ (within @ strata.within.T), between.T @ shrunk])
+        self.slopes = np.linalg.lstsq(self._moments[:, :-1], self._moments[:, -1], rcond=None)[0]
+        self._residual = residual = np.append(-self.slopes, 1.0)
+        self._mean_residuals = shrunk @ residual
+        squares = residual @ strata.gram @ residual + np.sum(np.square(self._mean_residuals))
+        self._spread = squares / (len(strata.entity) - len(self.slopes))
+        self.information = self._moments[:, :-1].T @ self._moments[:, :-1] / self._spread
+        self.count = len(self._moments)  # of the instruments
+
+    def _moment_variance(self, clusters: Integers) -> Floats:
+        """Return the moments' variance, given each entity's cluster."""
+        strata, (within, mixture, between) = self._strata, self._instruments
+        products = within * (self._residual @ strata.within)
+        by_entity = mixture.T @ totals_by(strata.entity, len(strata.counts), products)
+        scores = np.vstack([by_entity, between.T * self._mean_residuals])
+        scores = totals_by(clusters, int(clusters.max()) + 1, scores)
+        return scores @ scores.T
+
+    def score_variance(self, clusters: Integers) -> Floats:
+        """Return the middle of the sandwich around `information`."""
+        slopes = self._moments[:, :-1] / self._spread
+        factor = inflation(int(clusters.max()) + 1, len(self._strata.entity), len(self.slopes))
+        return factor * slopes.T @ self._moment_variance(clusters) @ slopes
+
+    def sargan(self) -> float:
+        """Return Sargan's statistic for the instruments beyond those that are needed."""
+        return float(np.sum(np.square(self._moments @ self._residual)) / self._spread)
+
+    def hansen(self, clusters: Integers) -> float:
+        """Return Hansen's, which allows any correlation within a cluster."""
+        if clusters.max() < self.count:
+            raise EcpanelError(
+                f"The {clusters.max() + 1:,} clusters are too few to test {self.count:,} "
+                "instruments. Leave out some regressors."
+            )
+        values, axes = np.linalg.eigh(self._moment_variance(clusters))
+        white = (axes / np.sqrt(values)).T @ self._moments
+        left = white[:, -1] - white[:, :-1] @ np.linalg.lstsq(white[:, :-1], white[:, -1], None)[0]
+        return float(left @ left)
+
+
+class _Quadratic(Objective):
+    """The criterion that an estimate and its covariance imply: all that Wald's test needs."""
+
+    def __init__(self, fitted: FittedModel, variance: Floats | None) -> None:
+        parameters, self._estimate, self._variance = fitted.parameters, fitted.estimate, variance
+        self.names, self.coordinates = parameters.names, parameters.coordinates
+        self.lower, self.upper = parameters.bounds
+        self._user_bounds, self.has_expected = parameters.user_bounds, True
+        self.order, self.orthogonal = len(self.names), parameters.coefficients.stop
+
+    @property
+    def user_bounds(self) -> tuple[Floats, Floats]:
+        return self._user_bounds
+
+    def evaluate(self, theta: Floats) -> Point:
+        step, information = theta - self._estimate.theta, self._estimate.expected
+        score = -information @ step
+        return Point(theta, score @ step / 2, score, information, information)
+
+    def maximize(self, constraint: Constraint, near: Sequence[Point], explore: bool) -> list[Point]:
+        return distinct([ascend_from(self, constraint, start) for start in near])
+
+    def with_variance(self, point: Point) -> Point:
+        return point._replace(variance=self._variance)
+
+
+def _clusters(fitted: FittedModel, method: str) -> Integers:
     """Return each entity's cluster."""
-    entity, (name, groups) = view.panel.keys["entity"], *view.groupings("clustered").items()
-    if (found := parents_of(entity.codes, len(entity.labels), groups.codes)) is None:
+    entity, (name, groups) = fitted.panel.keys["entity"], *fitted.groupings("clustered").items()
+    if (clusters := parents_of(entity.codes, len(entity.labels), groups.codes)) is None:
         raise EcpanelError(
-            f"With method={METHOD!r} each entity must lie within one cluster, and {name!r} splits "
+            f"With method={method!r} each entity must lie within one cluster, and {name!r} splits "
             "some. Use clusters that hold whole entities."
         )
-    return found
+    return clusters
 
 
 @dataclass(frozen=True, eq=False)
-class InstrumentedInference(Inference):
-    """Its one point has no score, and the coefficients' information is the estimator's own."""
+class InstrumentalEstimator(WaldEstimator):
+    """It has Wald's tests of its coefficients, and none of its variances."""
 
-    estimator: HausmanTaylor
-    correlated: tuple[str, ...]
-    doubt: str  # what a reader must know if an instrument is made of a correlated regressor
+    stages: TwoStages
 
-    @property
-    def weakness(self) -> str:
-        """What a reader must know if the instruments are weak."""
-        return (
-            f"The instruments are weak: their first-stage F is {self.estimator.strength:.1f}, "
-            f"under {_WEAK:.0f}. The coefficients of the correlated regressors that are constant "
-            "within entities may be biased, and their intervals unreliable."
-        ) * (self.estimator.strength < _WEAK)
+    has_likelihood = has_t_tests = False
+    assumption: ClassVar[str]  # the null of the test of overidentification
+    more_instruments: ClassVar[str]  # the advice if there are none to spare
 
-    def _wald(self, keywords: Mapping[str, Any], jacobian: Floats) -> dict[str, Any]:
-        options = Options.of(keywords, "level", "parameters")
-        if jacobian[:, self.objective.orthogonal :].any():
+    @classmethod
+    def of(cls, method: str, sample: Sample, stages: TwoStages, *fields: Any) -> Self:
+        """Make the estimator of a fit in two stages, with any `fields` of a subclass."""
+        theta = np.append(stages.slopes, stages.variances.clip(0))
+        untested = np.eye(len(stages.variances))  # it only keeps the matrices invertible
+        information = block_diag(stages.information, untested)
+        fitted = sample.at(Point(theta, 0.0, np.zeros(len(theta)), information, information))
+        variance = None
+        if sample.cov_type != "unadjusted":
+            variance = block_diag(stages.score_variance(_clusters(fitted, method)), untested)
+        return cls(
+            _Quadratic(fitted, variance), (fitted.estimate,), fitted, method, stages, *fields
+        )
+
+    def _tester(self, keywords: Mapping[str, Any], jacobian: Floats) -> Inference:
+        options = read_options(keywords)
+        if jacobian[:, self.fitted.parameters.variances].any():
             raise EcpanelError(
-                "A Hausman-Taylor fit has no test or interval for a variance: its estimates are "
+                f"A {self.title} fit has no test or interval for a variance: its estimates are "
                 "consistent, and no more is known of them. Ask for coefficients."
             )
         other = keywords.get("method", "wald") != "wald" or options.information == "observed"
         if other or options.supplied or options.calibration not in (None, "asymptotic"):
             raise EcpanelError(
-                "A Hausman-Taylor fit has no likelihood, so Wald's test is its only one. Leave out "
+                f"A {self.title} fit has no likelihood, so Wald's test is its only one. Leave out "
                 "method=, calibration= and information=."
             )
-        return {**keywords, "method": "wald", "information": "expected"}
+        return self
 
-    def test(self, hypothesis: Hypothesis | Stated, keywords: Mapping[str, Any]) -> TestResult:
-        """Test a hypothesis."""
-        with np.errstate(all="ignore"):
-            null = read_hypothesis(hypothesis, self.objective, self.maxima[0])[0]
-        jacobian = null.written.linearize(self.maxima[0].theta)[1]
-        return super().test(hypothesis, self._wald(keywords, jacobian))
-
-    def _options(self, labels: list[str], keywords: Mapping[str, Any]) -> dict[str, Any]:
-        gradients = [self._estimate_of(label)[1] for label in labels]
-        return self._wald(keywords, np.reshape(gradients, (-1, len(self.objective.names))))
+    def name_test(self, options: Options) -> str:
+        return "Wald's test"
 
     def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:
         """Return the limits of some quantities; by default, of the coefficients."""
-        rows = read_labels(labels, self.objective.parameters.layout.names)
-        return super().intervals(level, rows, self._options(rows, keywords))
+        return super().intervals(level, read_labels(labels, self.fitted.layout.names), keywords)
 
     def tidy(
         self,
@@ -99,98 +190,42 @@ class InstrumentedInference(Inference):
         explained: bool = False,
     ) -> Findings:
         """Do as for any fit, but give a variance only its estimate."""
-        rows, layout = read_labels(labels, self.objective.names), self.objective.parameters.layout
+        rows = list(dict.fromkeys(read_labels(labels, self.objective.names)))
+        layout = self.fitted.layout
         tested = [row for row in rows if row not in layout.variance_names] or [layout.names[0]]
-        table = super().tidy(level, tested, self._options(tested, keywords), pvalues).table
-        table = table.reindex(list(map(str, dict.fromkeys(rows))))
-        table["estimate"] = [self._estimate_of(row)[0] for row in dict.fromkeys(rows)]
-        return Findings(table, [])
+        findings = super().tidy(level, tested, keywords, pvalues).reindexed(list(map(str, rows)))
+        findings.table["estimate"] = [self._estimate_of(row)[0] for row in rows]
+        return findings
 
-    def rejected_bounds(self, level: float) -> RejectedBounds:
-        """Name none, as there is no likelihood to ask."""
-        return RejectedBounds([], [])
-
-    def overidentification(self, view: RowView, cov_type: str) -> TestResult:
+    def hausman(self, clustered: bool) -> TestResult:
         """Test the instruments that are not needed."""
-        check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
-        clustered = cov_type == "clustered"
-        found = self.estimator.overidentification(_clusters(view) if clustered else None)
-        null = "the regressors outside correlated= are uncorrelated with the effects"
-        p_value = float(special.chdtrc(found.df, found.statistic))
-        return TestResult(
-            found.statistic, p_value, found.df, null, "Hansen" if clustered else "Sargan"
-        )
+        if not (df := self.stages.count - len(self.stages.slopes)):
+            raise EcpanelError(
+                f"The {self.title} fit is just identified, so there is nothing to test. "
+                + self.more_instruments
+            )
+        if clustered:
+            name, statistic = "Hansen", self.stages.hansen(_clusters(self.fitted, self.method))
+        else:
+            name, statistic = "Sargan", self.stages.sargan()
+        p_value = float(special.chdtrc(df, statistic))
+        return TestResult(statistic, p_value, df, self.assumption, name)
 
+    @cached_property
+    def overidentification(self) -> TestResult | None:
+        """That test with the fit's own covariance, if it can be made."""
+        try:
+            return self.hausman(self.fitted.cov_type != "unadjusted")
+        except EcpanelError:
+            return None
 
-def _read_correlated(correlated: Any, view: RowView) -> tuple[str, ...]:
-    """Return the regressors that some names of terms or of regressors stand for."""
-    layout = view.layout
-    given = [correlated] if isinstance(correlated, str) else correlated
-    if not isinstance(given, Iterable) or not (given := list(given)):
-        raise EcpanelError(
-            f"method={METHOD!r} needs the terms that are correlated with the entity effect. Name "
-            "them, as in correlated=['x']; if there are none, use method='ml'."
-        )
+    def facts(self) -> dict[str, TestResult | str]:
+        return {"Instruments": self.overidentification} if self.overidentification else {}
 
-    def plain(name: object) -> str:
-        return "".join(str(name).split())
-
-    known = {name: {plain(name), plain(layout.terms[name])} for name in layout.names}
-    for name in given:
-        if not any(plain(name) in own for own in known.values()):
-            raise unknown("term", name, list(dict.fromkeys(map(layout.terms.get, layout.names))))
-    return tuple(name for name, own in known.items() if own & {*map(plain, given)})
-
-
-def _check_model(view: RowView) -> None:
-    layout = view.layout
-    moments.check_covered(METHOD, layout, view.errors)
-    if layout.effects != "entity":
-        raise EcpanelError(
-            f"method={METHOD!r} is for entity effects alone. Use effects='entity', and give the "
-            "periods dummies in the formula."
-        )
-    if view.panel.design.outcome_terms:
-        raise EcpanelError(
-            f"method={METHOD!r} cannot mend {listing(sorted(view.panel.design.outcome_terms))}, "
-            "which is correlated with the errors too. For a lagged outcome, use dynamic=True."
-        )
-    check_memory(3 * layout.nobs * len(layout.names), f"method={METHOD!r}", "Use fewer regressors")
-
-
-def fit_instrumented(
-    objective: PanelObjective, view: RowView, correlated: Any
-) -> tuple[InstrumentedInference, RowView]:
-    """Estimate the model whose rows are these. Their `estimate` is replaced."""
-    _check_model(view)
-    parameters, names = view.parameters, _read_correlated(correlated, view)
-    head, exogenous = parameters.coefficients, ~np.isin(view.layout.names, names)
-    if (constant := find_constant(view)) is None or constant[~exogenous].any():
-        raise EcpanelError(
-            f"method={METHOD!r} needs an intercept that is not among correlated=. Add one."
-        )
-    columns = Columns.working(view.panel, parameters.basis.T).form()
-    span = parameters.coordinates.inverse[head, head][:, exogenous]
-    try:
-        estimator = HausmanTaylor(columns, view.panel.keys["entity"].codes, span)
-    except TooFewInstrumentsError as error:
-        raise EcpanelError(
-            f"method={METHOD!r} is short of {error.missing} instrument{'s' * (error.missing > 1)}. "
-            "Each correlated regressor that is constant within entities needs an uncorrelated one "
-            "that varies within them, and whose mean differs between them. Name fewer in "
-            "correlated=, or add such regressors."
-        ) from None
-    estimate = objective.likelihood.evaluate(
-        np.append(estimator.slopes, estimator.variances.clip(0))
-    )
-    estimate.expected[head, head] = estimator.information
-    estimate = estimate._replace(value=np.nan, score=0 * estimate.score, observed=estimate.expected)
-    view, objective = replace(view, estimate=estimate), replace(objective)
-    if view.cov_type != "unadjusted":
-        clusters, variance = _clusters(view), estimate.expected.copy()
-        factor = inflation(int(clusters.max()) + 1, view.layout.nobs, head.stop)
-        variance[head, head] = factor * estimator.score_variance(clusters)
-        objective.score_variance = ScoreVariance(variance, estimate.expected)
-    if doubt := doubt_instruments(view, names):
-        warn(doubt)
-    return InstrumentedInference(objective, (estimate,), estimator, names, doubt), view
+    def notes(self, level: float) -> Iterator[Note]:
+        groups = self.fitted.group_counts
+        count = min(groups.values(), default=self.fitted.layout.levels["entity"])
+        if count <= (FEW_GROUPS if groups else FEW_LEVELS):
+            kind = "clusters" if groups else "entities"
+            remark = f"With only {count} {kind}, the intervals can be too short."
+            yield Note(remark, tag=f"few {kind}")

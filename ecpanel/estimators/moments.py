@@ -8,38 +8,32 @@ default degrees of freedom. M is [X y], with its columns centred.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.data.layout import Layout, unit
+from ecpanel.estimators.interface import LRC, RejectedBounds, WaldEstimator
+from ecpanel.estimators.likelihood import CORRELATED, MaximumLikelihood, with_covariance
+from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.search.unweighted_means import fit_cross_product
-from ecpanel.likelihood.sums.rows import Rows, indicators, totals_by
+from ecpanel.likelihood.sums.rows import indicators, rows_of, totals_by
 from ecpanel.lrc.objective import Point
-from ecpanel.messages import EcpanelError
+from ecpanel.lrc.options import Options
+from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.memory import check_memory
+from ecpanel.postfit.fitted import Sample
+from ecpanel.postfit.inference import Inference, read_options
+from ecpanel.postfit.note import Note, merged
 
-METHODS = {
-    "swar": "Swamy-Arora",
-    "amemiya": "Amemiya",
-    "walhus": "Wallace-Hussain",
-    "nerlove": "Nerlove",
-}
 _LSQR_TOLERANCE = 1e-14
-
-
-class _Columns(Protocol):
-    """The likelihood's working columns, which are never formed all at once."""
-
-    def combine(self, weights: Floats) -> Floats: ...
-    def formed(self) -> Iterator[Floats]: ...
-    def cross(self, operator: Callable[[Floats], Floats]) -> Floats: ...
 
 
 def _centred(columns: Floats) -> Floats:
@@ -107,18 +101,12 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
             )
 
 
-class Moments:
+class _Regressions:
     """The regressions of one panel."""
 
-    def __init__(
-        self,
-        method: str,
-        layout: Layout,
-        rows: Rows,
-        columns: _Columns,
-        likelihood: InterceptLikelihood,
-    ) -> None:
-        self._method, self._layout, self._nobs = method, layout, layout.nobs
+    def __init__(self, method: str, sample: Sample, likelihood: InterceptLikelihood) -> None:
+        self._method, self._layout, self._nobs = method, sample.layout, sample.layout.nobs
+        rows, columns = rows_of(sample.panel, sample.layout), sample.working_columns()
         work = f"method={method!r}, with {rows.width - 1:,} regressors for each level,"
         check_memory(8 * rows.width * sum(rows.levels), work, "Use method='ml' or 'reml'")
         self._columns = columns
@@ -221,7 +209,7 @@ class Moments:
         return np.array([*spreads, self._within.squares(self._within.projection) / self._nobs])
 
 
-def generalised_least_squares(likelihood: Likelihood, variances: Floats, rescale: bool) -> Point:
+def _generalised_least_squares(likelihood: Likelihood, variances: Floats, rescale: bool) -> Point:
     """Return the GLS estimate at these variances.
 
     With `rescale`, the coefficients' information takes its residual variance from the GLS
@@ -234,3 +222,92 @@ def generalised_least_squares(likelihood: Likelihood, variances: Floats, rescale
         resid = (forms[-1, -1] - beta @ forms[head, -1]) / (likelihood.nobs - len(beta))
         point.expected[head, head] *= variances[-1] / resid
     return point
+
+
+@dataclass(frozen=True, eq=False)
+class MomentEstimator(WaldEstimator):
+    """Wald's tests are at its own estimates, and the others are those of the likelihood, `ml`.
+
+    LRC_α is the same test, to first order, at any root-n-consistent estimates. But on real panels
+    moment estimates can lie too far from the maximum for its corrections, and Nerlove's are not
+    consistent with few periods. So it is evaluated at the maximum, which costs little.
+    """
+
+    ml: MaximumLikelihood
+    negative: dict[str, float]  # the estimates that were set to zero
+
+    titles: ClassVar = {
+        "swar": "Swamy-Arora",
+        "amemiya": "Amemiya",
+        "walhus": "Wallace-Hussain",
+        "nerlove": "Nerlove",
+    }
+
+    @classmethod
+    def fit(cls, method: str, objective: PanelObjective, sample: Sample, **options: Any) -> Self:
+        check_covered(method, sample.layout, sample.errors)
+        ml = MaximumLikelihood.fit("ml", objective, sample)
+        likelihood, rescale = ml.objective.likelihood, sample.cov_type == "unadjusted"
+        assert isinstance(likelihood, InterceptLikelihood)
+        variances = _Regressions(method, sample, likelihood).variances()
+        negative = {
+            f"sigma2_{factor}": float(value) / sample.parameters.scale**2
+            for factor, value in zip(sample.layout.ranked, variances, strict=False)
+            if value < 0
+        }
+        estimate = _generalised_least_squares(likelihood, variances.clip(0), rescale)
+        fitted = sample.at(estimate)
+        return cls(with_covariance(ml.objective, fitted), (estimate,), fitted, method, ml, negative)
+
+    @property
+    def loglik(self) -> float:
+        return self.maxima[0].value + self.fitted.parameters.constant(reml=False)
+
+    def _tester(self, keywords: Mapping[str, Any], jacobian: Floats) -> Inference:
+        """Wald's test is the default for coefficients, as it is in plm and Stata."""
+        options = read_options(keywords)
+        if options.method != "wald":
+            on_variances = jacobian[:, self.fitted.parameters.variances].any()
+            chosen = "method" in keywords or options.calibration or options.supplied
+            return self.ml if on_variances or chosen else self
+        if options.small_sample and self.fitted.cov_type == "unadjusted":
+            raise EcpanelError(
+                f"calibration={options.calibration!r} allows for the error in likelihood estimates "
+                "of the variances. Use it on model.fit('reml')."
+            )
+        if options.calibration == "bootstrap":
+            raise EcpanelError(
+                "The bootstrap refits by maximum likelihood, so it does not fit the Wald statistic "
+                "of moment estimates. Leave out method=."
+            )
+        return self
+
+    def name_test(self, options: Options) -> str:
+        if options.method == "lrc" and options.calibration is None:
+            return f"Wald's test for coefficients, and for variances from {LRC}"
+        return super().name_test(options)
+
+    def rejected_bounds(self, level: float) -> RejectedBounds:
+        """Ask the likelihood, whose score a moment estimate does not make zero."""
+        return self.ml.rejected_bounds(level)
+
+    def notes(self, level: float) -> Iterator[Note]:
+        negative = [
+            Note(f"The moment estimate of {name} is negative ({value:.4g}) and was set to 0.")
+            for name, value in self.negative.items()
+        ]
+        yield from merged(negative)
+        refused = [
+            name
+            for name, value in self.fitted.variances.items()
+            if value > 0 and self.ml.test({str(name): value}, {}).pval < 1 - level
+        ]
+        if refused:
+            cause = CORRELATED
+            if self.method == "nerlove":
+                cause = "Nerlove's estimates are biased unless every level has many rows."
+            yield Note(
+                f"The likelihood rejects the moment estimate of {listing(refused)}. {cause}",
+                "Compare model.fit('ml'), and see fit.diagnostics().",
+                "variances rejected",
+            )

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ecpanel.messages import EcpanelError, listing
-from ecpanel.report.reported_fit import Subject
 
 _CONVERTIBLE = ("RandomEffects", "PanelOLS", "PooledOLS")
 
@@ -75,7 +74,7 @@ def _notes(model: Any) -> Iterator[str]:
         )
 
 
-def to_linearmodels(subject: Subject) -> Any:
+def to_linearmodels(results: Any) -> Any:
     """Return the fit as a `PanelResults`, for `linearmodels.panel.compare`."""
     try:
         from ecpanel.interop.comparison import ComparableResults
@@ -83,4 +82,4 @@ def to_linearmodels(subject: Subject) -> Any:
         raise ImportError(
             "to_linearmodels needs linearmodels: pip install linearmodels", name=error.name
         ) from error
-    return ComparableResults(subject)
+    return ComparableResults(results)

@@ -16,8 +16,8 @@ from ecpanel.lrc.options import Options
 from ecpanel.report.caveats import caveats
 from ecpanel.report.notes import row_notes
 from ecpanel.report.readings import fact_notes
-from ecpanel.report.reported_fit import Estimates, Subject
-from ecpanel.report.side_by_side import column_of
+from ecpanel.report.reported_fit import Estimates, ReportedFit
+from ecpanel.report.side_by_side import column_facts
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
 _LEVEL = 0.95
@@ -52,40 +52,39 @@ class MakeTablesPlugin:
     """Coefficients have the summary's p-values and limits. Variances are among the statistics."""
 
     @property
-    def _subject(self) -> Subject:
+    def _reported(self) -> ReportedFit:
         raise NotImplementedError
 
     @cached_property
     def _maketables_estimates(self) -> Estimates | None:
-        names = self._subject.layout.names
-        return self._subject.estimates(_LEVEL, names, {}, pvalues=True) if names else None
+        names = self._reported.layout.names
+        return self._reported.estimates(_LEVEL, names, {}, pvalues=True) if names else None
 
     @property
     def _maketables_rows(self) -> pd.DataFrame:
-        if (found := self._maketables_estimates) is None:
+        if (estimates := self._maketables_estimates) is None:
             return pd.DataFrame(columns=[*_COLUMNS.values(), "t"], dtype=object)  # it adds text
-        table = found.table[list(_COLUMNS)].rename(columns=_COLUMNS)
+        table = estimates.table[list(_COLUMNS)].rename(columns=_COLUMNS)
         return table.assign(t=table["b"] / table["se"])
 
     @cached_property
     def _maketables_stats(self) -> dict[str, Any]:
-        subject = self._subject
-        fit, shares = subject.fit, subject.r_squared
-        stats = {**fit.variance_components, **subject.view.error_values}
-        stats |= {"N": fit.nobs, **subject.level_counts(columns=False)}
-        if not subject.by_moments:
-            stats |= {"ll": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+        fit = self._reported
+        estimator, shares = fit.estimator, fit.r_squared
+        stats = {**fit.fitted.variances, **fit.fitted.error_values}
+        stats |= {"N": fit.layout.nobs, **fit.level_counts(columns=False)}
+        if estimator.maximises:
+            stats |= {"ll": estimator.loglik, "aic": estimator.aic, "bic": estimator.bic}
         stats |= {"r2": shares.overall, "r2_within": shares.within, "r2_between": shares.between}
-        if fit.cov_type == "clustered":
-            stats["n_clusters"] = min(subject.groups.values())
+        if fit.fitted.cov_type == "clustered":
+            stats["n_clusters"] = min(fit.fitted.group_counts.values())
         stats = {key: value for key, value in stats.items() if not math.isnan(value)}
         # The protocol has no place for notes, so they are shortened to fit a cell.
-        found = self._maketables_estimates
-        column = column_of(subject, _LEVEL, [], {})
+        estimates = self._maketables_estimates
         notes = [
-            *(row_notes(subject, found) if found else ()),
-            *caveats(subject, _LEVEL, Options(), found.by_ratio if found else ()),
-            *fact_notes(column.facts.items()),
+            *(row_notes(fit, estimates) if estimates else ()),
+            *caveats(fit, _LEVEL, Options(), estimates.by_ratio if estimates else ()),
+            *fact_notes(column_facts(fit).items()),
         ]
         tags = "; ".join(dict.fromkeys(note.tag for note in notes if note.tag))
         return stats | ({"Caveats": _MARKUP.sub(" ", tags)} if tags else {})
@@ -103,16 +102,18 @@ class MakeTablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        optional = ("aic", "bic", "r2_within", "r2_between", *self._subject.hidden)
+        optional = ("aic", "bic", "r2_within", "r2_between", *self._reported.hidden)
         return [key for key in self._maketables_stats if key not in optional]
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._subject.layout.dependent
+        return self._reported.layout.dependent
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:
-        subject = self._subject
-        clusters = next(iter(subject.groups)) if subject.fit.cov_type == "clustered" else None
-        named = subject.layout.key_names.get(clusters or "", clusters)
-        return {"vcov_type": subject.fit.cov_type, "clustervar": named}
+        fit = self._reported
+        clusters = (
+            next(iter(fit.fitted.group_counts)) if fit.fitted.cov_type == "clustered" else None
+        )
+        named = fit.layout.key_names.get(clusters or "", clusters)
+        return {"vcov_type": fit.fitted.cov_type, "clustervar": named}

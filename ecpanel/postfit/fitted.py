@@ -1,8 +1,8 @@
-"""Everything after a fit that goes back to the rows: effects, residuals, I_n, Hausman."""
+"""The sample that an estimator is given, and its effects and residuals at the estimate."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,6 @@ from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.postfit.diagnostics.mundlak import mundlak_statistic
 from ecpanel.postfit.effects.equations import Effects, Factor
 from ecpanel.postfit.effects.loadings import Loadings, sum_effects
 from ecpanel.postfit.lazy_columns import Columns
@@ -30,18 +29,17 @@ from ecpanel.vcov.sandwich import Groups, estimate_score_variance
 
 
 @dataclass(frozen=True, eq=False)
-class RowView:
-    """The rows at the estimate. It computes on [X y] @ basis and answers in the user's units."""
+class Sample:
+    """A model's rows and parameters, and the covariance that is asked for."""
 
     rows: Panel | None  # None if they were never in memory
     parameters: Parameters
     errors: ErrorStructure
-    estimate: Point
     weights_name: str | None
     selection: Selection | None  # None if no regressor was dropped
-    cov_type: str = "unadjusted"
+    cov_type: str
+    solver: str  # of the equations for the effects
     clusters: Clusters | None = None  # the user's own
-    solver: str = "exact"  # of the equations for the effects
 
     @property
     def panel(self) -> Panel:
@@ -59,6 +57,34 @@ class RowView:
     def layout(self) -> Layout:
         """The model's shape."""
         return self.parameters.layout
+
+    def working_columns(self) -> Columns:
+        """Return [X y] @ basis, unformed."""
+        return Columns.working(self.panel, self.parameters.basis.T)
+
+    def at(self, estimate: Point) -> FittedModel:
+        """Add the estimate."""
+        return FittedModel(*(getattr(self, f.name) for f in fields(Sample)), estimate=estimate)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedModel(Sample):
+    """The rows at the estimate. It computes on [X y] @ basis and answers in the user's units."""
+
+    estimate: Point
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The estimates, in the user's coordinates."""
+        theta = self.parameters.coordinates.to_user(self.estimate.theta)
+        return theta.clip(*self.parameters.user_bounds)
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variances and covariances; NaN for those that are not identified."""
+        names, values = list(self.layout.variance_names), self.theta[self.parameters.variances]
+        known = [name not in self.layout.unidentified for name in names]
+        return pd.Series(np.where(known, values, np.nan), names, name="variance")
 
     @property
     def error_values(self) -> dict[str, float]:
@@ -94,15 +120,15 @@ class RowView:
 
         The rows of a factor that is not among the `codes` have no effect of it.
         """
-        count, found = len(next(iter(codes.values()))), []
+        count, loadings = len(next(iter(codes.values()))), []
         factors = zip(self.layout.ranked, self.effects.factors, self.parameters.turns, strict=True)
-        for name, (fitted, _, axes, _), turn in factors:
-            terms = fitted.slopes
+        for name, (known, _, axes, _), turn in factors:
+            terms = known.slopes
             if terms is not None:
                 terms = slopes[name] if name in slopes else np.zeros((len(turn), count))
-            own = codes[name] if name in codes else np.full(count, -1)
-            found.append(Loadings(own, fitted.levels, terms).turned(turn @ axes))
-        return found
+            levels = codes[name] if name in codes else np.full(count, -1)
+            loadings.append(Loadings(levels, known.levels, terms).turned(turn @ axes))
+        return loadings
 
     @property
     def _to_residual(self) -> Floats:
@@ -185,11 +211,8 @@ class RowView:
 
     def score_variance(self, flat: Integers) -> ScoreVariance:
         """Estimate I_n. Where the likelihood is `flat` no group has a score, and H must do."""
-        information, columns, blocks = (
-            self.estimate.expected,
-            self.columns(),
-            self.parameters.blocks,
-        )
+        information, columns = self.estimate.expected, self.columns()
+        blocks = self.parameters.blocks
         groupings = self.groupings(self.cov_type).values()
         parts = self.errors.variance_parts(self.effects.errors, self.error_variances)
         variances = [
@@ -205,38 +228,20 @@ class RowView:
         return ScoreVariance(variance, information)
 
     @cached_property
+    def group_counts(self) -> dict[str, int]:
+        """The sizes of the groupings over which a sandwich is summed."""
+        if self.cov_type == "unadjusted":
+            return {}
+        return {name: groups.size for name, groups in self.groupings(self.cov_type).items()}
+
+    def groups(self, cov_type: str) -> Groups:
+        """Return the first of the `groupings`."""
+        return next(iter(self.groupings(cov_type).values()))
+
+    @cached_property
     def cr2(self) -> CR2:
         """The CR2 covariance, on the first grouping if there are several."""
-        groups, own = next(iter(self.groupings(self.cov_type).values())), self.parameters.effects
-        spread = covariance(self.estimate.expected, None)[own, own] / self.resid**2
-        return CR2(
-            self.effects, groups, self.columns(), self.resid, spread, self.parameters.entries
-        )
-
-    def hausman(self, cov_type: str) -> tuple[float, int]:
-        """Return the statistic and its degrees of freedom."""
-        check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
-        self.layout.first_factor()
-        if self.layout.dynamic:
-            raise EcpanelError(
-                "With dynamic=True the regressors' means are in the model already. To test them "
-                "with the initial values, see the last row of fit.test_terms()."
-            )
-        groups = next(iter(self.groupings(cov_type).values())) if cov_type == "clustered" else None
-        try:
-            statistic, df = mundlak_statistic(self.effects, self.columns(), groups)
-        except np.linalg.LinAlgError:
-            statistic, df = np.nan, 1
-        if not df:
-            raise EcpanelError(
-                "The Hausman test has nothing to compare: no regressor varies both within and "
-                "between the levels of the effects."
-                + " One with a random slope has no variation within."
-                * bool(self.layout.slopes)
-            )
-        if not 0 <= statistic < np.inf or (groups is not None and groups.size <= df):
-            raise EcpanelError(
-                "The Hausman test's covariance is singular: there are too few rows or entities for "
-                f"the {df} coefficients that it compares. Use fewer regressors."
-            )
-        return statistic, df
+        groups, effects = self.groups(self.cov_type), self.parameters.effects
+        spread = covariance(self.estimate.expected, None)[effects, effects] / self.resid**2
+        entries = self.parameters.entries
+        return CR2(self.effects, groups, self.columns(), self.resid, spread, entries)

@@ -24,7 +24,7 @@ from ecpanel.lrc.testing import TestResult, describe_test
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.equal_variances import equal_levels
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.inference import Inference
 from ecpanel.postfit.lazy_columns import Columns
 
@@ -37,7 +37,7 @@ class _NotNestedError(Exception):
     """The second model has something that the first lacks."""
 
 
-def _row_order(larger: RowView, smaller: RowView) -> Integers:
+def _row_order(larger: FittedModel, smaller: FittedModel) -> Integers:
     """Return the smaller fit's rows in the larger one's order, if they are the same rows."""
     ours, theirs = larger.panel, smaller.panel
     if len(ours.index) != len(theirs.index):
@@ -69,22 +69,22 @@ def _same_levels(first: Coded, second: Coded, order: Integers) -> bool:
     )
 
 
-def _term_values(view: RowView, factor: str) -> dict[str, Floats]:
-    values = view.panel.slopes.get(factor, np.ones((1, view.layout.nobs)))
-    return dict(zip(view.layout.terms_of(factor), values, strict=True))
+def _term_values(fitted: FittedModel, factor: str) -> dict[str, Floats]:
+    values = fitted.panel.slopes.get(factor, np.ones((1, fitted.layout.nobs)))
+    return dict(zip(fitted.layout.terms_of(factor), values, strict=True))
 
 
-def _covariances(view: RowView, factor: str) -> dict[frozenset[str], str]:
+def _covariances(fitted: FittedModel, factor: str) -> dict[frozenset[str], str]:
     """Return the name of each of a factor's covariances, by its two terms."""
     return {
         frozenset(pair): name
-        for group in view.layout.groups_of(factor)
+        for group in fitted.layout.groups_of(factor)
         for pair, name in zip(combinations(group, 2), pair_names("cov", factor, group), strict=True)
     }
 
 
 def _shared_parameters(
-    larger: RowView, twin: str, smaller: RowView, factor: str, order: Integers
+    larger: FittedModel, twin: str, smaller: FittedModel, factor: str, order: Integers
 ) -> list[str]:
     """Name as the larger model does, for its `twin`, the parameters of the smaller one's factor."""
     ours, theirs = _term_values(larger, twin), _term_values(smaller, factor)
@@ -101,7 +101,7 @@ def _shared_parameters(
     return variance_names(twin, tuple(theirs)) + [free[pair] for pair in wanted]
 
 
-def _dropped_effects(larger: RowView, smaller: RowView, order: Integers) -> list[str]:
+def _dropped_effects(larger: FittedModel, smaller: FittedModel, order: Integers) -> list[str]:
     """Return the effects' parameters that the smaller model lacks. Effects match by levels."""
     ours, theirs, unmatched = larger.panel, smaller.panel, list(larger.layout.factors)
     shared: list[str] = []
@@ -117,13 +117,13 @@ def _dropped_effects(larger: RowView, smaller: RowView, order: Integers) -> list
     return [name for name in names if name not in (*shared, *larger.layout.unidentified)]
 
 
-def _error_names(view: RowView) -> list[str]:
+def _error_names(fitted: FittedModel) -> list[str]:
     """Name the errors' parameters, but for the residual variance or its levels."""
-    names = view.parameters.names[view.parameters.resid :]
+    names = fitted.parameters.names[fitted.parameters.resid :]
     return [name for name in names if name.partition("[")[0] != RESID]
 
 
-def _merged_levels(larger: RowView, smaller: RowView, order: Integers) -> Floats:
+def _merged_levels(larger: FittedModel, smaller: FittedModel, order: Integers) -> Floats:
     """Return the equations which give the errors the smaller model's levels."""
     ours, theirs = larger.errors.levels, smaller.errors.levels
     if ours is None and theirs is None:
@@ -135,7 +135,7 @@ def _merged_levels(larger: RowView, smaller: RowView, order: Integers) -> Floats
     return equal_levels(larger, coarser)
 
 
-def _dropped_components(larger: RowView, smaller: RowView, order: Integers) -> list[str]:
+def _dropped_components(larger: FittedModel, smaller: FittedModel, order: Integers) -> list[str]:
     """Return the covariance's parameters that the smaller model lacks."""
     ours, theirs, dropped = larger.panel, smaller.panel, _dropped_effects(larger, smaller, order)
     own, kept = _error_names(larger), _error_names(smaller)
@@ -159,7 +159,7 @@ def _has_regressors(ours: Panel, theirs: Panel, order: Integers) -> bool:
 
 
 def _dropped_coefficients(
-    larger: RowView, smaller: RowView, order: Integers
+    larger: FittedModel, smaller: FittedModel, order: Integers
 ) -> tuple[list[str], Floats]:
     """Return the coefficients that are dropped, or else restrictions on the working ones."""
     ours, theirs, count = larger.panel, smaller.panel, len(larger.layout.names)
@@ -178,14 +178,14 @@ def _dropped_coefficients(
     return [], np.linalg.svd(mixture.T)[0][:, len(theirs.names) :].T
 
 
-def _restrictions(larger: RowView, smaller: RowView) -> tuple[list[str], Floats, Floats]:
+def _restrictions(larger: FittedModel, smaller: FittedModel) -> tuple[list[str], Floats, Floats]:
     order = _row_order(larger, smaller)
     names, rows = _dropped_coefficients(larger, smaller, order)
     names += _dropped_components(larger, smaller, order)
     return names, rows, _merged_levels(larger, smaller, order)
 
 
-def _nested_null(larger: RowView, smaller: RowView) -> tuple[Stated, list[str]]:
+def _nested_null(larger: FittedModel, smaller: FittedModel) -> tuple[Stated, list[str]]:
     """Return the null that turns one model into the other, and the parameters that it drops."""
     try:
         names, contrasts, merged = _restrictions(larger, smaller)
@@ -219,14 +219,12 @@ def _nested_null(larger: RowView, smaller: RowView) -> tuple[Stated, list[str]]:
 
 
 def test_nested(
-    inference: Inference, larger: RowView, smaller: RowView, keywords: Mapping[str, Any]
+    inference: Inference, smaller: FittedModel, keywords: Mapping[str, Any]
 ) -> TestResult:
     """Test the smaller model within the larger, by the larger fit's criterion and covariance."""
-    null, names = _nested_null(larger, smaller)
+    null, names = _nested_null(inference.fitted, smaller)
     result = inference.test(null, keywords)
-    parameters = larger.parameters
-    theta = parameters.coordinates.to_user(larger.estimate.theta)
-    variances = dict(zip(larger.layout.variance_names, theta[parameters.variances], strict=True))
+    variances = inference.fitted.variances
     at_zero = [name for name in names if name.startswith("sigma2_") and variances.get(name) == 0]
     if at_zero and result.pval < _LEVEL < inference.test(null, {"method": "lr"}).pval:
         warn(
@@ -238,7 +236,7 @@ def test_nested(
 
 def test_terms(inference: Inference, keywords: Mapping[str, Any], tests: bool) -> pd.DataFrame:
     """Test that all the coefficients of a term are zero, for each term but the intercept."""
-    options, layout = Options.of(keywords), inference.objective.parameters.layout
+    options, layout = Options.of(keywords), inference.fitted.layout
     terms: dict[str, dict[str, float]] = {}
     for name in layout.names:
         if name != "Intercept":

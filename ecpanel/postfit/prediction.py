@@ -12,14 +12,29 @@ from scipy import sparse
 from ecpanel.covariance.levels import NEXT_TO_ZERO
 from ecpanel.data.tables.table import Table
 from ecpanel.data.time.cells import KeyLabels
-from ecpanel.estimators.dynamic import responses
 from ecpanel.likelihood.sums.rows import indicators
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory, piece_length, pieces
 from ecpanel.postfit.effects.loadings import Loadings, design, sum_effects
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.lazy_columns import Columns
+
+
+def _responses(pending: dict[str, Integers], slopes: dict[str, float]) -> sparse.csr_array:
+    """Return how each new row's forecast moves with each one's shock: (I − Σ φL)⁻¹.
+
+    `pending` has for each lag the new row whose forecast it is, or −1.
+    """
+    count = len(next(iter(pending.values())))
+    step, total = sparse.csr_array((count, count)), sparse.eye_array(count, format="csr")
+    for name, source in pending.items():
+        rows = np.flatnonzero(source >= 0)
+        entries = np.full(len(rows), slopes[name]), (rows, source[rows])
+        step += sparse.csr_array(entries, shape=(count, count))
+    while step.nnz:  # each round doubles the horizon
+        total, step = total + step @ total, step @ step
+    return total
 
 
 class Targets(NamedTuple):
@@ -41,14 +56,14 @@ class Targets(NamedTuple):
 class Predictor:
     """A fit's predictions. It computes in working units, and answers in the user's."""
 
-    view: RowView
+    fitted: FittedModel
 
     def new_rows(self, data: Any, effects: bool, weights: Any, noisy: bool) -> Targets:
         """Read the rows to predict; without `data` they are the fit's own.
 
         `noisy` says that their errors' variances will be needed.
         """
-        panel = self.view.panel
+        panel = self.fitted.panel
         if not isinstance(effects, bool | np.bool_):
             raise EcpanelError(
                 f"In predict, effects must be True or False, not {effects!r}. For one factor's "
@@ -59,28 +74,28 @@ class Predictor:
                 raise EcpanelError("weights= is for new data; the fit's own rows keep theirs.")
             unseen = np.full(len(panel.index), -1)
             codes = {name: key.codes if effects else unseen for name, key in panel.keys.items()}
-            weights = self.view.effects.errors.weights if panel.variance_key else panel.weights
+            weights = self.fitted.effects.errors.weights if panel.variance_key else panel.weights
             return Targets(Columns.of(panel)[:-1], codes, weights, panel.index, panel.slopes)
-        with_errors = noisy or (effects and self.view.layout.linked)
-        if weights is None and self.view.layout.weighted and with_errors:
-            if self.view.weights_name not in getattr(data, "columns", ()):
+        with_errors = noisy or (effects and self.fitted.layout.linked)
+        if weights is None and self.fitted.layout.weighted and with_errors:
+            if self.fitted.weights_name not in getattr(data, "columns", ()):
                 need = "a prediction interval" if noisy else "a forecast of their errors"
                 raise EcpanelError(f"The fit is weighted, so {need} needs the new rows' weights=.")
-            weights = self.view.weights_name
+            weights = self.fitted.weights_name
         count = len(data) if isinstance(data, pd.DataFrame) else 0
         work = f"The {len(panel.names):,} regressors of {count:,} new rows"
         check_memory(2 * len(panel.names) * count, work, "Predict a part of the rows at a time")
-        read = effects or (noisy and bool(self.view.layout.slopes))
+        read = effects or (noisy and bool(self.fitted.layout.slopes))
         if read and not effects:  # the effects' variance needs the slopes' values, but no label
             panel = replace(panel, key_sources={}, linked_by=None)
-        if self.view.selection is not None:
-            new = self.view.selection.new_rows(panel, data, need_labels=read, weights=weights)
+        if self.fitted.selection is not None:
+            new = self.fitted.selection.new_rows(panel, data, need_labels=read, weights=weights)
         else:
             new = panel.new_rows(data, need_labels=read, weights=weights)
         regressors, weights = Columns(np.eye(len(panel.names)), new.regressors), new.weights
         if panel.variance_key is not None and with_errors:
             level = panel.variance_key.in_new_rows(panel.new_table(data))
-            variances = np.append(self.view.error_variances.clip(NEXT_TO_ZERO), 1.0)[level]
+            variances = np.append(self.fitted.error_variances.clip(NEXT_TO_ZERO), 1.0)[level]
             weights = (1.0 if weights is None else weights) / variances
         rows = Targets(regressors, new.codes, weights, new.index, new.slopes, new.position)
         if any((source >= 0).any() for source in new.pending.values()):
@@ -91,17 +106,19 @@ class Predictor:
         self, rows: Targets, pending: dict[str, Integers], table: Table
     ) -> Targets:
         """Fill in the lags of the outcome that are themselves forecasts."""
-        names, values = self.view.layout.names, rows.regressors.form()
-        slopes = self.view.parameters.coordinates.to_user(self.view.estimate.theta)[: len(names)]
-        moves = responses(pending, dict(zip(names, slopes, strict=True)))
+        names, values = self.fitted.layout.names, rows.regressors.form()
+        slopes = self.fitted.parameters.coordinates.to_user(self.fitted.estimate.theta)[
+            : len(names)
+        ]
+        moves = _responses(pending, dict(zip(names, slopes, strict=True)))
         forecasts = moves @ (slopes @ values + self.predict(rows, None, False)[0])
         for name, source in pending.items():
             values[names.index(name)] += np.append(forecasts, 0.0)[source]
         levels = {
-            name: KeyLabels(source, self.view.panel.grouping(name).labels, name)
+            name: KeyLabels(source, self.fitted.panel.grouping(name).labels, name)
             .read(table, "a forecast")
             .codes
-            for name, source in self.view.panel.key_sources.items()
+            for name, source in self.fitted.panel.key_sources.items()
         }
         return rows._replace(
             regressors=Columns(np.eye(len(names)), values), responses=moves, levels=levels
@@ -113,22 +130,22 @@ class Predictor:
         """Return the variance of forecasts that pass their errors on to later ones."""
         assert rows.responses is not None and rows.levels is not None
         moves, variance = rows.responses, np.empty(len(rows.labels))
-        exposure = rows.regressors.combine(self.view.parameters.basis[:-1, :-1].T)
+        exposure = rows.regressors.combine(self.fitted.parameters.basis[:-1, :-1].T)
         exposure -= sum_effects(
-            new, self.view.effects.split(self.view.columns()[:-1].form()).effects
+            new, self.fitted.effects.split(self.fitted.columns()[:-1].form()).effects
         )
         exposure, loadings = moves @ exposure.T, moves @ design(new)
         for part in pieces(len(variance), piece_length(loadings.shape[1])):
-            variance[part] = self.view.effects.variance_of(loadings[part].toarray())
+            variance[part] = self.fitted.effects.variance_of(loadings[part].toarray())
         if noise is not None:
             variance += moves.power(2) @ noise
             for name, side, factor in zip(
-                self.view.layout.ranked, new, self.view.effects.factors, strict=True
+                self.fitted.layout.ranked, new, self.fitted.effects.factors, strict=True
             ):
                 level = np.unique(rows.levels[name], return_inverse=True)[1]
                 unseen = indicators([np.where(side.codes < 0, level, -1)], [len(level)])
                 variance += factor.ratios[0] * (moves @ unseen).power(2).sum(axis=1)
-        return self.view.resid * variance + np.sum(exposure @ covariance * exposure, axis=1)
+        return self.fitted.resid * variance + np.sum(exposure @ covariance * exposure, axis=1)
 
     def predict(
         self, rows: Targets, covariance: Floats | None, noisy: bool
@@ -140,15 +157,15 @@ class Predictor:
         the predicted effects and errors do not make up for. Unless it is `noisy`, the target is the
         mean over the new error and the effects of unseen levels.
         """
-        new, scale = self.view.loadings(rows.codes, rows.slopes), self.view.parameters.scale
+        new, scale = self.fitted.loadings(rows.codes, rows.slopes), self.fitted.parameters.scale
         if covariance is None and all((own.codes < 0).all() for own in new):
             return np.zeros(len(rows.labels)), None
         weights = np.ones(len(rows.labels)) if rows.weights is None else rows.weights
-        carried, noise = self.view.effects.errors.forecast(new[0].codes, rows.position, weights)
-        known = sum_effects(new, self.view.predicted)[0]
+        carried, noise = self.fitted.effects.errors.forecast(new[0].codes, rows.position, weights)
+        known = sum_effects(new, self.fitted.predicted)[0]
         if rows.position is not None:
-            own = self.view.residual() - sum_effects(
-                self.view.effects.loadings, self.view.predicted
+            own = self.fitted.residual() - sum_effects(
+                self.fitted.effects.loadings, self.fitted.predicted
             )
             known += carried @ own[0]
         if covariance is None:
@@ -161,11 +178,11 @@ class Predictor:
         few = len(rows.labels) < len(covariance)  # either way reads the fit's rows once for each
         coefficient_error = self._error_by_row if few else self._error_by_column
         variance = coefficient_error(rows.regressors, new, carried, covariance)
-        variance += self.view.resid * self.view.effects.variance(new, carried)
+        variance += self.fitted.resid * self.fitted.effects.variance(new, carried)
         if noisy:
-            variance += self.view.resid * noise
-            for side, factor in zip(new, self.view.effects.factors, strict=True):
-                whole = self.view.resid * factor.ratios @ np.square(side.terms)
+            variance += self.fitted.resid * noise
+            for side, factor in zip(new, self.fitted.effects.factors, strict=True):
+                whole = self.fitted.resid * factor.ratios @ np.square(side.terms)
                 variance += np.where(side.codes < 0, whole, 0.0)
         return known / scale, np.sqrt(variance) / scale
 
@@ -173,14 +190,12 @@ class Predictor:
         self, new: Columns, loadings: list[Loadings], carried: sparse.csr_array, covariance: Floats
     ) -> Floats:
         """Return the variance that the coefficients add to each prediction."""
-        exposure, fitted = (
-            new.combine(self.view.parameters.basis[:-1, :-1].T),
-            self.view.columns()[:-1],
-        )
-        for part in pieces(new.nobs, piece_length(fitted.nobs)):
+        exposure = new.combine(self.fitted.parameters.basis[:-1, :-1].T)
+        known = self.fitted.columns()[:-1]
+        for part in pieces(new.nobs, piece_length(known.nobs)):
             some = [own.part(part) for own in loadings]
-            weights = self.view.effects.forecast_weights(some, carried[part])
-            exposure[:, part] -= fitted.dot(weights).T
+            weights = self.fitted.effects.forecast_weights(some, carried[part])
+            exposure[:, part] -= known.dot(weights).T
         return np.einsum("ij,ij->j", covariance @ exposure, exposure)
 
     def _error_by_column(
@@ -190,13 +205,13 @@ class Predictor:
         units = np.sqrt(np.abs(np.diag(covariance)))
         units[units == 0] = 1.0
         sizes, axes = np.linalg.eigh(covariance / np.outer(units, units))
-        mixture = axes.T * units @ self.view.parameters.basis[:-1, :-1].T
-        fitted, new = Columns.of(self.view.panel)[:-1].mixed(mixture), new.mixed(mixture)
+        mixture = axes.T * units @ self.fitted.parameters.basis[:-1, :-1].T
+        known, new = Columns.of(self.fitted.panel)[:-1].mixed(mixture), new.mixed(mixture)
         variance, seen = np.zeros(new.nobs), any((own.codes >= 0).any() for own in loadings)
-        for part in max(fitted, new, key=lambda columns: columns.nobs).parts():
+        for part in max(known, new, key=lambda columns: columns.nobs).parts():
             exposure = new[part].form()
             if seen:
-                split = self.view.effects.split(fitted[part].form())
+                split = self.fitted.effects.split(known[part].form())
                 exposure -= sum_effects(loadings, split.effects) + (carried @ split.remainder.T).T
             variance += sizes[part] @ np.square(exposure)
         return variance

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ecpanel.data.terms import INTERCEPT
 from ecpanel.messages import listing
-from ecpanel.report.page import Note
+from ecpanel.postfit.note import Note
 from ecpanel.report.spelling import (
     SUM,
     TREATMENT,

@@ -5,23 +5,23 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from functools import partial
 
 import pandas as pd
 
 from ecpanel.postfit.diagnostics.specification import Diagnostic
+from ecpanel.report.text import wrap
 
 _LEVEL = 0.05
 _WIDTH = 100
-_CALL = re.compile(r"\.(from_formula|fit|conf_int)\(")
+_CALL = re.compile(r".*\.(from_formula|fit|conf_int)\(")
+_PROSE = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False)
 
 
 def _remedy_lines(remedy: str) -> list[str]:
-    """Wrap prose and comments. A call keeps to one line, so that it can be pasted."""
+    """Wrap a remedy, and put its comment beneath it."""
     text, _, comment = remedy.partition("  # ")
-    wrap = partial(textwrap.wrap, width=_WIDTH, break_on_hyphens=False, break_long_words=False)
-    lines = [text] if _CALL.search(text) else wrap(text)
-    return [f"  {line}" for line in (*lines, *(f"# {line}" for line in wrap(comment)))]
+    lines = wrap(text, _CALL, _PROSE) + [f"# {line}" for line in _PROSE.wrap(comment)]
+    return [f"  {line}" for line in lines]
 
 
 class DiagnosticsTable(pd.DataFrame):

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ecpanel.messages import EcpanelError
-from ecpanel.report.page import Note
+from ecpanel.postfit.note import Note
 
 NUMBER = re.compile(r"(<?-?\d[\d.]*|-?inf)(?:e([+-]\d+))?(\**)")
 # A cell of figures, or a line of one

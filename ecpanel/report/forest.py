@@ -11,9 +11,9 @@ import numpy as np
 from ecpanel.lrc.options import METHODS
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.inference import Inference
 from ecpanel.report.axes import NAMES, axes, interval_text, legend_above, significant
 from ecpanel.report.figures import percent
-from ecpanel.report.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def _ruler(ax: Axes, row: int, low: float, high: float) -> None:
 
 
 def plot_intervals(
-    fit: Fit,
+    fit: Inference,
     parameters: str | Iterable[str] | None,
     methods: Sequence[str],
     level: float,
@@ -64,9 +64,9 @@ def plot_intervals(
         raise EcpanelError("methods is empty; leave it out to compare 'lrc', 'lr' and 'wald'.")
     for method in methods:
         check_choice("method", method, METHODS)
-    table = fit.tidy(level, parameters=parameters, method=methods[0])
+    table = fit.tidy(level, parameters, {"method": methods[0]}, pvalues=False).table
     labels = list(table.index)
-    others = [fit.conf_int(level, parameters=labels, method=method) for method in methods[1:]]
+    others = [fit.intervals(level, labels, {"method": method}) for method in methods[1:]]
     limits = np.array([table[["lower", "upper"]], *others])  # method, parameter, side
     estimates, crowded = table["estimate"].to_numpy(), len(labels) > _ROOMY
 

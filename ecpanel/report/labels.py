@@ -11,7 +11,8 @@ from typing import Any
 from ecpanel.lrc.hypotheses.expressions import Call, Parameter
 from ecpanel.lrc.hypotheses.parsing import parse_expression
 from ecpanel.messages import EcpanelError, listing, warn
-from ecpanel.report.page import Names, Note
+from ecpanel.postfit.note import Note
+from ecpanel.report.page import Names
 from ecpanel.report.spelling import (
     TREATMENT,
     VERSUS,

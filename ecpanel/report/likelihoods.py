@@ -11,16 +11,16 @@ from itertools import combinations
 import numpy as np
 
 from ecpanel.numerics.compiled import Floats
-from ecpanel.report.page import Note
-from ecpanel.report.reported_fit import Subject
+from ecpanel.postfit.note import Note
+from ecpanel.report.reported_fit import ReportedFit
 from ecpanel.report.spelling import meaning
 
 _SAME_VALUES, _SAME_LOGARITHMS = 1e-12, 1e-7
 
 
-def _regressors(subject: Subject) -> list[str]:
+def _regressors(fit: ReportedFit) -> list[str]:
     """Name them without the levels of their dummies, which another base would change."""
-    return sorted(re.sub(r"\[T\..*?\]", "", meaning(name)) for name in subject.layout.names)
+    return sorted(re.sub(r"\[T\..*?\]", "", meaning(name)) for name in fit.layout.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +30,11 @@ class Likelihood:
     method: str  # this and the next two are as the table shows them
     nobs: str
     dependent: str
-    subject: Subject | None  # a table of margins has none
+    fit: ReportedFit | None  # a table of margins has none
 
     @cached_property
     def _outcomes(self) -> Floats | None:
-        rows = self.subject and self.subject.view.rows
+        rows = self.fit and self.fit.fitted.rows
         return np.sort(rows.dense[-1]) if rows else None
 
     @cached_property
@@ -43,16 +43,16 @@ class Likelihood:
 
         Both are the same for the codings that leave REML's criterion as it is, such as two bases.
         """
-        assert self.subject is not None
-        view = self.subject.view
-        lengths = np.diag(np.linalg.cholesky(view.columns().cross()))
-        squares = 2 * np.log(lengths / np.abs(np.diag(view.parameters.basis)))
+        assert self.fit is not None
+        fitted = self.fit.fitted
+        lengths = np.diag(np.linalg.cholesky(fitted.columns().cross()))
+        squares = 2 * np.log(lengths / np.abs(np.diag(fitted.parameters.basis)))
         return np.array([squares[:-1].sum(), squares[-1]])
 
     def _has_regressors_of(self, other: Likelihood) -> bool:
-        assert self.subject is not None and other.subject is not None
+        assert self.fit is not None and other.fit is not None
         if self._outcomes is None or other._outcomes is None:
-            return _regressors(self.subject) == _regressors(other.subject)
+            return _regressors(self.fit) == _regressors(other.fit)
         return np.allclose(self._design, other._design, rtol=0, atol=_SAME_LOGARITHMS)
 
     def difference(self, other: Likelihood) -> str | None:
@@ -67,7 +67,7 @@ class Likelihood:
             return f"the fits use different {'data' if same_name else 'dependent variables'}"
         if self.method != other.method:
             return "ML's is not on the scale of REML's"
-        if self.method == "REML" and (self.subject is None or other.subject is None):
+        if self.method == "REML" and (self.fit is None or other.fit is None):
             return "REML's depends on the regressors, which a table of margins does not record"
         if self.method == "REML" and not self._has_regressors_of(other):
             return "REML's depends on the regressors and their coding, which differ"

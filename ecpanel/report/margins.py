@@ -15,11 +15,12 @@ from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError
 from ecpanel.postfit.margins.combinations import describe
 from ecpanel.postfit.margins.intervals import Family
+from ecpanel.postfit.note import Note
 from ecpanel.report import notes
 from ecpanel.report.caveats import caveats
-from ecpanel.report.page import Names, Note
-from ecpanel.report.reported_fit import COEFFICIENT, MARK, Subject
-from ecpanel.report.side_by_side import Column, column_of
+from ecpanel.report.page import Names
+from ecpanel.report.reported_fit import COEFFICIENT, MARK, ReportedFit
+from ecpanel.report.side_by_side import Column, column_facts
 
 _KEY = "ecpanel"
 _AVERAGES = Note("The figures are averages over the fit's rows, with the random effects at zero.")
@@ -28,22 +29,21 @@ _AVERAGES = Note("The figures are averages over the fit's rows, with the random 
 def annotated(
     table: pd.DataFrame,
     by_ratio: list[str],
-    subject: Subject,
+    fit: ReportedFit,
     level: float,
     keywords: Mapping[str, Any],
     family: Family | None,
 ) -> pd.DataFrame:
     """Return the table, with the fit's facts and caveats."""
-    marked = [] if subject.is_loose else by_ratio
-    column = column_of(subject, level, [], keywords)
-    source = notes.name_test(subject, Options.of(keywords))
+    marked = [] if fit.estimator.is_loose else by_ratio
+    source = notes.name_test(fit, Options.of(keywords))
     if family is not None:
         source += f", adjusted for {family.contrasts} contrasts by {family.method.title()}'s method"
-    remarks = [_AVERAGES, *caveats(subject, level, Options.of(keywords), marked)]
+    remarks = [_AVERAGES, *caveats(fit, level, Options.of(keywords), marked)]
     table.attrs[_KEY] = {
-        "level": level, "dependent": column.dependent, "facts": column.facts, "source": source,
-        "notes": [list(note) for note in remarks], "marked": marked,
-        "names": [sorted(names) for names in column.names],
+        "level": level, "dependent": fit.layout.dependent, "facts": column_facts(fit),
+        "source": source, "notes": [list(note) for note in remarks], "marked": marked,
+        "names": [sorted(names) for names in fit.names],
     }  # fmt: skip
     return table
 

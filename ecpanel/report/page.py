@@ -8,20 +8,11 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
+from ecpanel.postfit.note import Note
+
 Row = tuple[str, ...]  # a name, then figures. A row without a name continues the one above it.
 Table = tuple[Row, ...]  # the header, then the rows
 RULE: Row = ()
-
-
-class Note(NamedTuple):
-    """A remark for any reader, and advice for the one who has the fit at hand."""
-
-    remark: str
-    advice: str = ""
-    tag: str = ""  # the remark in a few words, if even a table without notes must show it
-
-    def __str__(self) -> str:
-        return f"{self.remark} {self.advice}".strip()
 
 
 class Style(NamedTuple):

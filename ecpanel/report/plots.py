@@ -13,10 +13,12 @@ from scipy import special
 from ecpanel.lrc.options import check_level
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.fitted import FittedModel
+from ecpanel.postfit.inference import Inference
+from ecpanel.progress import task
 from ecpanel.report.axes import NAMES, axes, interval_text, legend_above
 from ecpanel.report.figures import percent
-from ecpanel.report.fit import Fit
-from ecpanel.report.reported_fit import Subject
+from ecpanel.report.reported_fit import ReportedFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,9 +32,9 @@ def _normal_quantile(level: float) -> float:
     return float(special.ndtri((1 + check_level(level)) / 2))
 
 
-def _statistic(fit: Fit, parameter: str, value: float) -> float:
+def _statistic(fit: Inference, parameter: str, value: float) -> float:
     try:
-        return fit.test({parameter: value}, method="lrc").stat
+        return fit.test({parameter: value}, {"method": "lrc"}).stat
     except EcpanelError:  # outside the parameter space, the curve has a gap
         return math.nan
 
@@ -52,16 +54,17 @@ def _grid(
     return np.unique([np.linspace(*ends, _STEPS) for ends in pairwise(sorted(marks))])
 
 
-def plot_statistic(subject: Subject, parameter: str, level: float, ax: Axes | None) -> Axes:
+def plot_statistic(fit: ReportedFit, parameter: str, level: float, ax: Axes | None) -> Axes:
     """Draw LRC_α and Wald's parabola. An interval is where its curve is under the critical line."""
     if not isinstance(parameter, str):
         raise EcpanelError(f"plot_statistic takes one name or expression, not {parameter!r}.")
-    fit, critical = subject.fit, _normal_quantile(level) ** 2
-    estimate, error, lower, upper = fit.tidy(level, parameters=parameter, method="lrc").iloc[0]
-    wald = fit.conf_int(level, parameters=parameter, method="wald").iloc[0].tolist()
+    estimator, critical = fit.estimator, _normal_quantile(level) ** 2
+    table = estimator.tidy(level, parameter, {"method": "lrc"}, pvalues=False).table
+    estimate, error, lower, upper = table.iloc[0]
+    wald = estimator.intervals(level, parameter, {"method": "wald"}).iloc[0].tolist()
     error = error if error > 0 else (estimate - wald[0]) / _normal_quantile(level)
-    grid = _grid(estimate, error, [lower, upper, *wald], subject.quantity(parameter).range)
-    curve = np.array([_statistic(fit, parameter, value) for value in grid])
+    grid = _grid(estimate, error, [lower, upper, *wald], fit.quantity(parameter).range)
+    curve = np.array([_statistic(estimator, parameter, value) for value in grid])
 
     ax = axes(ax)
     label = f"{NAMES['lrc']}: {interval_text(lower, upper, 'lrc')}"
@@ -99,10 +102,11 @@ def _name_extremes(ax: Axes, names: list[str], quantiles: Floats, effects: Float
             )  # fmt: skip
 
 
-def plot_effects(fit: Fit, factor: str, level: float, ax: Axes | None) -> Axes:
+def plot_effects(fitted: FittedModel, factor: str | None, level: float, ax: Axes | None) -> Axes:
     """Draw the ordered effects against normal quantiles; normal effects lie near the line."""
-    reach = _normal_quantile(level)
-    table = fit.predicted_effects(factor).sort_values("effect", kind="stable")
+    factor, reach = fitted.term_named(factor), _normal_quantile(level)
+    with task("Predicting"):
+        table = fitted.level_effects(factor).sort_values("effect", kind="stable")
     effect, half, count = table["effect"].to_numpy(), reach * table["std_dev"], len(table)
     quantiles = special.ndtri((np.arange(count) + 0.5) / count)
 
@@ -115,7 +119,7 @@ def plot_effects(fit: Fit, factor: str, level: float, ax: Axes | None) -> Axes:
     ends = quantiles[[0, -1]]
     line = effect.mean() + ends * effect.std() / quantiles.std()
     ax.plot(ends, line, color="C1", lw=1, ls="--", label="Normal")
-    if fit.variance_components[f"sigma2_{factor}"] == 0:
+    if fitted.variances[f"sigma2_{factor}"] == 0:
         title = f"sigma2_{factor} is estimated at 0, so every predicted effect is 0"
         ax.set_title(title, size=10, parse_math=False)
     elif count > _ALL_NAMED:

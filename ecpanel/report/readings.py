@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ecpanel.report.page import Note
+from ecpanel.postfit.note import Note
 
 PRECISIONS = "precisions"  # the value of the fact "Weighted"
 _WEIGHTS = Note(

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ecpanel.lrc.options import Options
+from ecpanel.postfit.note import Note
 from ecpanel.report import notes
 from ecpanel.report.caveats import caveats
 from ecpanel.report.figures import common_style, formatted, percent, star_notes, starred
 from ecpanel.report.groupings import Grouping, common_names, count_label, renamed
 from ecpanel.report.labels import TIMES, Labels, check_distinct, reworded
-from ecpanel.report.page import RULE, Names, Note, Page, Row, Style
+from ecpanel.report.page import RULE, Names, Page, Row, Style
 from ecpanel.report.readings import PRECISIONS, fact_notes
 from ecpanel.report.reported_fit import (
     COEFFICIENT,
@@ -26,7 +27,7 @@ from ecpanel.report.reported_fit import (
     LONG_RUN,
     MARK,
     SPREADS,
-    Subject,
+    ReportedFit,
 )
 from ecpanel.report.spelling import meaning, plain, replacer
 
@@ -48,9 +49,8 @@ class Column(NamedTuple):
     """One fit's part of the table."""
 
     dependent: str
-    rows: (
-        pd.DataFrame
-    )  # estimate, std_error, lower, upper, kind, marked; maybe pvalue, empty, place
+    # estimate, std_error, lower, upper, kind, marked; maybe pvalue, empty, place
+    rows: pd.DataFrame
     facts: dict[str, str]
     source: str  # the test behind its intervals
     notes: tuple[Note, ...] = ()
@@ -65,45 +65,45 @@ class Column(NamedTuple):
         return self._replace(rows=self.rows.rename(new), facts=facts, notes=remarks)
 
 
+def column_facts(fit: ReportedFit) -> dict[str, str]:
+    """Return what a column says of one of this package's fits, beneath its estimates."""
+    estimator, layout, cov_type = fit.estimator, fit.layout, fit.fitted.cov_type
+    counts = {"Observations": layout.nobs} | fit.level_counts(columns=False)
+    facts = {label: f"{count:,}" for label, count in counts.items()}
+    facts |= {"Weighted": PRECISIONS} if layout.weighted else {}
+    facts |= {"Method": estimator.title, "Covariance": cov_type}
+    if cov_type == "clustered":
+        facts["Clusters"] = f"{min(fit.fitted.group_counts.values()):,}"
+    if not math.isnan(share := fit.r_squared.overall):
+        facts["R-squared overall"] = f"{share:z.3f}"
+    if estimator.is_reml:
+        facts["REML log-likelihood"] = f"{estimator.loglik:.2f}"
+    elif estimator.maximises:
+        facts |= {"Log-likelihood": f"{estimator.loglik:.2f}", "AIC": f"{estimator.aic:.2f}"}
+    return facts
+
+
 def column_of(
-    subject: Subject,
+    fit: ReportedFit,
     level: float,
     labels: list[str] | None,
     keywords: Mapping[str, Any],
     pvalues: bool = False,
     further: Sequence[str] = (),
 ) -> Column:
-    """Describe one of this package's fits, with the rows that `Subject.estimates` gives."""
-    fit, layout, count = subject.fit, subject.layout, subject.layout.nobs
-    counts = {"Observations": count} | subject.level_counts(columns=False)
-    facts = {label: f"{count:,}" for label, count in counts.items()}
-    facts |= {"Weighted": PRECISIONS} if layout.weighted else {}
-    facts |= {"Method": subject.method, "Covariance": fit.cov_type}
-    if fit.cov_type == "clustered":
-        facts["Clusters"] = f"{min(subject.groups.values()):,}"
-    if not math.isnan(share := subject.r_squared.overall):
-        facts["R-squared overall"] = f"{share:z.3f}"
-    if fit.method == "ml":
-        facts |= {"Log-likelihood": f"{fit.loglik:.2f}", "AIC": f"{fit.aic:.2f}"}
-    elif fit.method == "reml":
-        facts["REML log-likelihood"] = f"{fit.loglik:.2f}"
+    """Describe one of this package's fits, with the rows that `ReportedFit.estimates` gives."""
+    facts, dependent = column_facts(fit), fit.layout.dependent
     if labels == []:
-        remarks = tuple(caveats(subject, level, Options.of(keywords)))
-        return Column(
-            layout.dependent, pd.DataFrame({"kind": []}), facts, "", remarks, subject.names
-        )
-    found = subject.estimates(level, labels, keywords, pvalues, further)
-    index = found.table.index
-    rows = found.table.assign(marked=index.isin(found.by_ratio), empty=index.isin(found.empty))
-    if layout.dynamic and labels is None:  # the added terms are counted, as controls are
-        facts["Initial conditions"] = str(len(layout.dynamic.added))
+        remarks = tuple(caveats(fit, level, Options.of(keywords)))
+        return Column(dependent, pd.DataFrame({"kind": []}), facts, "", remarks, fit.names)
+    estimates = fit.estimates(level, labels, keywords, pvalues, further)
+    table, by_ratio, empty, level, options = estimates
+    rows = table.assign(marked=table.index.isin(by_ratio), empty=table.index.isin(empty))
+    if labels is None and (added := fit.estimator.initial_conditions) is not None:
+        facts["Initial conditions"] = str(len(added))  # they are counted, as controls are
         rows = rows[rows["kind"] != CONDITION]
-    remarks = (
-        *notes.row_notes(subject, found),
-        *caveats(subject, found.level, found.options, found.by_ratio),
-    )
-    source = notes.name_test(subject, found.options)
-    return Column(layout.dependent, rows, facts, source, remarks, subject.names)
+    remarks = *notes.row_notes(fit, estimates), *caveats(fit, level, options, by_ratio)
+    return Column(dependent, rows, facts, notes.name_test(fit, options), remarks, fit.names)
 
 
 def _by_grouping(columns: list[Column]) -> list[Column]:

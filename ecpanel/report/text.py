@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 import unicodedata
 
@@ -10,7 +11,13 @@ from ecpanel.report.page import Page, Table
 _WIDTH = 78
 _NARROWEST = 7  # of a column of figures
 _GAP = 2
-_CALL = "ErrorComponents.from_formula("  # it keeps to one line, so that it can be pasted
+_CALL = re.compile(r"ErrorComponents\.from_formula\(")
+
+
+def wrap(text: str, call: re.Pattern[str], wrapper: textwrap.TextWrapper) -> list[str]:
+    """Wrap prose. From where a `call` starts, the rest keeps to one line, so it can be pasted."""
+    start = match.start() if (match := call.search(text)) else len(text)
+    return wrapper.wrap(text[:start]) + [wrapper.subsequent_indent + text[start:]] * bool(match)
 
 
 def _columns(string: str) -> int:
@@ -48,8 +55,6 @@ def render(page: Page, encoding: str = "utf-8") -> str:
         header, *rows = _rows(table, width)
         lines += [""] * bool(page.facts) + [header, "-" * width, *rows]
     lines.append("=" * width)
-    for note in page.notes:
-        prose, *call = str(note).partition(_CALL)
-        lines += textwrap.wrap(prose, _WIDTH, initial_indent="* ", subsequent_indent="  ")
-        lines += [f"  {''.join(call)}"] * any(call)
+    bullets = textwrap.TextWrapper(_WIDTH, initial_indent="* ", subsequent_indent="  ")
+    lines += [line for note in page.notes for line in wrap(str(note), _CALL, bullets)]
     return "\n".join(line.rstrip() for line in lines)

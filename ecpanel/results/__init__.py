@@ -12,7 +12,6 @@ from ecpanel.progress import task
 from ecpanel.report import forest, plots
 from ecpanel.report.labels import Labels
 from ecpanel.report.page import Page, Style
-from ecpanel.report.reported_fit import Subject
 from ecpanel.report.summary import Summary, summarise
 from ecpanel.results.estimates import Model
 from ecpanel.results.hypotheses import Tests
@@ -47,10 +46,6 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
     """
 
     @property
-    def _subject(self) -> Subject:
-        return Subject(self, self._inference, self._view)
-
-    @property
     def summary(self) -> Summary:
         """The estimates with their p-values and 95% intervals. Call it for other options.
 
@@ -61,12 +56,12 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         >>> "Lower 95%" in fit.summary.as_text(), "Lower 90%" in fit.summary(0.9).as_text()
         (True, True)
         """
-        return Summary(self._default_page, self._subject)
+        return Summary(self._default_page, self._reported)
 
     def _default_page(self) -> Page:
         # With cached_property, an interval's warning would point at functools and not the caller.
         if "_page" not in vars(self):
-            vars(self)["_page"] = summarise(self._subject, 0.95, None, Labels(None), Style(), {})
+            vars(self)["_page"] = summarise(self._reported, 0.95, None, Labels(None), Style(), {})
         page: Page = vars(self)["_page"]
         return page
 
@@ -94,7 +89,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         'sigma2_time'
         """
         with task("Plotting"):
-            return plots.plot_statistic(self._subject, parameter, level, ax)
+            return plots.plot_statistic(self._reported, parameter, level, ax)
 
     def plot_intervals(
         self,
@@ -128,7 +123,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         >>> fit.plot_intervals(["log(seed)", "log(totlabor)"], methods=["lrc"]).get_xlabel()
         '95% interval'
         """
-        return forest.plot_intervals(self, parameters, methods, level, ax)
+        return forest.plot_intervals(self._estimator, parameters, methods, level, ax)
 
     def plot_effects(
         self, factor: str | None = None, *, level: float = 0.95, ax: Axes | None = None
@@ -154,7 +149,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         >>> fit.plot_effects("entity").get_ylabel()
         'Entity effect'
         """
-        return plots.plot_effects(self, self._view.term_named(factor), level, ax)
+        return plots.plot_effects(self._fitted, factor, level, ax)
 
     def to_linearmodels(self) -> Any:
         """Convert the fit for ``linearmodels.panel.compare``.
@@ -169,4 +164,4 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         >>> fit.to_linearmodels().nobs
         1026
         """
-        return to_linearmodels(self._subject)
+        return to_linearmodels(self)

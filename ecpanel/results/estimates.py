@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Generic, TypeVar
 
@@ -14,12 +12,12 @@ from scipy import special
 
 from ecpanel.data.layout import Layout
 from ecpanel.data.terms import pair_names, variance_names
-from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.lrc.objective import Convergence, Point, record
+from ecpanel.estimators.interface import Estimator
+from ecpanel.lrc.objective import Convergence, Objective
 from ecpanel.messages import check_choice
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.fitted import RowView
-from ecpanel.postfit.inference import Inference
+from ecpanel.postfit.fitted import FittedModel
+from ecpanel.report.reported_fit import ReportedFit
 
 Model = TypeVar("Model")  # `ErrorComponents`, which imports this module
 
@@ -31,9 +29,7 @@ class Estimates(Generic[Model]):
     model: Model
     method: str
     cov_type: str
-    _inference: Inference
-    _constant: float
-    _view: RowView
+    _estimator: Estimator
 
     def __repr__(self) -> str:
         return (
@@ -42,25 +38,24 @@ class Estimates(Generic[Model]):
         )
 
     @property
-    def _objective(self) -> PanelObjective:
-        return self._inference.objective
+    def _objective(self) -> Objective:
+        return self._estimator.objective
 
     @property
-    def _maxima(self) -> tuple[Point, ...]:
-        return self._inference.maxima
+    def _fitted(self) -> FittedModel:
+        return self._estimator.fitted
+
+    @property
+    def _reported(self) -> ReportedFit:
+        return ReportedFit(self._estimator)
 
     @property
     def _layout(self) -> Layout:
-        return self._objective.parameters.layout
-
-    @cached_property
-    def _theta(self) -> Floats:
-        objective = self._objective
-        return objective.coordinates.to_user(self._maxima[0].theta).clip(*objective.user_bounds)
+        return self._fitted.layout
 
     @property
     def _coefficients(self) -> slice:
-        return self._objective.parameters.coefficients
+        return self._fitted.parameters.coefficients
 
     def _by_name(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, list(self._layout.names), float, name, copy=True)
@@ -74,7 +69,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.params['log(seed)']:.4f}")
         0.1971
         """
-        return self._by_name(self._theta[self._coefficients], "parameter")
+        return self._by_name(self._fitted.theta[self._coefficients], "parameter")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -85,9 +80,9 @@ class Estimates(Generic[Model]):
         >>> fit.cov.shape
         (4, 4)
         """
-        rows = self._objective.coordinates.matrix[self._coefficients]
+        rows = self._fitted.parameters.coordinates.matrix[self._coefficients]
         names = list(self._layout.names)
-        return pd.DataFrame(rows @ self._inference.covariance @ rows.T, names, names)
+        return pd.DataFrame(rows @ self._estimator.covariance @ rows.T, names, names)
 
     @property
     def std_errors(self) -> pd.Series:
@@ -136,10 +131,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.variance_components['sigma2_time']:.4f}")
         0.0315
         """
-        names = list(self._layout.variance_names)
-        values = self._theta[self._objective.parameters.variances]
-        known = [name not in self._layout.unidentified for name in names]
-        return pd.Series(np.where(known, values, np.nan), names, name="variance")
+        return self._fitted.variances
 
     def effect_covariance(self, factor: str | None = None) -> pd.DataFrame:
         """Return the covariance matrix of a factor's random intercept and slopes.
@@ -180,7 +172,7 @@ class Estimates(Generic[Model]):
         >>> fit.rho_ar
         0.0
         """
-        return self._view.error_values.get("rho_ar", 0.0)
+        return self._fitted.error_values.get("rho_ar", 0.0)
 
     @property
     def variance_decomposition(self) -> pd.Series:
@@ -195,12 +187,12 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.variance_decomposition['Percent due to Effects']:.2f}")
         0.36
         """
-        parameters = self._objective.parameters
-        matrices = parameters.effect_matrices(self._maxima[0].theta)  # of orthonormal terms
+        parameters = self._fitted.parameters
+        matrices = parameters.effect_matrices(self._fitted.estimate.theta)  # of orthonormal terms
         effects = sum(map(np.trace, matrices)) / parameters.scale**2
         if not self._layout.slopes:  # the same, to the last digit of the variances as shown
-            effects = self._theta[parameters.effects].sum()
-        resid = self._view.errors.average(self._theta[parameters.error_variances])
+            effects = self._fitted.theta[parameters.effects].sum()
+        resid = self._fitted.errors.average(self._fitted.theta[parameters.error_variances])
         keys = ["Effects", "Residual", "Percent due to Effects"]
         labels = pd.Index(keys, name="(the percent is a fraction of 1)")
         values = [effects, resid, effects / (effects + resid)]
@@ -228,7 +220,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.loglik:.2f}")
         -334.26
         """
-        return self._maxima[0].value + self._constant
+        return self._estimator.loglik
 
     @property
     def aic(self) -> float:
@@ -239,7 +231,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.aic:.1f}")
         682.5
         """
-        return 2 * self._objective.parameters.rank - 2 * self.loglik
+        return self._estimator.aic
 
     @property
     def bic(self) -> float:
@@ -250,11 +242,7 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.bic:.1f}")
         717.1
         """
-        return self._objective.parameters.rank * math.log(self.nobs) - 2 * self.loglik
-
-    @cached_property
-    def _solver_errors(self) -> tuple[float, float]:
-        return self._objective.likelihood.errors(self._maxima[0])
+        return self._estimator.bic
 
     @property
     def convergence(self) -> Convergence:
@@ -270,7 +258,4 @@ class Estimates(Generic[Model]):
         >>> fit.convergence.converged, len(fit.convergence.maxima)
         (True, 1)
         """
-        found, (error, loglik_error) = record(self._maxima), self._solver_errors
-        maxima = tuple(value + self._constant for value in found.maxima)
-        solver = self._objective.likelihood.solver
-        return replace(found, maxima=maxima, solver=solver, error=error, loglik_error=loglik_error)
+        return self._estimator.convergence

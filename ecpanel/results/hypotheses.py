@@ -6,17 +6,14 @@ from collections.abc import Iterable
 from typing import Any, Unpack
 
 import pandas as pd
-from scipy import special
 
-from ecpanel.estimators.instruments import InstrumentedInference
 from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.lrc.hypotheses.nulls import Hypothesis
 from ecpanel.lrc.options import Keywords
 from ecpanel.lrc.testing import TestResult
-from ecpanel.messages import EcpanelError, check_flag
+from ecpanel.messages import EcpanelError, check_choice, check_flag
 from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit import equal_variances, nested
-from ecpanel.postfit.diagnostics.advice.remedies import Asked
 from ecpanel.postfit.diagnostics.specification import diagnose
 from ecpanel.progress import task
 from ecpanel.report.diagnostics import DiagnosticsTable
@@ -69,8 +66,8 @@ class Tests(Estimates[Model]):
         0.52
         """
         if isinstance(hypothesis, Estimates):
-            return nested.test_nested(self._inference, self._view, hypothesis._view, options)
-        return self._inference.test(hypothesis, options)
+            return nested.test_nested(self._estimator, hypothesis._fitted, options)
+        return self._estimator.test(hypothesis, options)
 
     def test_terms(self, *, tests: bool = False, **options: Unpack[Keywords]) -> pd.DataFrame:
         """Test for each term but the intercept that all its coefficients are zero.
@@ -96,7 +93,7 @@ class Tests(Estimates[Model]):
         """
         check_flag("tests", tests)
         with task("Testing the terms", shown=options.get("progress", True)):
-            return TermsTable.of(nested.test_terms(self._inference, options, tests))
+            return TermsTable.of(nested.test_terms(self._estimator, options, tests))
 
     def test_equal_variances(self, **options: Unpack[Keywords]) -> TestResult:
         """Test that the levels of `variance_by` all have the same variance.
@@ -119,7 +116,7 @@ class Tests(Estimates[Model]):
         >>> by_season.fit().test_equal_variances().df
         5
         """
-        return equal_variances.test_equal_variances(self._inference, self._view, options)
+        return equal_variances.test_equal_variances(self._estimator, options)
 
     def conf_int(
         self,
@@ -150,7 +147,7 @@ class Tests(Estimates[Model]):
         >>> fit.conf_int(parameters="sigma2_time").round(3).to_numpy().tolist()
         [[0.012, 0.128]]
         """
-        return self._inference.intervals(level, parameters, options)
+        return self._estimator.intervals(level, parameters, options)
 
     def tidy(
         self,
@@ -192,7 +189,7 @@ class Tests(Estimates[Model]):
         """
         check_flag("pvalues", pvalues)
         check_flag("tests", tests)
-        return self._inference.tidy(level, parameters, options, pvalues).figures(tests)
+        return self._estimator.tidy(level, parameters, options, pvalues).figures(tests)
 
     def wald_test(
         self, restriction: Any = None, value: Any = None, *, formula: str | list[str] | None = None
@@ -238,13 +235,11 @@ class Tests(Estimates[Model]):
         >>> print(f"{fit.hausman().stat:.2f}")
         17.16
         """
-        default = "unadjusted" if self.cov_type == "unadjusted" else "clustered"
-        if isinstance(self._inference, InstrumentedInference):
-            return self._inference.overidentification(self._view, cov_type or default)
+        if cov_type is None:
+            cov_type = "unadjusted" if self.cov_type == "unadjusted" else "clustered"
+        check_choice("cov_type", cov_type, ("unadjusted", "clustered"))
         with task("Hausman test"):
-            statistic, df = self._view.hausman(default if cov_type is None else cov_type)
-        null = "the effects are uncorrelated with the regressors"
-        return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "Hausman")
+            return self._estimator.hausman(clustered=cov_type == "clustered")
 
     def diagnostics(self) -> pd.DataFrame:
         """Test the effects, the errors' correlation and variances, and normality.
@@ -261,7 +256,7 @@ class Tests(Estimates[Model]):
         >>> fit.diagnostics().loc["heteroskedasticity", "remedy"]
         "model.fit(cov_type='robust')"
         """
-        if isinstance(self._inference, InstrumentedInference):
+        if not self._estimator.has_likelihood:
             raise EcpanelError(
                 "The diagnostics assume exogenous regressors. For this fit's instruments, use "
                 "fit.hausman(); for its errors, cov_type='clustered'."
@@ -269,5 +264,4 @@ class Tests(Estimates[Model]):
         is_ml = (self.method, self.cov_type) == ("ml", "unadjusted")
         with task("Diagnostics"), threads_for(self._objective.order):
             ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]
-            asked = Asked(self.method, self._view)
-            return DiagnosticsTable.of(diagnose(ml._inference, ml._view, asked, self.hausman))
+            return DiagnosticsTable.of(diagnose(ml._estimator, self._estimator.asked, self.hausman))

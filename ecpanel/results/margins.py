@@ -15,7 +15,6 @@ from ecpanel.postfit.margins.intervals import Family, tabulate
 from ecpanel.progress import task
 from ecpanel.report import margin_plot
 from ecpanel.report.margins import annotated
-from ecpanel.report.reported_fit import Subject
 from ecpanel.results.estimates import Estimates, Model
 
 if TYPE_CHECKING:
@@ -34,10 +33,6 @@ def _read_options(options: Keywords, pvalues: Any, tests: Any) -> Options:
 class Margins(Estimates[Model]):
     """Averages over the fit's rows, with the effects at zero."""
 
-    @property
-    def _subject(self) -> Subject:
-        raise NotImplementedError
-
     def _tabulate(
         self,
         rows: list[combinations.Margin],
@@ -47,10 +42,10 @@ class Margins(Estimates[Model]):
         tests: bool,
         family: Family | None = None,
     ) -> pd.DataFrame:
-        rows = combinations.estimable(self._view, rows)
-        found = tabulate(self._inference, rows, level, options, bool(pvalues), family)
-        table = found.figures(tests)
-        return annotated(table, found.by_ratio, self._subject, level, options, family)
+        rows = combinations.estimable(self._fitted, rows)
+        findings = tabulate(self._estimator, rows, level, options, bool(pvalues), family)
+        table = findings.figures(tests)
+        return annotated(table, findings.by_ratio, self._reported, level, options, family)
 
     def marginal_means(
         self,
@@ -98,7 +93,7 @@ class Margins(Estimates[Model]):
         [6.69, 7.48]
         """
         read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = combinations.Grid.of(self._view, by, at)
+        grid = combinations.Grid.of(self._fitted, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal means", shown=read.progress):
             return self._tabulate(
@@ -148,7 +143,7 @@ class Margins(Estimates[Model]):
         [0.571]
         """
         read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = combinations.Grid.of(self._view, by, at)
+        grid = combinations.Grid.of(self._fitted, by, at)
         family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
         with task("Marginal effects", shown=read.progress):
             rows = combinations.effects(grid, variable, contrast)
@@ -193,8 +188,8 @@ class Margins(Estimates[Model]):
         """
         for_test = {name: value for name, value in options.items() if name != "pvalues"}
         Options.of(for_test, "effect", "by", "at", "level", "ax")  # a contrast has no curve
-        variable = combinations.sources_of(self._view).variable(along)
-        others, values = combinations.Grid.of(self._view, by, at), variable.levels
+        variable = combinations.sources_of(self._fitted).variable(along)
+        others, values = combinations.Grid.of(self._fitted, by, at), variable.levels
         if not variable.is_discrete and len(values) > combinations.MOST_LEVELS:
             values = np.linspace(values[0], values[-1], _POINTS).tolist()
         at = {along: values} | others.values

@@ -20,7 +20,7 @@ class Predictions(Estimates[Model]):
     """The residuals, effects and predictions."""
 
     def _by_row(self, values: Floats, name: str) -> pd.DataFrame:
-        return pd.DataFrame({name: values}, self._view.panel.index.copy())
+        return pd.DataFrame({name: values}, self._fitted.panel.index.copy())
 
     @property
     def fitted_values(self) -> pd.DataFrame:
@@ -31,8 +31,8 @@ class Predictions(Estimates[Model]):
         >>> fit.fitted_values.shape
         (1026, 1)
         """
-        fitted = self._view.panel.combine(np.append(self._theta[self._coefficients], 0.0))
-        return self._by_row(fitted, "fitted_values")
+        values = self._fitted.panel.combine(np.append(self._fitted.theta[self._coefficients], 0.0))
+        return self._by_row(values, "fitted_values")
 
     @property
     def resids(self) -> pd.Series:
@@ -43,7 +43,7 @@ class Predictions(Estimates[Model]):
         >>> print(f"{fit.resids.std():.2f}")
         0.39
         """
-        return self._by_row(self._view.resids(), "residual")["residual"]
+        return self._by_row(self._fitted.resids(), "residual")["residual"]
 
     @property
     def estimated_effects(self) -> pd.DataFrame:
@@ -54,7 +54,7 @@ class Predictions(Estimates[Model]):
         >>> fit.estimated_effects.shape
         (1026, 1)
         """
-        return self._by_row(self._view.row_effects(), "estimated_effects")
+        return self._by_row(self._fitted.row_effects(), "estimated_effects")
 
     @property
     def idiosyncratic(self) -> pd.DataFrame:
@@ -65,7 +65,7 @@ class Predictions(Estimates[Model]):
         >>> fit.idiosyncratic.shape
         (1026, 1)
         """
-        return self._by_row(self._view.resids() - self._view.row_effects(), "idiosyncratic")
+        return self._by_row(self._fitted.resids() - self._fitted.row_effects(), "idiosyncratic")
 
     def predicted_effects(self, factor: str | None = None) -> pd.DataFrame:
         """Predict the effect of each level of a factor.
@@ -88,7 +88,7 @@ class Predictions(Estimates[Model]):
         5
         """
         with task("Predicting"):
-            return self._view.level_effects(factor)
+            return self._fitted.level_effects(factor)
 
     def predict(
         self,
@@ -133,12 +133,12 @@ class Predictions(Estimates[Model]):
             raise EcpanelError("interval='mean' needs its level, as in level=0.95.")
         quantile = None if level is None else special.ndtri((1 + check_level(level)) / 2)
         noisy, head = level is not None and interval == "observation", self._coefficients
-        predictor = Predictor(self._view)
+        predictor = Predictor(self._fitted)
         rows = predictor.new_rows(data, effects, weights, noisy)
-        spread = None if level is None else self._inference.covariance[head, head]
+        spread = None if level is None else self._estimator.covariance[head, head]
         with task("Predicting"):
             mean, error = predictor.predict(rows, spread, noisy)
-        mean += rows.regressors.combine(self._theta[self._coefficients])
+        mean += rows.regressors.combine(self._fitted.theta[self._coefficients])
         table = pd.DataFrame({"predictions": mean}, rows.labels.copy())
         if quantile is None:
             return table

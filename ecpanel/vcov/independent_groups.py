@@ -9,9 +9,8 @@ import numpy as np
 from ecpanel.data import Layout, Panel
 from ecpanel.data.clusters import Clusters, read_clusters
 from ecpanel.data.layout import FACTORS
-from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.nesting import parents_of
-from ecpanel.lrc.objective import Point
+from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Integers
@@ -84,7 +83,7 @@ def choose_clusters(cov_type: str, panel: Panel, given: Any) -> Clusters:
     return clusters
 
 
-def check_groups(objective: PanelObjective, estimate: Point) -> None:
+def check_groups(objective: Objective, estimate: Point) -> None:
     """Warn of parameters on which the groups' scores cancel, leaving no variance to estimate."""
     rows = objective.coordinates.matrix
     plain, robust = (

@@ -19,7 +19,6 @@ from ecpanel.lrc.small_sample import Approximation, Approximator
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.fitted import RowView
 from ecpanel.vcov.free_directions import face_of
 
 _EXACT = 1e-9  # Kenward and Roger's moments differ by no more where the F test is exact
@@ -130,31 +129,8 @@ class KenwardRoger(Sensitivity):
         return Approximation(adjusted, float(m), float(scale))
 
 
-def _of_coefficients(view: RowView, reml: bool, calibration: str, estimate: Point) -> Approximator:
-    robust = view.cov_type != "unadjusted"
-    if view.layout.dynamic:
-        raise EcpanelError(
-            f"calibration={calibration!r} needs exogenous regressors, and a lagged outcome is "
-            "none. Leave it out" + ("." if robust else ", or use calibration='bootstrap'.")
-        )
-    if calibration == "satterthwaite":
-        return view.cr2 if robust else Satterthwaite(view.parameters, estimate)
-    if robust or not view.parameters.is_linear:
-        raise EcpanelError(
-            "calibration='kenward_roger' is for independent errors and cov_type='unadjusted'. "
-            "With this fit, use calibration='satterthwaite'."
-        )
-    if not reml:
-        raise EcpanelError(
-            "calibration='kenward_roger' needs REML estimates. Use it on model.fit('reml')."
-        )
-    return KenwardRoger(view.parameters, estimate)
-
-
-def approximator(view: RowView, reml: bool, calibration: str, estimate: Point) -> Approximator:
-    """Return what gives a null on the coefficients its covariance and degrees of freedom."""
-    of_rows = _of_coefficients(view, reml, calibration, estimate)
-    head = view.parameters.coefficients
+def on_coefficients(of_rows: Approximator, head: slice, calibration: str) -> Approximator:
+    """Make an approximator for all the parameters of one for the coefficients, the `head`."""
 
     def approximate(jacobian: Floats) -> Approximation:
         if jacobian[:, head.stop :].any():

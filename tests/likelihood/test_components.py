@@ -53,7 +53,7 @@ def test_the_sketch_leads_to_the_highest_maximum(name):
         assert likelihood.cost > 2e4
         free, exact = likelihood.no_equations, likelihood.statistics
         best = max(likelihood._climb(exact, free, start, None).value for start in likelihood.starts)
-        assert fit._maxima[0].value == pytest.approx(best, abs=1e-8)
+        assert fit._estimator.maxima[0].value == pytest.approx(best, abs=1e-8)
 
 
 def test_the_starts_do_not_double_with_each_component():

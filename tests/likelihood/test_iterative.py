@@ -168,8 +168,7 @@ def test_it_refines_and_warns_if_it_cannot(monkeypatch):
     monkeypatch.setattr(likelihood, "PROBED", 1e-4)
     assert build(frame).fit().convergence.error < 1e-4
     monkeypatch.setattr(likelihood, "_MOST_GROUPS", 16)
-    for module in ("ecpanel.model", "ecpanel.report.caveats"):
-        monkeypatch.setattr(f"{module}.PROBED", 1e-4)
+    monkeypatch.setattr("ecpanel.estimators.likelihood.PROBED", 1e-4)
     with pytest.warns(EcpanelWarning, match="error may be .* standard errors.*solver='exact'"):
         fit = build(frame).fit()
     assert "solver='exact'" in " ".join(str(fit.summary(parameters="x")).split())

@@ -103,7 +103,9 @@ def test_searching_the_sketch_finds_the_maximum_of_a_costly_likelihood(seed):
     climbs = [
         likelihood._climb(likelihood.statistics, free, start, None) for start in likelihood.starts
     ]
-    assert fit._maxima[0].value == pytest.approx(max(point.value for point in climbs), abs=1e-8)
+    assert fit._estimator.maxima[0].value == pytest.approx(
+        max(point.value for point in climbs), abs=1e-8
+    )
 
 
 def test_a_nested_factor_is_fitted_and_an_identical_one_refused():

@@ -73,7 +73,7 @@ def test_unbalanced_estimates_are_unbiased(method):
 
     def raw(y):
         fit = model_of(frame.assign(y=y), allow_repeats=True).fit(method)
-        found = dict(fit.variance_components) | fit._inference.negative
+        found = dict(fit.variance_components) | fit._estimator.negative
         return np.array(list(found.values()))
 
     # The estimates are quadratic in y, so their mean is their sum over the columns of a root. The

@@ -117,7 +117,7 @@ def test_the_serial_test_keeps_its_level_beside_the_advised_lags():
         fit = ErrorComponents.from_formula(
             formula, frame, entity="entity", time="time", effects="entity", dynamic=True
         ).fit()
-        statistics.append(specification._serial_score(fit._inference, fit._view).stat)
+        statistics.append(specification._serial_score(fit._estimator).stat)
     assert 0.25 < np.mean(statistics) < 1 + 3 * np.sqrt(2 / 30)  # χ²(1) has mean 1 and variance 2
 
 

@@ -80,7 +80,7 @@ def test_serial_residuals_are_white():
     spread = designs.dense("villages", frame, oracle=Serial).covariance(
         estimates(fit)[3:].to_numpy()
     )
-    whitener = fit._view.effects.whiten(np.eye(len(frame))).T
+    whitener = fit._fitted.effects.whiten(np.eye(len(frame))).T
     resid = fit.variance_components["sigma2_resid"]
     np.testing.assert_allclose(
         whitener @ spread @ whitener.T / resid, np.eye(len(frame)), atol=1e-4

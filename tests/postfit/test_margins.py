@@ -255,7 +255,7 @@ def test_the_long_run_is_that_of_a_lasting_change(right, totals):
     used = frame[frame.time >= frame.time.max() + 1 - fit.nobs // 25]
     means = {"p": used.p.mean(), "d": used.d.mean(), "inverse": (1 / used.p).mean()}
     wanted = [f"({total.format(**means)}) / (1 - lag(y))" for total in totals.values()]
-    rows = fit._subject.estimates(0.95, None, {"method": "wald"}, False).table.drop(columns="test")
+    rows = fit._reported.estimates(0.95, None, {"method": "wald"}, False).table
     rows = rows[rows.pop("kind") == "Long-run effect"]
     assert rows.index.tolist() == [f"{name}, long run" for name in totals]
     assert_allclose(rows, fit.tidy(parameters=wanted, method="wald"), rtol=1e-6)

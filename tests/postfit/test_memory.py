@@ -28,7 +28,7 @@ CALLS = {
     "hausman": lambda fit, build, frame: [fit.hausman(c).stat for c in ("unadjusted", "clustered")],
     "fewer terms": lambda fit, build, frame: fit.test(build("y ~ C(kind) + x2")).stat,
     "merged levels": lambda fit, build, frame: fit.test(build("y ~ x1 + C(kind // 2)")).stat,
-    "constant": lambda fit, build, frame: build("y ~ 0 + C(kind) + x1")._subject.overall().stat,
+    "constant": lambda fit, build, frame: build("y ~ 0 + C(kind) + x1")._reported.overall().stat,
 }
 
 
@@ -75,7 +75,7 @@ def test_pieces_of_coded_dummies_give_what_dense_ones_do(errors, monkeypatch):
     def results(compact):
         build = builder(frame, errors=errors)
         fit, clustered = build(FORMULA), builder(frame, "clustered", errors=errors)(FORMULA)
-        assert bool(fit._view.panel.sets) == compact
+        assert bool(fit._fitted.panel.sets) == compact
         found = [call(fit, build, frame) for call in CALLS.values()]
         return [*found, clustered.test_terms(**CR2)]
 

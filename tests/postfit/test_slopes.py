@@ -222,8 +222,8 @@ def test_diagnostics_have_a_row_for_each_variance():
 
 def test_the_differences_keep_the_formulas_intercepts():
     fit = fit_of("(1 | entity)", errors="ar1", **KEYS)
-    assert "diff(x3) + (1 | entity)'" in advice_on(WALK, fit._view)
-    assert "slope on a trend" in advice_on(WALK, fitted("serial")._view)
+    assert "diff(x3) + (1 | entity)'" in advice_on(WALK, fit._fitted)
+    assert "slope on a trend" in advice_on(WALK, fitted("serial")._fitted)
 
 
 def test_diagnostics_without_keys():

@@ -7,11 +7,15 @@ from collections.abc import Mapping
 from itertools import chain
 
 import numpy as np
+from scipy import special
 from scipy.linalg import eigh, null_space
 
 from ecpanel.likelihood.sums.first_pass import upper_triangle
+from ecpanel.lrc.testing import TestResult
+from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.effects.equations import Effects
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.lazy_columns import Columns
 from ecpanel.vcov.sandwich import Groups, coefficient_variance
 
@@ -19,9 +23,30 @@ _NEGLIGIBLE = 1e-11  # a share of a regressor's sum of squares
 _DISTINCT = 1e-7  # the least singular value, as a share, of a direction that is new
 
 
-def mundlak_statistic(
-    effects: Effects, columns: Columns, groups: Groups | None
-) -> tuple[float, int]:
+def hausman_test(fitted: FittedModel, clustered: bool) -> TestResult:
+    """Test that the effects are uncorrelated with the regressors."""
+    fitted.layout.first_factor()
+    groups = fitted.groups("clustered") if clustered else None
+    try:
+        statistic, df = _statistic(fitted.effects, fitted.columns(), groups)
+    except np.linalg.LinAlgError:
+        statistic, df = np.nan, 1
+    if not df:
+        slopes = " One with a random slope has no variation within." * bool(fitted.layout.slopes)
+        raise EcpanelError(
+            "The Hausman test has nothing to compare: no regressor varies both within and "
+            f"between the levels of the effects.{slopes}"
+        )
+    if not 0 <= statistic < np.inf or (groups is not None and groups.size <= df):
+        raise EcpanelError(
+            "The Hausman test's covariance is singular: there are too few rows or entities for "
+            f"the {df} coefficients that it compares. Use fewer regressors."
+        )
+    null = "the effects are uncorrelated with the regressors"
+    return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "Hausman")
+
+
+def _statistic(effects: Effects, columns: Columns, groups: Groups | None) -> tuple[float, int]:
     """Return the Wald statistic, and its degrees of freedom, for adding the within-transformed X.
 
     `columns` is [X y]. The regression is by GLS at the ratios of `effects`, with the residual

@@ -9,7 +9,7 @@ from ecpanel.likelihood.sums.rows import totals_by
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import piece_length, pieces
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 
 # Each period that is tested costs a pass over the rows, so a large panel has only its last tested.
 _CELLS, _LEAST_PERIODS, _MOST_PERIODS = 5 * 10**7, 50, 1000
@@ -28,10 +28,10 @@ def _below_zero(weights: Floats) -> float:
     return float(np.clip(0.5 - area / np.pi, 0, 1))
 
 
-def _totals(view: RowView, periods: Integers) -> tuple[Floats, Floats]:
+def _totals(fitted: FittedModel, periods: Integers) -> tuple[Floats, Floats]:
     """Return Z'V⁻¹ times the residual, for the dummies Z of some periods, and its covariance."""
-    effects, columns, codes = view.effects, view.columns(), view.panel.keys["time"].codes
-    count = view.layout.levels["time"]
+    effects, columns, codes = fitted.effects, fitted.columns(), fitted.panel.keys["time"].codes
+    count = fitted.layout.levels["time"]
     products, plain = np.empty((len(periods), len(columns))), np.empty((len(periods),) * 2)
     for part in pieces(len(periods), piece_length(len(codes))):
         solved = effects.split(np.equal.outer(periods[part], codes).astype(float)).solved
@@ -41,14 +41,14 @@ def _totals(view: RowView, periods: Integers) -> tuple[Floats, Floats]:
     return products[:, -1], plain - regressors @ np.linalg.solve(forms, regressors.T)
 
 
-def durbin_watson(view: RowView, order: Integers) -> tuple[float, float]:
+def durbin_watson(fitted: FittedModel, order: Integers) -> tuple[float, float]:
     """Return the statistic of the predicted period effects, and its p-value against persistence.
 
     `order` has the periods from the earliest. The p-value is exact at the estimated variances, so
     it allows for few periods, uneven ones, the other effects and the estimated coefficients.
     """
-    most = np.clip(_CELLS // view.layout.nobs, _LEAST_PERIODS, _MOST_PERIODS)
-    totals, covariance = _totals(view, order[-most:])
+    most = np.clip(_CELLS // fitted.layout.nobs, _LEAST_PERIODS, _MOST_PERIODS)
+    totals, covariance = _totals(fitted, order[-most:])
     variances, axes = np.linalg.eigh(covariance)
     free = variances > _NEGLIGIBLE * variances[-1]
     if free.sum() < 3:

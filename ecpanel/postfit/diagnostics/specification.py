@@ -36,7 +36,7 @@ from ecpanel.postfit.diagnostics.advice.persistent import for_persistent_periods
 from ecpanel.postfit.diagnostics.advice.variation import Variation
 from ecpanel.postfit.diagnostics.mundlak import statistics_by_factor
 from ecpanel.postfit.diagnostics.period_effects import durbin_watson
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.inference import Inference
 
 _DISTINCT = 1e-7  # the least singular value, as a share, of a variance regressor that is new
@@ -89,9 +89,11 @@ def _larger_model(
     check_names(layout, errors)
     check_levels(layout)
     rows = rows_of(panel, layout)
-    larger = assemble(layout, errors, lambda summarise: summarise(rows))
-    estimates = ml.objective.coordinates.to_user(ml.maxima[0].theta)
-    return larger, dict(zip(ml.objective.names, estimates, strict=True)) | {name: 0.0}
+    plain = assemble(layout, errors, lambda summarise: summarise(rows))
+    assert isinstance(ml.objective, PanelObjective)
+    # A copy of the fit's objective is of its class, which for a dynamic model is a subclass.
+    larger = replace(ml.objective, likelihood=plain.likelihood, parameters=plain.parameters)
+    return larger, dict(zip(ml.objective.names, ml.fitted.theta, strict=True)) | {name: 0.0}
 
 
 def _added_score(
@@ -119,11 +121,11 @@ def _default_test(ml: Inference, name: str) -> _Outcome:
     return _Outcome.of(ml.test({name: 0}, {}))
 
 
-def _own_effects(ml: Inference, view: RowView, factor: str) -> Iterator[Diagnostic]:
+def _own_effects(ml: Inference, factor: str) -> Iterator[Diagnostic]:
     """Test each variance of one of the model's factors."""
-    layout = view.layout
+    layout = ml.fitted.layout
     terms = layout.terms_of(factor)
-    alone = len(layout.factors) == 1 and not layout.slopes and not view.errors.blocks
+    alone = len(layout.factors) == 1 and not layout.slopes and not ml.fitted.errors.blocks
     # Without an effect, a lag or several variances can take its place, and hide its score.
     by_score = len(terms) == 1 and len(layout.error_variances) == 1 and not layout.dynamic
     for term, name in zip(terms, variance_names(factor, terms), strict=True):
@@ -136,17 +138,17 @@ def _own_effects(ml: Inference, view: RowView, factor: str) -> Iterator[Diagnost
         yield _row(f"{term_name(factor, term)} effect", test, null, run, remedy)
 
 
-def _effects(ml: Inference, view: RowView) -> Iterator[Diagnostic]:
+def _effects(ml: Inference) -> Iterator[Diagnostic]:
     """Test the model's effects, and the entity or time effect if it has that key but not it."""
-    panel, layout = view.panel, view.layout
+    panel, layout = ml.fitted.panel, ml.fitted.layout
     for factor in layout.levels:
         if factor in layout.factors:
-            yield from _own_effects(ml, view, factor)
+            yield from _own_effects(ml, factor)
         elif layout.is_shared(factor):
             effects, name = factor if layout.effects == "none" else "twoway", f"sigma2_{factor}"
             larger = replace(layout, effects=effects)
-            run = partial(_added_score, ml, panel, larger, view.errors, name, "greater")
-            remedy = remedies.for_missing_effect(view, factor, effects)
+            run = partial(_added_score, ml, panel, larger, ml.fitted.errors, name, "greater")
+            remedy = remedies.for_missing_effect(ml.fitted, factor, effects)
             row = _row(f"{factor} effect", _GIVEN_OTHERS, f"{name} = 0", run, remedy)
             if not math.isnan(row.stat):  # dummies may stand in for the effect
                 yield row
@@ -158,11 +160,11 @@ def _calendar(panel: Panel) -> Calendar:
     return panel.calendar or make_calendar(periods.labels, periods.order, cells, False)
 
 
-def _serial_score(ml: Inference, view: RowView) -> _Outcome:
+def _serial_score(ml: Inference) -> _Outcome:
     """Test the model's own serial correlation or, if it has none, against AR(1) errors."""
-    panel, layout = view.panel, view.layout
-    if own := view.errors.serial_test():
-        return _Outcome.of(ml.test({own.parameter: 0}, {"method": own.method}))
+    panel, layout = ml.fitted.panel, ml.fitted.layout
+    if test := ml.fitted.errors.serial_test():
+        return _Outcome.of(ml.test({test.parameter: 0}, {"method": test.method}))
     if not set(FACTORS) <= set(layout.levels):
         raise EcpanelError("It needs both entity= and time=.")
     periods = panel.keys["time"]
@@ -178,30 +180,30 @@ def _serial_score(ml: Inference, view: RowView) -> _Outcome:
     return _added_score(ml, panel, layout, larger, SCORE_TEST.parameter, "two-sided")
 
 
-def _noise(ml: Inference, view: RowView) -> Iterator[Diagnostic]:
+def _noise(ml: Inference) -> Iterator[Diagnostic]:
     """Test AR(1) errors, if the model has them, against those with noise beside them."""
-    if view.errors.name == AR1.name and view.errors.levels is None:
-        panel, errors = view.panel, AR1Noise.of(view.panel)
-        run = partial(_added_score, ml, panel, view.layout, errors, NOISE, "greater")
+    panel, layout, errors = ml.fitted.panel, ml.fitted.layout, ml.fitted.errors
+    if errors.name == AR1.name and errors.levels is None:
+        run = partial(_added_score, ml, panel, layout, AR1Noise.of(panel), NOISE, "greater")
         yield _row("noise", "C(α), one-sided", f"{NOISE} = 0", run, remedies.for_noise())
 
 
 def _persistent_periods(variation: Variation) -> Iterator[Diagnostic]:
     """Test the period effects, if the model has them, for a correlation over time."""
-    view = variation.view
+    fitted = variation.fitted
 
     def run() -> _Outcome:
-        order = np.argsort(_calendar(view.panel).positions(view.panel.keys["time"].labels))
-        statistic, p_value = durbin_watson(view, order)
+        order = np.argsort(_calendar(fitted.panel).positions(fitted.panel.keys["time"].labels))
+        statistic, p_value = durbin_watson(fitted, order)
         return _Outcome(statistic, math.nan, p_value)
 
-    if "time" in view.layout.factors:
+    if "time" in fitted.layout.factors:
         test, null = "Durbin and Watson (1950), one-sided", "period effects uncorrelated over time"
         yield _row("persistent periods", test, null, run, for_persistent_periods(variation))
 
 
 def _correlated_effects(
-    variation: Variation, asked: RowView, hausman: Callable[[], TestResult]
+    variation: Variation, asked: FittedModel, hausman: Callable[[], TestResult]
 ) -> Iterator[Diagnostic]:
     """Test all the effects of the `asked` fit at once, and then each, as two biases can cancel."""
     layout, remedy = asked.layout, for_correlated_effects(variation)
@@ -209,9 +211,7 @@ def _correlated_effects(
     yield _row("correlated effects", test, null, lambda: _Outcome.of(hausman()), remedy)
     if len(layout.factors) < 2 or layout.dynamic or not layout.names:
         return
-    groups = None
-    if asked.cov_type != "unadjusted":
-        groups = next(iter(asked.groupings("clustered").values()))
+    groups = None if asked.cov_type == "unadjusted" else asked.groups("clustered")
 
     @cache
     def statistics() -> dict[str, tuple[float, int]]:
@@ -242,13 +242,13 @@ def _spread_by_level(residuals: Floats, codes: Integers) -> _Outcome:
 
 
 def _unequal_variances(
-    view: RowView, residuals: Floats, asked: remedies.Asked
+    fitted: FittedModel, residuals: Floats, asked: remedies.Asked
 ) -> Iterator[Diagnostic]:
     """Test for a variance for each entity and each period, unless the model has those."""
-    layout, own = view.layout, view.errors.levels
+    layout, own = fitted.layout, fitted.errors.levels
     for key in FACTORS:
         if layout.levels.get(key, 1) > 1 and layout.is_shared(key):
-            codes = view.panel.keys[key].codes
+            codes = fitted.panel.keys[key].codes
             if own is None or parents_of(own.codes, len(own.labels), codes) is None:
                 yield _row(
                     f"variances by {unit(key)}", "Koenker (1981)",
@@ -277,30 +277,31 @@ def _normality(residuals: Floats) -> _Outcome:
 
 
 def diagnose(
-    ml: Inference, view: RowView, asked: remedies.Asked, hausman: Callable[[], TestResult]
+    ml: Inference, asked: remedies.Asked, hausman: Callable[[], TestResult]
 ) -> list[Diagnostic]:
-    """Run the tests on the Gaussian maximum-likelihood fit `ml`, whose rows are `view`."""
-    panel, layout = view.panel, view.layout
+    """Run the tests on the Gaussian maximum-likelihood fit `ml`."""
+    fitted = ml.fitted
+    panel, layout = fitted.panel, fitted.layout
     remedy = "Use fit.hausman() and fit.test(), or diagnose a fit to a sample of the entities"
     check_memory(_COPIES * layout.nobs * len(layout.names), "The diagnostics", remedy)
-    residuals = view.white_residuals()
+    residuals = fitted.white_residuals()
     regressors, robust = panel.values[:-1], remedies.for_distribution(asked)
-    serial, variation = view.errors.serial_test() or SCORE_TEST, Variation(view, regressors)
+    serial, variation = fitted.errors.serial_test() or SCORE_TEST, Variation(fitted, regressors)
     source = "the likelihood ratio" if layout.dynamic else serial.source
     return [
-        *_effects(ml, view),
+        *_effects(ml),
         _row(
             "serial correlation", source, f"{serial.parameter} = 0, given the effects",
-            partial(_serial_score, ml, view), remedies.for_serial_correlation(asked, variation),
+            partial(_serial_score, ml), remedies.for_serial_correlation(asked, variation),
         ),
-        *_noise(ml, view),
-        *_correlated_effects(variation, asked.view, hausman),
+        *_noise(ml),
+        *_correlated_effects(variation, asked.fitted, hausman),
         *_persistent_periods(variation),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",
             partial(_heteroskedasticity, residuals, regressors), robust,
         ),
-        *_unequal_variances(view, residuals, asked),
+        *_unequal_variances(fitted, residuals, asked),
         _row(
             "non-normality", "Jarque and Bera (1987)", "normal errors",
             partial(_normality, residuals), robust,

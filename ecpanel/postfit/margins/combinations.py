@@ -16,7 +16,7 @@ from ecpanel.data.made_columns import made_from
 from ecpanel.data.sources import Sources, Variable
 from ecpanel.messages import EcpanelError, check_choice, listing, warn
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 
 EFFECT, CONTRAST = "effect", "contrast"  # the names of those levels of an index
 MOST_LEVELS = 20  # of a numeric column, up to which each is taken
@@ -77,9 +77,9 @@ def _check_size(count: int, what: str) -> None:
         )
 
 
-def _check_followed(view: RowView, names: Iterable[str]) -> None:
+def _check_followed(fitted: FittedModel, names: Iterable[str]) -> None:
     """Object if other columns were made from these. Only a formula's terms can follow a change."""
-    sources = sources_of(view)
+    sources = sources_of(fitted)
     sample = sources.sample()
     for name in names:
         if made := made_from(name, sample, sources.design.variables):
@@ -88,7 +88,7 @@ def _check_followed(view: RowView, names: Iterable[str]) -> None:
                 f"{listing(made)}."
             )
             remedy = "write them as terms of the formula, such as I(x**2) or x:z."
-            if view.panel.formula is None:
+            if fitted.panel.formula is None:
                 raise EcpanelError(f"{cause} Use ErrorComponents.from_formula, and {remedy}")
             warn(f"{cause} They are held. If they should follow, {remedy}")
 
@@ -104,18 +104,18 @@ def default_values(variable: Variable) -> list[Any]:
 class Grid:
     """The values at which some variables are held, in every row at once."""
 
-    view: RowView
+    fitted: FittedModel
     sources: Sources
     by: list[str]
     values: dict[str, list[Any]]  # of those, and then of the others that are held
     variables: dict[str, Variable]
 
     @classmethod
-    def of(cls, view: RowView, by: Any = None, at: Any = None) -> Grid:
+    def of(cls, fitted: FittedModel, by: Any = None, at: Any = None) -> Grid:
         """Read `by=` and `at=`."""
         if at is not None and not isinstance(at, Mapping):
             raise EcpanelError(f"at must be a dict, such as {{'x': [1, 2]}}, not {at!r}.")
-        at, sources = at or {}, sources_of(view).in_all_rows()
+        at, sources = at or {}, sources_of(fitted).in_all_rows()
         by = [] if by is None else _as_list(by)
         variables = {variable.name: variable for variable in map(sources.variable, (*by, *at))}
         values, count = {}, 1
@@ -131,7 +131,7 @@ class Grid:
                 raise EcpanelError(f"at= must give {name!r} one or more values, each once.")
         if clash := {EFFECT, CONTRAST} & set(values):
             raise EcpanelError(f"{listing(clash)} names a level of the result. Rename that column.")
-        return cls(view, sources, list(dict.fromkeys(by)), values, variables)
+        return cls(fitted, sources, list(dict.fromkeys(by)), values, variables)
 
     def cells(self, names: Iterable[str]) -> list[Cell]:
         """Return every combination of some variables' values."""
@@ -143,8 +143,8 @@ class Grid:
 
     def margin(self, key: Cell, compute: Callable[[], Floats], held: float = 0.0) -> Margin:
         """Complete the formula's regressors with a share of those that a dynamic model adds."""
-        panel, count = self.view.panel, len(self.view.panel.design.names or ())
-        added = (self.view.selection or panel).names[count:]
+        panel, count = self.fitted.panel, len(self.fitted.panel.design.names or ())
+        added = (self.fitted.selection or panel).names[count:]
         is_held = {name for name in added if held and name in panel.names}
         rest = [held * panel.column(name).mean() if name in is_held else 0.0 for name in added]
         try:
@@ -187,9 +187,9 @@ class Grid:
         return differences
 
 
-def sources_of(view: RowView) -> Sources:
+def sources_of(fitted: FittedModel) -> Sources:
     """Return the fit's own columns."""
-    sources = view.panel.sources
+    sources = fitted.panel.sources
     assert sources is not None
     return sources
 
@@ -245,7 +245,7 @@ def _contrasted(
 def means(grid: Grid, contrast: str | None) -> list[Margin]:
     """Return the mean in each cell, or their contrasts."""
     pairs = _pairs(grid, contrast)
-    _check_followed(grid.view, grid.values)
+    _check_followed(grid.fitted, grid.values)
     return _contrasted(grid, [grid.mean(cell) for cell in grid.cells(grid.values)], pairs)
 
 
@@ -279,18 +279,18 @@ def effects(grid: Grid, names: Any, contrast: str | None) -> list[Margin]:
     variables = {each.name: each for each in map(grid.sources.variable, _as_list(names))}
     if not variables:
         raise EcpanelError("Name at least one variable.")
-    _check_followed(grid.view, variables | grid.variables)
+    _check_followed(grid.fitted, variables | grid.variables)
     series = [margins for each in variables.values() for margins in _effects_of(grid, each)]
     return [margin for margins in series for margin in _contrasted(grid, margins, pairs)]
 
 
 def estimable(
-    view: RowView, margins: list[Margin], outcome: str = "Not estimable, and so NaN"
+    fitted: FittedModel, margins: list[Margin], outcome: str = "Not estimable, and so NaN"
 ) -> list[Margin]:
     """Restate the margins in the regressors that were kept; warn of each without an estimate."""
-    if (selection := view.selection) is not None:
+    if (selection := fitted.selection) is not None:
         weights = np.nan_to_num([margin.weights / margin.unit for margin in margins])
-        broken = selection.dependence.broken_by(weights.T, view.layout.nobs, _DIFFERENCING)
+        broken = selection.dependence.broken_by(weights.T, fitted.layout.nobs, _DIFFERENCING)
         margins = [m._replace(weights=m.weights[selection.dependence.kept]) for m in margins]
         for place in np.unique(broken[:, 0]):
             dropped = listing(selection.dropped[r] for r in broken[broken[:, 0] == place, 1])

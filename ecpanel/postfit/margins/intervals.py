@@ -70,14 +70,14 @@ def _adjusted(
         parts = [([label], df) for label, df in zip(labels, dfs, strict=True)]
     else:
         parts = [(labels, math.inf)]
-    found = []
-    for own, df in parts:
-        found.append(part := inference.tidy(family.level(level, df), own, keywords, pvalues))
-        part.table["test"] += f", adjusted by {family.method.title()}'s method"
+    adjusted = []
+    for rows, df in parts:
+        table, tests, by_ratio = inference.tidy(family.level(level, df), rows, keywords, pvalues)
         if pvalues:
-            part.table["pvalue"] = [family.p_value(p, df) for p in part.table["pvalue"]]
-    by_ratio = [label for part in found for label in part.by_ratio]
-    return Findings(pd.concat([part.table for part in found]), by_ratio)
+            table["pvalue"] = [family.p_value(p, df) for p in table["pvalue"]]
+        tests += f", adjusted by {family.method.title()}'s method"
+        adjusted.append(Findings(table, tests, by_ratio))
+    return Findings.joined(adjusted)
 
 
 def tabulate(
@@ -97,16 +97,18 @@ def tabulate(
         for name, margin in zip(names, margins, strict=True)
         if np.abs(margin.weights).max() > 0
     ]
-    columns = ["estimate", "std_error", "lower", "upper", *["pvalue"] * pvalues, "test"]
-    table, by_ratio = pd.DataFrame(columns=columns, dtype=float), list[str]()
-    if tested and family is not None:
-        table, by_ratio = _adjusted(inference, family, level, tested, keywords, pvalues)
-    elif tested:
-        table, by_ratio = inference.tidy(level, tested, keywords, pvalues)
-    table = table.reindex(names)
-    table[columns[:4]] = table[columns[:4]].mul([margin.unit for margin in margins], axis=0)
-    table.loc[[not margin.weights.any() for margin in margins], columns[:4]] = 0.0
+    columns = ["estimate", "std_error", "lower", "upper"]
+    if not tested:
+        empty = pd.DataFrame(columns=[*columns, *["pvalue"] * pvalues], dtype=float)
+        findings = Findings(empty, pd.Series(dtype=float), [])
+    elif family is None:
+        findings = inference.tidy(level, tested, keywords, pvalues)
+    else:
+        findings = _adjusted(inference, family, level, tested, keywords, pvalues)
+    table, tests, by_ratio = findings.reindexed(names)
+    table[columns] = table[columns].mul([margin.unit for margin in margins], axis=0)
+    table.loc[[not margin.weights.any() for margin in margins], columns] = 0.0
     keys = pd.DataFrame([margin.key for margin in margins])
     if len(keys.columns):
         table.index = keys.set_index(list(keys.columns)).index
-    return Findings(table, list(map(str, by_ratio)))
+    return Findings(table, tests, list(map(str, by_ratio)))

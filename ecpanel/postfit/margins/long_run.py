@@ -26,7 +26,7 @@ from ecpanel.data.formulas.variables import MEANS, standard_calls
 from ecpanel.data.panel import Panel
 from ecpanel.data.tables.columns import is_numeric
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.margins.combinations import EFFECT, Grid, Margin, estimable
 
 _SHIFTS = ("lag", "lead", "diff")
@@ -68,7 +68,7 @@ def _followed(factor: Expression, sheet: Sheet) -> frozenset[str]:
 
 
 def _read_factors(grid: Grid) -> dict[str, _Factor]:
-    panel, sources, factors = grid.view.panel, grid.sources, {}
+    panel, sources, factors = grid.fitted.panel, grid.sources, {}
     assert panel.dynamics is not None
     design, sheet = sources.design, Sheet(sources.columns, sources.index, sources.design.captured)
     written = {factor.text: factor for term in panel.dynamics.terms for factor in term.factors}
@@ -115,7 +115,7 @@ def _free_bases(factors: dict[str, _Factor], terms: tuple[Term, ...]) -> list[st
 
 
 def _of_base(grid: Grid, base: str, factors: dict[str, _Factor]) -> Margin:
-    rising = Dual(np.zeros(len(grid.view.panel.index)), 1.0)
+    rising = Dual(np.zeros(len(grid.fitted.panel.index)), 1.0)
     moving = {text: rising for text, f in factors.items() if f.base == base and f.slope}
     return grid.margin({EFFECT: base}, partial(grid.sources.product_rule, moving))
 
@@ -123,7 +123,7 @@ def _of_base(grid: Grid, base: str, factors: dict[str, _Factor]) -> Margin:
 def _of_column(grid: Grid, name: str, factors: dict[str, _Factor]) -> Iterator[Margin]:
     """Yield a column's marginal effects. Each is named after its regressor, if it has one."""
     variable, names = grid.sources.variable(name), grid.sources.design.term_of
-    if not _varies(grid.view.panel, pd.factorize(variable.used)[0]):
+    if not _varies(grid.fitted.panel, pd.factorize(variable.used)[0]):
         return
     levels = [level for place, level in enumerate(variable.levels) if place != variable.base]
     users = {text: f.base for text, f in factors.items() if f.columns == {name}}
@@ -141,7 +141,7 @@ def _of_regressors(grid: Grid, factors: dict[str, _Factor], served: set[str]) ->
 
     Such are a step, and the product of a period's dummy and a group's.
     """
-    design, outline = grid.sources.design, grid.view.layout.dynamic
+    design, outline = grid.sources.design, grid.fitted.layout.dynamic
     assert outline is not None
     parts = {term.text: [factor.text for factor in term.factors] for term in design.terms}
     bases = {t: {factors[x].base for x in texts if x in factors} for t, texts in parts.items()}
@@ -159,9 +159,9 @@ def _of_regressors(grid: Grid, factors: dict[str, _Factor], served: set[str]) ->
         yield grid.margin({EFFECT: name}, weights.copy)
 
 
-def lasting_effects(view: RowView) -> dict[str, Floats]:
+def lasting_effects(fitted: FittedModel) -> dict[str, Floats]:
     """Return the regressors' weights in the effect of each variable that has one, by its name."""
-    grid = Grid.of(view)
+    grid = Grid.of(fitted)
     design, factors = grid.sources.design, _read_factors(grid)
     free = _free_bases(factors, design.terms)
     bases = [base for base in free if any(f.base == base and f.varies for f in factors.values())]
@@ -180,5 +180,5 @@ def lasting_effects(view: RowView) -> dict[str, Floats]:
     margins += _of_regressors(grid, factors, served)
     margins = [margin for margin in margins if margin.weights.any()]
     margins.sort(key=lambda margin: np.flatnonzero(margin.weights)[0])
-    margins = estimable(view, margins, "Left out of the long-run effects") if margins else []
+    margins = estimable(fitted, margins, "Left out of the long-run effects") if margins else []
     return {margin.key[EFFECT]: margin.weights for margin in margins if not margin.reason}

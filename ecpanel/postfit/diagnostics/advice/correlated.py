@@ -40,7 +40,7 @@ class _Plan(NamedTuple):
 
 def _plan(variation: Variation, averaged: list[str], fixed: list[str], balanced: bool) -> _Plan:
     """Choose the means that add to the regressors, beside dummies for the `fixed` keys."""
-    panel, levels = variation.view.panel, variation.view.layout.levels
+    panel, levels = variation.fitted.panel, variation.fitted.layout.levels
     kept = ~variation.absorbed_by(fixed)
     design = variation.regressors[kept]
     plan = _Plan(fixed, ~kept, {}, {}, [])
@@ -70,7 +70,7 @@ def _exact_plan(variation: Variation, keys: list[str]) -> _Plan | None:
     Two keys' means give them only in a balanced panel. In any other, one key takes dummies, and
     those have means too.
     """
-    layout = variation.view.layout
+    layout = variation.fitted.layout
     balanced = len(keys) == 1 or (layout.balanced and not layout.weighted)
     choices = [[], keys] if len(keys) == 1 else [[]] * balanced + [["time"], ["entity"], keys]
     has_slopes = not np.any([variation.constant_within(key) for key in keys], axis=0).all()
@@ -80,7 +80,7 @@ def _exact_plan(variation: Variation, keys: list[str]) -> _Plan | None:
         averaged = [key for key in keys if key not in fixed]
         cells = layout.nobs * sum(layout.levels[key] for key in fixed)
         too_large = averaged and not balanced and cells > _MOST_CELLS
-        if too_large or not all(can_fix(variation.view, key) for key in fixed):
+        if too_large or not all(can_fix(variation.fitted, key) for key in fixed):
             continue
         if not (plan := _plan(variation, averaged, fixed, balanced)).crowded:
             return plan
@@ -94,7 +94,7 @@ def for_other_effects(factors: list[str]) -> str:
 
 def _age_remark(variation: Variation, keys: list[str], absorbed: np.ndarray) -> list[str]:
     """Say what the slope of an entity's term plus a period's will mean."""
-    if not (ages := list(compress(variation.view.panel.names, variation.trending & ~absorbed))):
+    if not (ages := list(compress(variation.fitted.panel.names, variation.trending & ~absorbed))):
         return []
     source = "takes that up" if keys == ["entity"] else "rests on differences between entities"
     return [f"Within entities {listing(ages)} moves like a common trend, so its slope {source}."]
@@ -102,7 +102,7 @@ def _age_remark(variation: Variation, keys: list[str], absorbed: np.ndarray) -> 
 
 def for_correlated_effects(variation: Variation) -> str:
     """Write the model whose slopes are those of fixed effects, and say what is left."""
-    panel, layout = variation.view.panel, variation.view.layout
+    panel, layout = variation.fitted.panel, variation.fitted.layout
     if layout.dynamic:
         return "None is needed: dynamic=True has added the regressors' means."
     if not layout.names:

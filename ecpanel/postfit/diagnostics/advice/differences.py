@@ -7,7 +7,7 @@ import numpy as np
 from ecpanel.covariance.errors import Comment
 from ecpanel.postfit.diagnostics.advice.rewriting import Rewriting
 from ecpanel.postfit.diagnostics.advice.variation import Variation, cleaned, independent
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 
 _MOST_CELLS = 10**7  # of the regressors, for which it is worth writing the formula out
 # No formula is written: whether a slope's difference is an intercept, a slope or nothing depends on
@@ -18,27 +18,27 @@ _WITH_SLOPES = (
 )
 
 
-def advice_on(comment: Comment, view: RowView) -> str:
+def advice_on(comment: Comment, fitted: FittedModel) -> str:
     """Return a comment's advice. If that is to take differences, write them out where they help."""
-    return for_differences(view) if comment.differences_help else comment.advice
+    return for_differences(fitted) if comment.differences_help else comment.advice
 
 
-def for_differences(view: RowView) -> str:
+def for_differences(fitted: FittedModel) -> str:
     """Advise the differences, unless the model has them or a lag of the outcome."""
-    panel = view.panel
+    panel = fitted.panel
     if panel.dependent.startswith("diff(") or panel.design.outcome_terms:
         return ""
-    if view.layout.slopes:
+    if fitted.layout.slopes:
         return _WITH_SLOPES
     if len(panel.names) * len(panel.index) > _MOST_CELLS:
         return "Consider the differences, as in diff(y) ~ diff(x)."
-    variation = Variation(view, panel.values[:-1])
+    variation = Variation(fitted, panel.values[:-1])
     return "" if variation.from_outcome else f"Consider the differences: {_differences(variation)}"
 
 
 def _differences(variation: Variation) -> str:
     """Return the call for the regressors that keep a difference of their own."""
-    panel, (earlier, later) = variation.view.panel, variation.neighbours
+    panel, (earlier, later) = variation.fitted.panel, variation.neighbours
     changes = variation.regressors[:, later] - variation.regressors[:, earlier]
     changes = cleaned(changes, variation.regressors) * ~variation.are_means[:, None]
     # Period dummies stay as they are, and come first: a trend's difference is among them.

@@ -10,7 +10,7 @@ import numpy as np
 from ecpanel.messages import listing
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.diagnostics.advice.variation import Variation, cleaned
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 
 _SAMPLE = 10_000  # rows, which are enough to show that one column follows another
 _LEAST_STEPS = 10  # of a curve; a column with fewer values could follow another by chance
@@ -26,9 +26,9 @@ def _follows(column: Floats, source: Floats) -> bool:
     return bool(is_curve and not steps[ties].any())
 
 
-def doubt_instruments(view: RowView, correlated: Collection[str]) -> str:
+def doubt_instruments(fitted: FittedModel, correlated: Collection[str]) -> str:
     """Return a warning about the exogenous regressors that are functions of correlated ones."""
-    panel = view.panel
+    panel = fitted.panel
     values, design = panel.values[:-1], panel.design
     by_term = {t.text: {name for f in t.factors for name in f.names} for t in design.terms}
     used = {name: by_term[design.term_of[name]] & {*design.variables} for name in panel.names}
@@ -41,7 +41,7 @@ def doubt_instruments(view: RowView, correlated: Collection[str]) -> str:
         return not other_level and (written or _follows(sample[name], sample[source]))
 
     # Only its entity means serve as an instrument, so one whose means are all equal is none.
-    means = Variation(view, values).means("entity")
+    means = Variation(fitted, values).means("entity")
     serving = compress(panel.names, np.linalg.norm(cleaned(means - means[:, :1], values), axis=1))
     pairs = [
         (name, source)

@@ -20,7 +20,7 @@ def for_dynamics(variation: Variation, depth: int) -> str:
     A lagged regressor that is missing shows as serial correlation, which no lag of the outcome
     mends. Those lags cost no more rows than the outcome's does.
     """
-    panel, regressors = variation.view.panel, variation.regressors
+    panel, regressors = variation.fitted.panel, variation.regressors
     assert panel.dynamics is not None
     earlier, later = variation.neighbours
     before = np.full(len(panel.index) + 1, -1)  # the last place stands for no row

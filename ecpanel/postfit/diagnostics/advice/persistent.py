@@ -15,9 +15,11 @@ from ecpanel.postfit.diagnostics.reliance import resting_on_periods
 
 def for_persistent_periods(variation: Variation) -> str:
     """Free the slopes of the period effects: by dummies, or by differences if those absorb one."""
-    view = variation.view
-    names = view.layout.names
-    resting = np.isin(names, resting_on_periods(view)) & (np.ptp(variation.regressors, axis=1) > 0)
+    fitted = variation.fitted
+    names = fitted.layout.names
+    resting = np.isin(names, resting_on_periods(fitted)) & (
+        np.ptp(variation.regressors, axis=1) > 0
+    )
     controls = np.array([name.startswith("time_mean(") for name in names], bool)
     if not (resting & ~controls).any():
         return (
@@ -25,10 +27,10 @@ def for_persistent_periods(variation: Variation) -> str:
             "intervals of sigma2_time, an intercept and any time_mean are too short."
         )
     absorbed = variation.absorbed_by(["time"])
-    if can_fix(view, "time") and not (absorbed & ~controls).any():
-        terms = Rewriting(view.panel)
+    if can_fix(fitted, "time") and not (absorbed & ~controls).any():
+        terms = Rewriting(fitted.panel)
         terms.fix(["time"], absorbed)
         return terms.extending(())
     doubt = f"The intervals of {listing(compress(names, resting))} may be far too short."
-    has_differences = "entity" in view.layout.levels and not view.panel.may_repeat
-    return f"{doubt} {for_differences(view)}".strip() if has_differences else doubt
+    has_differences = "entity" in fitted.layout.levels and not fitted.panel.may_repeat
+    return f"{doubt} {for_differences(fitted)}".strip() if has_differences else doubt

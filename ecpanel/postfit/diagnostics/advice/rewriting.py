@@ -15,7 +15,7 @@ from ecpanel.data.formulas.bars import cut_bars
 from ecpanel.data.formulas.expressions import Expression, python_expression
 from ecpanel.data.tables.keys import roles_in
 from ecpanel.messages import listing
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 from ecpanel.vcov.independent_groups import holders
 
 _CATEGORY = re.compile(r"C\(\s*(\w+|`[^`]+`)\s*[,)]")
@@ -54,9 +54,9 @@ def level_code(panel: Panel, key: str) -> list[str]:
     return [_equals(_key_column(panel, key), level) for level in panel.keys[key].labels.tolist()]
 
 
-def can_fix(view: RowView, key: str) -> bool:
+def can_fix(fitted: FittedModel, key: str) -> bool:
     """Tell whether dummies can replace a key's effect, and leave the other effects as they are."""
-    panel, layout = view.panel, view.layout
+    panel, layout = fitted.panel, fitted.layout
     columns, count = panel.key_sources[key].names, layout.levels[key]
     if len(columns) != 1 or count > _MOST_DUMMIES or key in layout.slopes or layout.dynamic:
         return False

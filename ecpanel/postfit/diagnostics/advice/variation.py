@@ -16,7 +16,7 @@ from ecpanel.likelihood.sums.rows import rows_of
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.effects.equations import Effects, Factor
 from ecpanel.postfit.effects.loadings import Loadings
-from ecpanel.postfit.fitted import RowView
+from ecpanel.postfit.fitted import FittedModel
 
 _NEGLIGIBLE = 1e-9  # what is left of a column with this share of its length is rounding error
 _FITTED = 1e-7  # the same of its spread, after a fixed-effects fit, which keeps a slight ridge
@@ -52,15 +52,15 @@ def _centred(columns: Floats) -> Floats:
 class Variation:
     """The regressors of a fit, given as (k, n), against the keys that it has."""
 
-    def __init__(self, view: RowView, regressors: Floats) -> None:
-        self.view, self.regressors = view, regressors
-        self.keys = [key for key in FACTORS if key in view.layout.levels]
+    def __init__(self, fitted: FittedModel, regressors: Floats) -> None:
+        self.fitted, self.regressors = fitted, regressors
+        self.keys = [key for key in FACTORS if key in fitted.layout.levels]
 
     def means(self, key: str, columns: Floats | None = None) -> Floats:
         """Return each row's means in its level of a key; by default, of the regressors."""
         columns = self.regressors if columns is None else columns
-        means = self.view.level_means(key, columns)[0]
-        return cleaned(means[:, self.view.panel.keys[key].codes], columns)
+        means = self.fitted.level_means(key, columns)[0]
+        return cleaned(means[:, self.fitted.panel.keys[key].codes], columns)
 
     def constant_within(self, key: str) -> np.ndarray:
         """Mark the regressors that are constant within each level of a key."""
@@ -72,10 +72,10 @@ class Variation:
         """Return what dummies for none, one or both of the keys leave of some columns."""
         if len(keys) < 2:
             return columns - self.means(keys[0], columns) if keys else columns
-        layout = self.view.layout
+        layout = self.fitted.layout
         levels = {key: layout.levels[key] for key in keys}
         plain = replace(layout, effects="twoway", levels=levels, linked_by=None, slopes={})
-        rows = rows_of(self.view.panel, plain)
+        rows = rows_of(self.fitted.panel, plain)
         factors = [Factor.of(own, np.zeros((1, 1))) for own in Loadings.of(rows)]
         fixed = Effects(factors, RowErrors(rows)).fixed()
         return fixed.split(_centred(columns)).remainder
@@ -94,7 +94,7 @@ class Variation:
     @cached_property
     def neighbours(self) -> tuple[Integers, Integers]:
         """The earlier and the later row of each pair that an entity has in adjacent periods."""
-        panel = self.view.panel
+        panel = self.fitted.panel
         entity = panel.keys["entity"].codes
         position = panel.keys["time"].codes if panel.position is None else panel.position
         order = np.lexsort((position, entity))
@@ -104,12 +104,12 @@ class Variation:
     @cached_property
     def are_means(self) -> np.ndarray:
         """Marks the regressors that the formula makes of a mean."""
-        return np.array(["_mean(" in name for name in self.view.panel.names], bool)
+        return np.array(["_mean(" in name for name in self.fitted.panel.names], bool)
 
     @cached_property
     def trending(self) -> np.ndarray:
         """Marks those that are an entity's term plus a period's, as age is, given earlier ones."""
-        layout = self.view.layout
+        layout = self.fitted.layout
         shared = len(self.keys) == 2 and layout.is_shared("time")
         if not shared or min(layout.levels[key] for key in self.keys) > MAX_DENSE_LEVELS:
             return np.zeros(len(self.regressors), bool)
@@ -119,7 +119,7 @@ class Variation:
     @cached_property
     def from_outcome(self) -> list[str]:
         """The terms that are made of the outcome: by the formula, or as a column of its lags."""
-        panel = self.view.panel
+        panel = self.fitted.panel
         found = [
             term for term in panel.design.term_of.values() if term in panel.design.outcome_terms
         ]

@@ -1,0 +1,32 @@
+"""The estimators that `ErrorComponents.fit` can choose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ecpanel.data import Layout
+from ecpanel.estimators.dynamic import DynamicLikelihood
+from ecpanel.estimators.hausman_taylor import HausmanTaylor
+from ecpanel.estimators.interface import Estimator
+from ecpanel.estimators.likelihood import MaximumLikelihood
+from ecpanel.estimators.moments import MomentEstimator
+from ecpanel.messages import EcpanelError, check_choice
+
+# A model gets the first that has the method and serves it.
+ESTIMATORS: list[type[Estimator]] = [
+    DynamicLikelihood,
+    MaximumLikelihood,
+    MomentEstimator,
+    HausmanTaylor,
+]
+
+
+def estimator_for(layout: Layout, method: str = "ml", **options: Any) -> type[Estimator]:
+    """Look one up, and raise if it is given an option that is another's."""
+    check_choice("method", method, tuple({m: None for known in ESTIMATORS for m in known.titles}))
+    chosen = next(known for known in ESTIMATORS if method in known.titles and known.serves(layout))
+    for option, value in options.items():
+        if value is not None and option not in chosen.options:
+            takers = [repr(m) for e in ESTIMATORS if option in e.options for m in e.titles]
+            raise EcpanelError(f"{option}= needs method={' or '.join(takers)}, not {method!r}.")
+    return chosen
