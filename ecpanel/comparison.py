@@ -186,7 +186,7 @@ class _Request(NamedTuple):
         for label in labels:
             with suppress(EcpanelError):
                 if isinstance(fit, ErrorComponentsResults):
-                    fit._reported.quantity(label)
+                    fit._estimator.quantity(label)
                 else:
                     parse_expression(label, names)
                 rows += [label] * (label in names or meaning(label) not in self.known)

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ecpanel.estimators.instruments import InstrumentalEstimator, Strata, TwoStages
 from ecpanel.estimators.moments import check_covered
@@ -112,7 +113,8 @@ def _two_stages(strata: Strata, exogenous: Floats) -> tuple[TwoStages, float]:
             "correlated=, or add such regressors."
         )
     variances = _variances(strata, varying, constants, instruments)
-    stages = TwoStages(strata, variances, strata.within[:-1], varying, between)
+    mixture = block_diag(varying, np.eye(between.shape[1]))
+    stages = TwoStages(strata, variances, strata.within[:-1], between, mixture)
     return stages, _strength(between, constants)
 
 

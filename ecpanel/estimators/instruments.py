@@ -1,7 +1,7 @@
 """Two-stage least squares on quasi-demeaned rows, and the tests of its estimates.
 
-M is [X y]. An estimator supplies the variances and two sets of instruments: one for the variation
-within entities, and one for their means.
+M is [X y]. An estimator supplies the variances, and the instruments' parts within and between the
+entities. It may use those parts apart, as Hausman and Taylor do, or add them up.
 """
 
 from __future__ import annotations
@@ -45,19 +45,19 @@ class Strata:
 class TwoStages:
     """The fit, given the effects' variance, which may be negative, and the errors'.
 
-    The instruments are orthonormal: within entities `mixture`' @ `within`, of (m, q) and (m, n),
-    and between them the columns of `between`.
+    The m rows of `within` and the r columns of `between` are laid out as in `Strata`. The
+    (m + r, q) `mixture` combines them into q orthonormal instruments.
     """
 
     def __init__(
-        self, strata: Strata, variances: Floats, within: Floats, mixture: Floats, between: Floats
+        self, strata: Strata, variances: Floats, within: Floats, between: Floats, mixture: Floats
     ) -> None:
-        self._strata, self._instruments = strata, (within, mixture, between)
+        self._strata, self._instruments = strata, (within, between, mixture)
         self.variances = variances
         ratio = max(variances[0], 0.0) / variances[1]
         shrunk = strata.between / np.sqrt(1 + strata.counts * ratio)[:, None]
         # The instruments' products with the quasi-demeaned columns
-        self._moments = np.vstack([mixture.T @ (within @ strata.within.T), between.T @ shrunk])
+        self._moments = mixture.T @ np.vstack([within @ strata.within.T, between.T @ shrunk])
         self.slopes = np.linalg.lstsq(self._moments[:, :-1], self._moments[:, -1], rcond=None)[0]
         self._residual = residual = np.append(-self.slopes, 1.0)
         self._mean_residuals = shrunk @ residual
@@ -68,10 +68,10 @@ class TwoStages:
 
     def _moment_variance(self, clusters: Integers) -> Floats:
         """Return the moments' variance, given each entity's cluster."""
-        strata, (within, mixture, between) = self._strata, self._instruments
+        strata, (within, between, mixture) = self._strata, self._instruments
         products = within * (self._residual @ strata.within)
-        by_entity = mixture.T @ totals_by(strata.entity, len(strata.counts), products)
-        scores = np.vstack([by_entity, between.T * self._mean_residuals])
+        by_entity = totals_by(strata.entity, len(strata.counts), products)
+        scores = mixture.T @ np.vstack([by_entity, between.T * self._mean_residuals])
         scores = totals_by(clusters, int(clusters.max()) + 1, scores)
         return scores @ scores.T
 

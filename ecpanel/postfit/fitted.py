@@ -111,7 +111,7 @@ class FittedModel(Sample):
         errors = self.errors.at(rows, self.error_variances, values)
         matrices = self.parameters.effect_matrices(self.estimate.theta)
         parts = zip(Loadings.of(rows), self.parameters.turns, matrices, strict=True)
-        factors = [Factor.of(own.turned(turn), matrix / self.resid) for own, turn, matrix in parts]
+        factors = [Factor.of(z.turned(turn), matrix / self.resid) for z, turn, matrix in parts]
         factors[0] = factors[0]._replace(idle=bool(self.layout.idle))
         return Effects(factors, errors, self.solver)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
-from ecpanel.lrc.hypotheses.quantities import Reader
+from ecpanel.lrc.hypotheses.quantities import Quantity, Reader
 from ecpanel.lrc.incidental import Widening
 from ecpanel.lrc.objective import Objective, Point
 from ecpanel.lrc.options import Options
@@ -72,9 +72,13 @@ class Inference:
             self.fitted.parameters.check_identifies(null.written.linearize(self.maxima[0].theta)[1])
         return run_test(self.objective, self.maxima, hypothesis, keywords)
 
+    def quantity(self, label: str) -> Quantity:
+        """Read a name or an expression."""
+        return Reader(self.objective, self.maxima[0]).quantity(label)
+
     def _estimate_of(self, label: str) -> tuple[float, Floats]:
         """Return a quantity's value and gradient."""
-        return Reader(self.objective, self.maxima[0]).quantity(label).at(self.maxima[0].theta)
+        return self.quantity(label).at(self.maxima[0].theta)
 
     def _routes(self, labels: list[str], keywords: Mapping[str, Any]) -> list[Route]:
         """Say which fit tests which of the quantities, and with which options."""

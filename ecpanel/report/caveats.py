@@ -133,7 +133,7 @@ def _grouping_notes(fit: ReportedFit) -> Iterator[Note]:
     """Say which correlation the groups of a sandwich cannot show."""
     fitted, layout, cov_type = fit.fitted, fit.layout, fit.fitted.cov_type
     asked, (groups, named) = fit.estimator.asked, _groups(fit)
-    if cov_type == "robust" and "entity" in layout.factors and "time" in fit.fitted.group_counts:
+    if cov_type == "robust" and "entity" in layout.factors and "time" in fitted.group_counts:
         yield Note(
             "The robust covariance is summed over periods, and misses correlation within entities.",
             f"For that, use {asked.refit('clustered')}.",

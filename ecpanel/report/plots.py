@@ -18,7 +18,6 @@ from ecpanel.postfit.inference import Inference
 from ecpanel.progress import task
 from ecpanel.report.axes import NAMES, axes, interval_text, legend_above
 from ecpanel.report.figures import percent
-from ecpanel.report.reported_fit import ReportedFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,17 +53,17 @@ def _grid(
     return np.unique([np.linspace(*ends, _STEPS) for ends in pairwise(sorted(marks))])
 
 
-def plot_statistic(fit: ReportedFit, parameter: str, level: float, ax: Axes | None) -> Axes:
+def plot_statistic(fit: Inference, parameter: str, level: float, ax: Axes | None) -> Axes:
     """Draw LRC_α and Wald's parabola. An interval is where its curve is under the critical line."""
     if not isinstance(parameter, str):
         raise EcpanelError(f"plot_statistic takes one name or expression, not {parameter!r}.")
-    estimator, critical = fit.estimator, _normal_quantile(level) ** 2
-    table = estimator.tidy(level, parameter, {"method": "lrc"}, pvalues=False).table
+    critical = _normal_quantile(level) ** 2
+    table = fit.tidy(level, parameter, {"method": "lrc"}, pvalues=False).table
     estimate, error, lower, upper = table.iloc[0]
-    wald = estimator.intervals(level, parameter, {"method": "wald"}).iloc[0].tolist()
+    wald = fit.intervals(level, parameter, {"method": "wald"}).iloc[0].tolist()
     error = error if error > 0 else (estimate - wald[0]) / _normal_quantile(level)
     grid = _grid(estimate, error, [lower, upper, *wald], fit.quantity(parameter).range)
-    curve = np.array([_statistic(estimator, parameter, value) for value in grid])
+    curve = np.array([_statistic(fit, parameter, value) for value in grid])
 
     ax = axes(ax)
     label = f"{NAMES['lrc']}: {interval_text(lower, upper, 'lrc')}"

@@ -13,7 +13,6 @@ import pandas as pd
 
 from ecpanel.data.layout import Layout
 from ecpanel.estimators.interface import Estimator
-from ecpanel.lrc.hypotheses.quantities import Quantity, Reader
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
 from ecpanel.messages import EcpanelError
@@ -102,9 +101,9 @@ class ReportedFit:
     @cached_property
     def r_squared(self) -> RSquared:
         """The within, between and overall R². With instruments they mean nothing, and are NaN."""
-        return (
-            r_squared(self.fitted, self._constant) if self.estimator.has_likelihood else RSquared()
-        )
+        if not self.estimator.has_likelihood:
+            return RSquared()
+        return r_squared(self.fitted, self._constant)
 
     def level_counts(self, columns: bool) -> dict[str, int]:
         """Count each key's levels. With `columns`, a label also names the key's own."""
@@ -129,16 +128,11 @@ class ReportedFit:
             groupings[ERRORS] = Grouping.of(column, levels.codes, len(levels.labels), layout.nobs)
         return groupings
 
-    def quantity(self, label: str) -> Quantity:
-        """Read a name or an expression."""
-        return Reader(self.estimator.objective, self.fitted.estimate).quantity(label)
-
     def overall(self, calibration: str | None = None) -> TestResult | None:
         """Return Wald's test of all the slopes, unless there are none or too few clusters."""
         null = no_slopes(self.fitted, self._constant)
-        if null is not None and null.null.df < min(
-            self.fitted.group_counts.values(), default=math.inf
-        ):
+        fewest = min(self.fitted.group_counts.values(), default=math.inf)
+        if null is not None and null.null.df < fewest:
             options = {"method": "wald", "information": "expected", "calibration": calibration}
             with suppress(EcpanelError):
                 return self.estimator.test(null, options)

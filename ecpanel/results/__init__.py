@@ -89,7 +89,7 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         'sigma2_time'
         """
         with task("Plotting"):
-            return plots.plot_statistic(self._reported, parameter, level, ax)
+            return plots.plot_statistic(self._estimator, parameter, level, ax)
 
     def plot_intervals(
         self,

@@ -16,7 +16,7 @@ from linearmodels.panel import RandomEffects
 from oracle import random_panel
 
 import ecpanel
-from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents, ErrorComponentsResults
+from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
 from ecpanel.lrc.intervals.inversion import Inversion
 
 ODD_NAMES = ["<b>a&b</b>", r"\input{x}_100%$#~^", '[é]|"', "*x\ny"]
@@ -123,7 +123,7 @@ def test_notes_on_unbounded_intervals_and_non_convergence(monkeypatch):
     record = replace(fit.convergence, converged=False)
     limit = Inversion._limit
     monkeypatch.setattr(Inversion, "_limit", lambda *a, **k: np.inf if a[2] > 0 else limit(*a, **k))
-    monkeypatch.setattr(ErrorComponentsResults, "convergence", record)
+    monkeypatch.setitem(vars(fit._estimator), "convergence", record)
     assert "unbounded (inf) for 'Intercept', 'x1'" in words(fit)
     assert "Converged NO" in words(fit) and "stopped short" in words(fit)
     assert r"$\infty$" in fit.summary.as_latex()

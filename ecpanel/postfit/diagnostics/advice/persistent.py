@@ -17,9 +17,8 @@ def for_persistent_periods(variation: Variation) -> str:
     """Free the slopes of the period effects: by dummies, or by differences if those absorb one."""
     fitted = variation.fitted
     names = fitted.layout.names
-    resting = np.isin(names, resting_on_periods(fitted)) & (
-        np.ptp(variation.regressors, axis=1) > 0
-    )
+    varying = np.ptp(variation.regressors, axis=1) > 0
+    resting = np.isin(names, resting_on_periods(fitted)) & varying
     controls = np.array([name.startswith("time_mean(") for name in names], bool)
     if not (resting & ~controls).any():
         return (
