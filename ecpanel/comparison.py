@@ -7,19 +7,23 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Unpack
 
 from ecpanel.data.terms import variance_names
-from ecpanel.interop.columns import coefficient_names, is_panel_result, linearmodels_column
+from ecpanel.interop.linearmodels_column import (
+    coefficient_names,
+    is_panel_result,
+    linearmodels_column,
+)
 from ecpanel.lrc.hypotheses.parsing import parse_expression
 from ecpanel.lrc.options import Keywords, Options, check_level
 from ecpanel.lrc.testing import read_labels
 from ecpanel.messages import EcpanelError, check_choice, listing
 from ecpanel.report.codings import Terms, common_codings
-from ecpanel.report.columns import Column, column_of, side_by_side
 from ecpanel.report.figures import check_digits, check_stars
 from ecpanel.report.labels import Labels
 from ecpanel.report.likelihoods import Likelihood, likelihood_notes
 from ecpanel.report.margins import is_margins, margins_column
 from ecpanel.report.page import Names, Style
 from ecpanel.report.report import Report
+from ecpanel.report.side_by_side import Column, column_of, side_by_side
 from ecpanel.report.spelling import meaning, replacer, speller
 from ecpanel.results import ErrorComponentsResults
 
@@ -125,14 +129,14 @@ def _named(fits: Any) -> dict[str, Any]:
 
 def _parameters(fit: Any) -> list[str]:
     if isinstance(fit, ErrorComponentsResults):
-        return [*fit.model.param_names, *fit._subject.view.parameters.correlations]
+        return [*fit.model.param_names, *fit._fitted.parameters.correlations]
     return [] if is_margins(fit) else coefficient_names(fit)
 
 
 def _terms(fit: Any) -> Terms:
     if not isinstance(fit, ErrorComponentsResults):
         return Terms([{name: name for name in _parameters(fit)}], {})
-    layout, panel = fit._subject.layout, fit._subject.view.rows
+    layout, panel = fit._layout, fit._fitted.rows
     rows = [{name: name for name in layout.names}]
     for factor in layout.factors:
         terms = layout.terms_of(factor)
@@ -146,9 +150,9 @@ def _likelihoods(fits: Mapping[str, Any], columns: Mapping[str, Column]) -> dict
     likelihoods = {}
     for name, column in columns.items():
         if (method := column.facts["Method"]) in ("ML", "REML"):
-            subject = None if is_margins(fits[name]) else fits[name]._subject
+            fit = None if is_margins(fits[name]) else fits[name]._reported
             nobs = column.facts["Observations"]
-            likelihoods[name] = Likelihood(method, nobs, column.dependent, subject)
+            likelihoods[name] = Likelihood(method, nobs, column.dependent, fit)
     return likelihoods
 
 
@@ -182,7 +186,7 @@ class _Request(NamedTuple):
         for label in labels:
             with suppress(EcpanelError):
                 if isinstance(fit, ErrorComponentsResults):
-                    fit._subject.quantity(label)
+                    fit._estimator.quantity(label)
                 else:
                     parse_expression(label, names)
                 rows += [label] * (label in names or meaning(label) not in self.known)
@@ -196,8 +200,8 @@ class _Request(NamedTuple):
             expressions = [row for row in rows if row not in _parameters(fit)]
             return linearmodels_column(fit, self.level, expressions)
         chosen, further = (None, rows) if self.wanted is None else (rows, [])
-        column = column_of(fit._subject, self.level, chosen, self.options, self.pvalues, further)
-        return column._replace(groupings=fit._subject.groupings)
+        column = column_of(fit._reported, self.level, chosen, self.options, self.pvalues, further)
+        return column._replace(groupings=fit._reported.groupings)
 
     def column(self, fit: Any, new_names: Mapping[str, str]) -> Column:
         """Describe a fit, give each row its place, and its categories' columns their new names."""
