@@ -4,8 +4,9 @@ from ecpanel.comparison import compare
 from ecpanel.messages import EcpanelError, EcpanelWarning
 from ecpanel.model import ErrorComponents, from_linearmodels
 from ecpanel.results import ErrorComponentsResults
+from ecpanel.warm_up import precompile
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "EcpanelError",
@@ -14,4 +15,5 @@ __all__ = [
     "ErrorComponentsResults",
     "compare",
     "from_linearmodels",
+    "precompile",
 ]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ecpanel.covariance.assembly import check_names, check_solver
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.levels import with_levels
-from ecpanel.covariance.registry import structure_named
+from ecpanel.covariance.registry import effect_options, effect_structures, structure_named
 from ecpanel.data import (
     Layout,
     Panel,
@@ -91,6 +91,8 @@ class ErrorComponents:
     solver : {"auto", "exact", "iterative"}
         The iterative one is for crossed random intercepts with thousands of levels, and is accurate
         to 0.01 of a standard error. "auto" takes it where the exact one would be slow.
+    **structures
+        For a structure of the effects that you have written yourself; see CONTRIBUTING.md.
 
     Examples
     --------
@@ -120,11 +122,12 @@ class ErrorComponents:
         allow_repeats: bool = False,
         drop_collinear: bool = False,
         solver: str = "auto",
+        **structures: Any,
     ) -> None:
         structure = structure_named(errors)
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic, solver,
+            slopes, variance_by, dynamic, solver, effect_options(structures),
         )  # fmt: skip
         with task("Reading the panel"):
             panel = panel_from_arrays(dependent, exog, specification)
@@ -148,6 +151,7 @@ class ErrorComponents:
         allow_repeats: bool = False,
         drop_collinear: bool = False,
         solver: str = "auto",
+        **structures: Any,
     ) -> Self:
         """Build the model from a formula.
 
@@ -162,7 +166,7 @@ class ErrorComponents:
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
         entity, time, effects, other_effects, errors, variance_by, dynamic
             As in `ErrorComponents`.
-        weights, allow_repeats, drop_collinear, solver
+        weights, allow_repeats, drop_collinear, solver, **structures
             Likewise.
         slopes : dict, optional
             As in `ErrorComponents`, but a name may also be any column, or a term such as
@@ -181,7 +185,7 @@ class ErrorComponents:
         structure = structure_named(errors)
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic, solver,
+            slopes, variance_by, dynamic, solver, effect_options(structures),
         )  # fmt: skip
         with task("Reading the panel"):
             if is_dask(data):
@@ -204,7 +208,9 @@ class ErrorComponents:
         errors = with_levels(structure.of(panel), panel)
         panel = without_redundant_conditions(panel)
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
-        layout, rows = replace(layout, solver=specification.solver), rows_of(panel, layout)
+        structures = effect_structures(specification.structures, panel, layout)
+        layout = replace(layout, solver=specification.solver, structures=structures)
+        rows = rows_of(panel, layout)
         try:
             self._reduce(layout, lambda summarise: summarise(rows), errors, drop_collinear)
         except ReducibleError as error:
@@ -442,6 +448,7 @@ def from_linearmodels(
     allow_repeats: bool = False,
     drop_collinear: bool = False,
     solver: str = "auto",
+    **structures: Any,
 ) -> ErrorComponents:
     """Build the model on the data of a linearmodels model.
 
@@ -455,6 +462,8 @@ def from_linearmodels(
         The model, or the result of its fit.
     effects, other_effects, slopes, errors, variance_by, allow_repeats, drop_collinear, solver
         As in `ErrorComponents`. `other_effects` replaces the model's own.
+    **structures
+        Likewise.
 
     Returns
     -------
@@ -472,6 +481,7 @@ def from_linearmodels(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, slopes=slopes, allow_repeats=allow_repeats,
         errors=errors, variance_by=variance_by, drop_collinear=drop_collinear, solver=solver,
+        **structures,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

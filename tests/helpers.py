@@ -72,12 +72,19 @@ def assert_derivatives(model, oracle, theta, floor=1e-9):
     assert_close(model._to_user(point.expected), information, information, floor)
 
 
+def simulated_scores(objective, truth, draws):
+    free, rng = Constraint.none(len(truth.theta)), np.random.default_rng(0)
+    if objective.batch_size(free):
+        return objective.replicate(free, truth, truth, rng, draws)[0].score
+    samples = (objective.simulate(truth.theta, rng) for _ in range(draws))
+    return np.array([sample.evaluate(truth.theta).score for sample in samples])
+
+
 def assert_draws_match_the_information(objective, draws=40_000):
     """The scores of simulated statistics have mean zero, and the information as their variance."""
     theta = np.linspace(0.9, 0.2, len(objective.names))
     truth = objective.evaluate(theta)
-    free = Constraint.none(len(theta))
-    scores = objective.replicate(free, truth, truth, np.random.default_rng(0), draws)[0].score
+    scores = simulated_scores(objective, truth, draws)
     standard = np.linalg.solve(np.linalg.cholesky(truth.expected), scores.T)
     assert np.abs(standard.mean(axis=1)).max() < 4 / np.sqrt(draws)
     products = standard[:, None] * standard

@@ -29,7 +29,7 @@ from shipped_models import COV_TYPES, describe, run
 
 import ecpanel
 from ecpanel import ErrorComponents
-from ecpanel.covariance.ar1.structure import AR1
+from ecpanel.covariance.general import GeneralModel
 from ecpanel.covariance.independent import Independent
 
 Z = stats.norm.isf(0.025)
@@ -133,8 +133,8 @@ def other_engines(arguments):
     has_kernel = arguments["errors"] in ("independent", "ar1") and arguments["effects"] != "none"
     if has_kernel and "variance_by" not in arguments:
         with ExitStack() as stack:
-            for structure in (Independent, AR1):
-                stack.enter_context(mock.patch.object(structure, "likelihood", return_value=None))
+            stack.enter_context(mock.patch.object(Independent, "is_plain", False))
+            stack.enter_context(mock.patch.object(GeneralModel, "_has_closed_form", False))
             general = ErrorComponents.from_formula(**arguments)
         yield "general kernel", general
     if (arguments["effects"], arguments["errors"]) == ("twoway", "independent"):

@@ -57,24 +57,28 @@ def _independent(layout: Layout, fold: Fold) -> Prepared:
     return prepare(layout, fold, (*effect_blocks(layout), RESIDUAL))
 
 
-def _idle_baseline(layout: Layout, fold: Fold) -> Baseline:
+def _baseline_without_first(layout: Layout, fold: Fold) -> Baseline:
     """Do without the first factor, which has no effect."""
     if not layout.factors:
         return without_effects(layout, fold)
     plain = replace(layout, linked_by=None, structures={})
     found = _independent(plain, lambda sums: fold(lambda rows: sums(rows.without_major()))).baseline
-    return found._replace(turns=(np.ones((1, 1)), *found.turns))
+    return found._replace(rotations=(np.ones((1, 1)), *found.rotations))
 
 
 def _likelihood(
     layout: Layout, errors: ErrorStructure, fold: Fold
 ) -> tuple[Likelihood, Baseline | Prepared]:
-    if errors.is_plain and not (layout.idle or layout.structures):
+    if errors.is_plain and not (layout.without_effect or layout.structures):
         independent = _independent(layout, fold)
         return independent.likelihood, independent
     model = GeneralModel(layout, errors, (*effect_blocks(layout),))
     model.check_size(fold)
-    baseline = _idle_baseline(layout, fold) if layout.idle else _independent(layout, fold).baseline
+    baseline = (
+        _baseline_without_first(layout, fold)
+        if layout.without_effect
+        else _independent(layout, fold).baseline
+    )
     model = replace(model, effect_blocks=with_flat(model.effect_blocks, baseline.flat))
     return model.likelihood(baseline, fold), baseline
 
@@ -99,5 +103,7 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
     likelihood, found = _likelihood(
         exact if _not_iterative(layout, errors) else layout, errors, fold
     )
-    parameters = Parameters(layout, found.basis, likelihood.blocks, found.turns, found.log_weight)
+    parameters = Parameters(
+        layout, found.basis, likelihood.blocks, found.rotations, found.log_weight
+    )
     return PanelObjective(likelihood, _naming_unidentified(parameters))

@@ -84,7 +84,7 @@ def describe_effects(
 def effect_blocks(layout: Layout) -> Iterator[ParameterBlock]:
     """Yield a block for each group, with the factors in the likelihood's order."""
     for rank, factor in enumerate(layout.ranked):
-        if factor in layout.idle:
+        if factor in layout.without_effect:
             continue
         first, count = 0, len(layout.terms_of(factor))
         if count > MOST_TERMS:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ecpanel.covariance.rows import Forecast, RowErrors, Uncertainty, VariancePart
+from ecpanel.covariance.row_errors import Forecast, RowErrors, Uncertainty, VariancePart
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
 from ecpanel.likelihood.units.parts import Covariances, Errors
 from ecpanel.messages import EcpanelError

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ecpanel.covariance.entity_rows import EntityErrors
-from ecpanel.covariance.rows import RowErrors, VariancePart
+from ecpanel.covariance.row_errors import RowErrors, VariancePart
 from ecpanel.covariance.structure import Structure, Values
 from ecpanel.data import Panel
 from ecpanel.data.tables.keys import check_repeats

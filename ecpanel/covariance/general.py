@@ -100,7 +100,7 @@ class GeneralModel:
 
     def _in_closed_form(self, baseline: Baseline, rows: Rows) -> tuple[Units, float, int]:
         """Return the units, the cost of an evaluation, and the order of its largest matrix."""
-        basis, rotations, errors = baseline.basis, list(baseline.turns), self._errors
+        basis, rotations, errors = baseline.basis, list(baseline.rotations), self._errors
         blocks = Blocks.dense(sum(rows.levels[1:]))
         if not self.layout.structures:
             blocks = arrange(Nesting.of(rows), len(basis), compiled=False)
@@ -111,7 +111,7 @@ class GeneralModel:
         cost = _CALL + placement.by_term.cost(len(basis)) + _ROW_WORK * self.layout.nobs * width
         if errors.entities is None or errors.step is None:
             effects = self._effects
-            if self.layout.idle:  # its terms are zero, and so have no effect
+            if self.layout.without_effect:  # its terms are zero, and so have no effect
                 rotations[0] = np.zeros((1, 1))
                 effects = {**effects, 0: Effect.without_variance()}
             sums = reduce_terms(rows, basis, rotations, placement)
@@ -140,12 +140,12 @@ class GeneralModel:
         if self._has_closed_form:
             units, cost, order = fold(partial(self._in_closed_form, baseline))
         else:
-            options = fold(partial(self._arrangements, baseline.basis, list(baseline.turns)))
+            options = fold(partial(self._arrangements, baseline.basis, list(baseline.rotations)))
             if (arrangement := best_arrangement(options)) is None:
                 raise EcpanelError(_TOO_LARGE)
             units, cost = arrangement.units(condense=True), arrangement.cost
-            order = max(arrangement.width, int(arrangement.cut.lengths.max()))
-            for place in first + np.flatnonzero(arrangement.cut.zero_is_regular):
+            order = max(arrangement.width, int(arrangement.partition.lengths.max()))
+            for place in first + np.flatnonzero(arrangement.partition.zero_is_regular):
                 blocks[place] = blocks[place]._replace(poles=(-math.inf, math.inf), margin=0.0)
         usual, further = self._starts(baseline.maxima)
         degenerate, before = self.structure.degenerate(), len(effect_entries(self.effect_blocks))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecpanel.covariance.errors import ErrorStructure
-from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.row_errors import RowErrors
 from ecpanel.covariance.structure import Covariances, Values
 from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.numerics.compiled import Floats

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ecpanel.covariance.errors import ErrorStructure, SerialTest, Start, option_for
-from ecpanel.covariance.rows import RowErrors, VariancePart
+from ecpanel.covariance.row_errors import RowErrors, VariancePart
 from ecpanel.covariance.structure import Comment, Covariances, Derived, Values
 from ecpanel.data import Panel
 from ecpanel.data.tables.labels import Coded

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from ecpanel.covariance.ar1.structure import AR1
 from ecpanel.covariance.effects import EffectStructure
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.independent import Independent
 from ecpanel.covariance.noise import AR1Noise
 from ecpanel.covariance.structure import Symbol
-from ecpanel.messages import check_choice
+from ecpanel.data import Layout, Panel
+from ecpanel.messages import check_choice, unknown
 
 ERRORS: dict[str, type[ErrorStructure]] = {kind.name: kind for kind in (Independent, AR1, AR1Noise)}
 EFFECTS: dict[str, type[EffectStructure]] = {}  # by the model's argument that asks for it
@@ -22,3 +26,25 @@ def structure_named(errors: str) -> type[ErrorStructure]:
     """Look up the structure that `errors=` names."""
     check_choice("errors", errors, tuple(ERRORS))
     return ERRORS[errors]
+
+
+def effect_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the model's further arguments that are in use, each of which names a structure."""
+    for keyword in keywords:
+        if keyword not in EFFECTS:
+            raise TypeError(f"ErrorComponents got an unexpected keyword argument {keyword!r}")
+    return {keyword: value for keyword, value in keywords.items() if value is not None}
+
+
+def effect_structures(
+    options: Mapping[str, Any], panel: Panel, layout: Layout
+) -> dict[str, EffectStructure]:
+    """Give a structure to each effect that those options name, by its own name or its columns'."""
+    known = {layout.key_names[f]: f for f in layout.factors} | {f: f for f in layout.factors}
+    structures = {}
+    for keyword, names in options.items():
+        for name in names if isinstance(names, list | tuple) else [names]:
+            if not isinstance(name, str) or name not in known:
+                raise unknown("effect", name, list(layout.factors))
+            structures[known[name]] = EFFECTS[keyword](panel, known[name])
+    return structures

@@ -81,7 +81,7 @@ class Layout:
         return (first, *(factor for factor in ranked if factor != first))
 
     @property
-    def idle(self) -> tuple[str, ...]:
+    def without_effect(self) -> tuple[str, ...]:
         """The entity, if it is ranked and has no effect."""
         return tuple(factor for factor in self.ranked[:1] if factor not in self.factors)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,7 @@ class Specification:
     variance_by: Any = None
     dynamic: bool = False
     solver: str = "auto"
+    structures: Mapping[str, Any] = field(default_factory=dict)  # the options that give effects one
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "exact", "iterative"))

@@ -144,6 +144,11 @@ class DynamicLikelihood(MaximumLikelihood):
 
     @classmethod
     def objective_of(cls, layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjective:
+        if layout.structures:
+            raise EcpanelError(
+                "dynamic=True does not go with effects that are correlated over time. Give the "
+                "periods dummies in the formula."
+            )
         static = super().objective_of(layout, errors, fold)
         if errors.is_incidental:
             raise EcpanelError(

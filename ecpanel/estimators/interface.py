@@ -105,9 +105,9 @@ class Estimator(Inference, ABC):
         return replace(record(self.maxima), maxima=(self.loglik,))
 
     @property
-    def is_loose(self) -> bool:
+    def is_weakly_identified(self) -> bool:
         """Whether some parameters may not be identified, so that every row is the ratio's."""
-        return bool(len(self.objective.loose()))
+        return bool(len(self.objective.weak_directions()))
 
     @cached_property
     def singular(self) -> list[tuple[Matrix, int]]:
@@ -127,7 +127,7 @@ class Estimator(Inference, ABC):
     def name_test(self, options: Options) -> str:
         """Say which test gives a report's rows."""
         test = LRC if options.method == "lrc" else f"the {METHOD_NAMES[options.method]} test"
-        if self.is_loose and options.method == "lrc" and options.calibration is None:
+        if self.is_weakly_identified and options.method == "lrc" and options.calibration is None:
             test = "the likelihood ratio"
         if options.small_sample:
             kenward_roger = options.calibration == "kenward_roger"

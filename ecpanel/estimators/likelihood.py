@@ -126,7 +126,7 @@ class MaximumLikelihood(Estimator):
         return self._rejected[level]
 
     def _test_bounds(self, level: float) -> RejectedBounds:
-        if self.is_loose:  # the step beyond the bounds then means nothing
+        if self.is_weakly_identified:  # the step beyond the bounds then means nothing
             return RejectedBounds([], [])
         objective, best = self.objective, self.objective.with_variance(self.maxima[0])
         step = Step(objective, best, Statistic("lrc", observed=False, robust=True))
@@ -147,9 +147,13 @@ class MaximumLikelihood(Estimator):
     def _comments(self) -> list[Comment]:
         fitted, names = self.fitted, self.objective.names
         flat = [names[place] for place in self.objective.likelihood.flat(self.maxima[0])]
-        flat += compress(names, np.abs(self.objective.loose()).sum(axis=0))
+        flat += compress(names, np.abs(self.objective.weak_directions()).sum(axis=0))
         comments = list(fitted.errors.comments(fitted.error_values, flat))
-        can_be_biased = fitted.layout.linked and fitted.layout.idle and not self.is_reml
+        for factor, structure in fitted.layout.structures.items():
+            comments += structure.comments(
+                fitted.parameters.structure_values(fitted.theta, factor), flat
+            )
+        can_be_biased = fitted.layout.linked and fitted.layout.without_effect and not self.is_reml
         return comments + [_SHORT_SERIES] * bool(can_be_biased and _has_entity_dummies(fitted))
 
     def error_notes(self) -> Iterator[Note]:
@@ -189,7 +193,7 @@ class MaximumLikelihood(Estimator):
                 "not converged",
             )
         if len(search.maxima) > 1:
-            cause = "" if self.singular or self.is_loose else self.cause_of_maxima
+            cause = "" if self.singular or self.is_weakly_identified else self.cause_of_maxima
             gap = search.maxima[0] - search.maxima[1]
             yield Note(
                 f"The likelihood has {len(search.maxima)} local maxima. These estimates are at the "

@@ -93,8 +93,9 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
         "dynamic=True": layout.dynamic,
         "no effects": not layout.factors,
         "variance_by": errors.levels is not None,
+        "effects that are correlated over time": layout.structures,
     }
-    for option, used in (options | {f"{errors.title} errors": errors.blocks}).items():
+    for option, used in (options | {f"{errors.title} errors": errors.links}).items():
         if used:
             raise _refusal(
                 method, f"it has {option}", "Use method='ml'" + " or 'reml'" * (not layout.dynamic)

@@ -1,5 +1,6 @@
 """From rows and a covariance's parameter blocks to a likelihood, its maxima and its objective.
 
-It knows no covariance structure by name. With independent errors it is complete; another structure
-brings its own sufficient statistics, and registers their kernels in `dispatch`.
+It knows no covariance structure by name. Units supply cross-products: `pooled` for random
+intercepts, `iterative` if those have very many levels, and `units` for every other model. One
+`absorber` removes the crossed effects, and one `search` finds the maxima.
 """

@@ -14,12 +14,12 @@ from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.feasibility import check_feasible
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.profile.exact import ExactExpansion
-from ecpanel.likelihood.profile.objective import Profile
+from ecpanel.likelihood.profile.one_quantity import Profile
 from ecpanel.likelihood.score_variance import ScoreVariance
+from ecpanel.likelihood.search.bootstrap_fits import Draws, Fits, evaluate_draws, refit_draws
 from ecpanel.likelihood.search.climb import Equations, Search
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
-from ecpanel.likelihood.search.refits import Draws, Fits, evaluate_draws, refit_draws
 from ecpanel.lrc.hypotheses.faces import pin_faces
 from ecpanel.lrc.maximize import ascend_from
 from ecpanel.lrc.objective import (
@@ -83,8 +83,8 @@ class PanelObjective(Objective):
             for place, block in blocks
         )
 
-    def loose(self) -> Floats:
-        return np.pad(self.likelihood.loose(), ((0, 0), (self.likelihood.regressors, 0)))
+    def weak_directions(self) -> Floats:
+        return np.pad(self.likelihood.weak_directions(), ((0, 0), (self.likelihood.regressors, 0)))
 
     def _equations(self, constraint: Constraint) -> Equations | None:
         """Split the constraint for the compiled maximiser, if that can take it."""
@@ -139,7 +139,7 @@ class PanelObjective(Objective):
         too_wide = len(likelihood.moments) > _MOST_IN_A_POLYNOMIAL
         if likelihood.cost < short_cuts.PROFILE_FROM or likelihood.nobs < SMALL or too_wide:
             return None
-        if len(likelihood.loose()):  # its maxima come and go
+        if len(likelihood.weak_directions()):  # its maxima come and go
             return None
         if self.parameters.layout.unidentified:  # the polynomial needs one maximum to expand at
             return None

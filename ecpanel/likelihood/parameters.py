@@ -37,7 +37,7 @@ class Parameters:
     layout: Layout
     basis: Floats
     blocks: tuple[ParameterBlock, ...]  # in the likelihood's order
-    turns: tuple[Floats, ...]  # by ranked factor; the turned terms of a group are orthonormal
+    rotations: tuple[Floats, ...]  # by ranked factor; the turned terms of a group are orthonormal
     log_weight: float  # the sum of the weights' logarithms
 
     def constant(self, reml: bool) -> float:
@@ -54,7 +54,7 @@ class Parameters:
 
     def effect_matrices(self, theta: Floats) -> list[Floats]:
         """Return by ranked factor the covariance of its turned terms, at the likelihood's θ."""
-        matrices = [np.zeros_like(turn) for turn in self.turns]
+        matrices = [np.zeros_like(turn) for turn in self.rotations]
         for (factor, i, j), value in zip(self.entries, theta[self.effects], strict=True):
             matrices[factor][i, j] = matrices[factor][j, i] = value
         return matrices
@@ -68,7 +68,7 @@ class Parameters:
                 factor = self.layout.ranked[block.factor]
                 group = tuple(self.layout.terms_of(factor)[term] for term in block.terms)
                 user = np.array([self.names.index(name, start) for name in block.names])
-                turn = self.turns[block.factor][np.ix_(block.terms, block.terms)]
+                turn = self.rotations[block.factor][np.ix_(block.terms, block.terms)]
                 places = user[places_of(len(group))]
                 found.append(Matrix(factor, places, turn, pair_names("corr", factor, group)))
         return tuple(found)
@@ -94,7 +94,7 @@ class Parameters:
         if not len(self.flat):
             return ()
         changes = np.abs(self.coordinates.matrix @ self.flat.T)
-        sizes = [np.linalg.norm(np.linalg.inv(turn), axis=0) for turn in self.turns]
+        sizes = [np.linalg.norm(np.linalg.inv(turn), axis=0) for turn in self.rotations]
         for name, (factor, i, j) in zip(self.block_of, self.entries, strict=False):
             changes[self.names.index(name)] *= sizes[factor][i] * sizes[factor][j]  # without units
         moved = (changes > _MOVED * changes.max(axis=0)).any(axis=1)
@@ -204,7 +204,7 @@ class Parameters:
             units = self.scale ** (2 * block.scales)
             there = back = np.eye(len(user))
             if block.factor is not None and self.layout.slopes:
-                turn = self.turns[block.factor][np.ix_(block.terms, block.terms)]
+                turn = self.rotations[block.factor][np.ix_(block.terms, block.terms)]
                 there, back = congruence(turn), congruence(np.linalg.inv(turn).astype(float))
             matrix[user, working], inverse[working, user] = there / units, back * units
         return Coordinates(offset, matrix, inverse)

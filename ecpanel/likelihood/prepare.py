@@ -20,7 +20,7 @@ from ecpanel.likelihood.checks.identification import (
 )
 from ecpanel.likelihood.checks.rank import check_rank, whitener
 from ecpanel.likelihood.checks.redundancy import find_flat_directions
-from ecpanel.likelihood.checks.terms import residual_variance, turn_of
+from ecpanel.likelihood.checks.terms import residual_variance, rotation_of
 from ecpanel.likelihood.domain import ParameterBlock, effect_entries, flat_directions, with_flat
 from ecpanel.likelihood.expansion import Expansion, Statistics
 from ecpanel.likelihood.iterative.preparation import (
@@ -29,17 +29,17 @@ from ecpanel.likelihood.iterative.preparation import (
     iterative_likelihood,
 )
 from ecpanel.likelihood.iterative.sums import Crossing
+from ecpanel.likelihood.pooled.expansion import block_gram
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.search.slopes import SlopeStarts
 from ecpanel.likelihood.search.units import UnitLikelihood
 from ecpanel.likelihood.search.unweighted_means import approximate_strata, moment_estimates
-from ecpanel.likelihood.solvers.blocks import BlockSystem
-from ecpanel.likelihood.solvers.strata import block_gram
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
 from ecpanel.likelihood.sums.categories import first_pass_compactly, reduce_compactly
 from ecpanel.likelihood.sums.condensing import condense
 from ecpanel.likelihood.sums.first_pass import FirstPass
+from ecpanel.likelihood.sums.henderson import BlockSystem
 from ecpanel.likelihood.sums.reduction import Sums, reduce_rows
 from ecpanel.likelihood.sums.rows import Fold
 from ecpanel.likelihood.sums.strata import Crossed, StrataWithDummies, summing_cost
@@ -61,7 +61,7 @@ class Baseline(NamedTuple):
     """The coordinates of a model with independent errors, and its variances at each maximum."""
 
     basis: Floats
-    turns: tuple[Floats, ...]
+    rotations: tuple[Floats, ...]
     log_weight: float
     maxima: list[Floats]
     flat: Floats = np.empty((0, 0))  # the directions of the effects that the data do not identify
@@ -74,14 +74,14 @@ class Prepared:
     likelihood: Likelihood
     basis: Floats
     log_weight: float
-    turns: tuple[Floats, ...]  # as in `Parameters`
+    rotations: tuple[Floats, ...]  # as in `Parameters`
 
     @property
     def baseline(self) -> Baseline:
         """What a model with other errors takes over."""
         maxima = [peak.theta[len(self.basis) - 1 :] for peak in self.likelihood.find_maxima()]
         flat = flat_directions(self.likelihood.blocks)
-        return Baseline(self.basis, self.turns, self.log_weight, maxima, flat)
+        return Baseline(self.basis, self.rotations, self.log_weight, maxima, flat)
 
 
 def _reduce(
@@ -213,9 +213,12 @@ def _with_intercepts(
     balanced = layout.balanced and layout.factors == FACTORS and not layout.weighted
     blocks = Blocks.dense(0) if balanced else arrange(first.nesting, len(first.triangle))
     # Orthonormal regressors, the pooled residual in place of y, and some means set aside.
-    basis, turns = whitener(first.triangle, first.nobs), (np.ones((1, 1)),) * len(layout.factors)
+    basis, rotations = (
+        whitener(first.triangle, first.nobs),
+        (np.ones((1, 1)),) * len(layout.factors),
+    )
     if iterative := _iterative(layout, fold, first, blocks, basis, parameters):
-        return Prepared(iterative, basis, first.log_weight, turns)
+        return Prepared(iterative, basis, first.log_weight, rotations)
     check_size(blocks)
     shift = first.rough_effects() @ basis
     likelihood = _reduce(fold, reduce_compactly, first, blocks, basis, shift, parameters)
@@ -231,7 +234,7 @@ def _with_intercepts(
         basis = basis @ change
         likelihood = _reduce(fold, reduce_rows, first, blocks, basis, shift @ change, parameters)
     likelihood = replace(likelihood, reduce=partial(_reduce_anew, blocks, basis, parameters))
-    return Prepared(likelihood, basis, first.log_weight, turns)
+    return Prepared(likelihood, basis, first.log_weight, rotations)
 
 
 def _reduce_terms(
@@ -240,13 +243,15 @@ def _reduce_terms(
     first: FirstPass,
     placement: Placement,
     basis: Floats,
-    turns: tuple[Floats, ...],
+    rotations: tuple[Floats, ...],
     parameters: tuple[ParameterBlock, ...],
 ) -> tuple[UnitLikelihood, TermSums]:
     """Return the likelihood of the turned terms, as yet without its starts, and its sums."""
-    sums: TermSums = fold(partial(reduce_terms, basis=basis, turns=turns, placement=placement))
-    entries, blocks, order = effect_entries(parameters), placement.by_term, len(turns[0])
-    effects = {factor: Effect.of_terms(entries, factor) for factor in range(len(turns))}
+    sums: TermSums = fold(
+        partial(reduce_terms, basis=basis, rotations=rotations, placement=placement)
+    )
+    entries, blocks, order = effect_entries(parameters), placement.by_term, len(rotations[0])
+    effects = {factor: Effect.of_terms(entries, factor) for factor in range(len(rotations))}
     major = len(effects[0].places)
     by_level = order * _LEVEL_WORK + major * np.square(order * (sums.lengths + len(basis)))
     cost = float(by_level.sum()) + blocks.cost(len(basis)) * len(entries)
@@ -261,7 +266,7 @@ def _reduce_terms(
     )  # fmt: skip
     # Dimensions that no term or regressor reaches identify sigma2_resid by themselves.
     spare = sums.dimensions.sum() > likelihood.regressors + blocks.count
-    flat = find_flat_directions(layout, likelihood, turns, spare)
+    flat = find_flat_directions(layout, likelihood, rotations, spare)
     return replace(likelihood, blocks=(*with_flat(parameters[:-1], flat), parameters[-1])), sums
 
 
@@ -269,12 +274,12 @@ def _with_slopes(
     layout: Layout, fold: Fold, first: FirstPass, parameters: tuple[ParameterBlock, ...]
 ) -> Prepared:
     pairs = zip(layout.ranked, first.term_triangles, strict=True)
-    turns = tuple(turn_of(layout, factor, triangle) for factor, triangle in pairs)
+    rotations = tuple(rotation_of(layout, factor, triangle) for factor, triangle in pairs)
     basis, entries = whitener(first.triangle, first.nobs), effect_entries(parameters)
-    levels, orders = first.nesting.levels, [len(turn) for turn in turns]
+    levels, orders = first.nesting.levels, [len(turn) for turn in rotations]
     placement = Placement.of(arrange(first.nesting, len(basis), compiled=False), levels, orders)
     check_size(placement.by_term, int(np.sum(entries[:, 0] == 0)))
-    likelihood, sums = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)
+    likelihood, sums = _reduce_terms(layout, fold, first, placement, basis, rotations, parameters)
     starts = SlopeStarts(parameters[:-1], levels, first.weight)
     resid = residual_variance(layout, likelihood, sums, starts.unshrunk(1.0))
     # The pooled residuals have a mean square of one, and the terms share what the errors leave.
@@ -288,8 +293,8 @@ def _with_slopes(
         rough = likelihood.rough_maximum()
         change = _orthonormal_under(rough.state, first.nobs)
         axes, variances = starts.principal_axes(rough.theta[likelihood.regressors :])
-        basis, turns = basis @ change, tuple(map(np.matmul, turns, axes))
-        likelihood = _reduce_terms(layout, fold, first, placement, basis, turns, parameters)[0]
+        basis, rotations = basis @ change, tuple(map(np.matmul, rotations, axes))
+        likelihood = _reduce_terms(layout, fold, first, placement, basis, rotations, parameters)[0]
         moments = variances * change[-1, -1] ** 2
         likelihood = replace(likelihood, moments=moments, usual=starts.around(moments))
-    return Prepared(likelihood, basis, first.log_weight, turns)
+    return Prepared(likelihood, basis, first.log_weight, rotations)

@@ -212,7 +212,7 @@ class Objective(ABC):
         """Count the parameters whose bounds can bind."""
         return int(np.sum(np.isfinite(self.lower) | np.isfinite(self.upper)))
 
-    def loose(self) -> Floats:
+    def weak_directions(self) -> Floats:
         """Return as rows the directions of the parameters that the data may not identify."""
         return np.empty((0, len(self.lower)))
 

@@ -164,7 +164,7 @@ class Rules:
     @cached_property
     def unidentified(self) -> Floats:
         """As rows, the directions of the parameters that the data may not identify."""
-        return self._objective.loose()
+        return self._objective.weak_directions()
 
     def is_on_coefficients(self, jacobian: Floats) -> bool:
         """Tell whether some functions are orthogonal to every parameter that has a bound."""

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 CODES_FROM: float = 16  # dummies in one term: they are kept as a code for each row
 CONDENSE_FROM = 3e6  # cost: many distinct weights are shared out among a few
@@ -29,11 +29,21 @@ COUNTS_IDENTIFY_FROM = 1e7  # cost: two crossed factors are taken as identified 
 
 
 @contextmanager
-def switched_off(*keeping: str) -> Iterator[None]:
-    """Take no short cut but the named ones. It is for tests, and holds for all threads."""
-    saved = {n: v for n, v in globals().items() if n.endswith("_FROM") and n not in keeping}
-    globals().update(dict.fromkeys(saved, math.inf))
+def _moved(thresholds: dict[str, float]) -> Iterator[None]:
+    """Move some thresholds for a while, for all threads."""
+    saved = {name: globals()[name] for name in thresholds}
+    globals().update(thresholds)
     try:
         yield
     finally:
         globals().update(saved)
+
+
+def always(name: str) -> AbstractContextManager[None]:
+    """Take one short cut at any size."""
+    return _moved({name: 0})
+
+
+def switched_off(*keeping: str) -> AbstractContextManager[None]:
+    """Take no short cut but the named ones."""
+    return _moved({n: math.inf for n in globals() if n.endswith("_FROM") and n not in keeping})

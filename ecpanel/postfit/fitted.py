@@ -20,6 +20,7 @@ from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.cones import symmetric_root
 from ecpanel.postfit.effects.equations import Effects, Factor
 from ecpanel.postfit.effects.loadings import Loadings, sum_effects
 from ecpanel.postfit.lazy_columns import Columns
@@ -110,9 +111,15 @@ class FittedModel(Sample):
         values = self.parameters.error_values(self.estimate.theta)
         errors = self.errors.at(rows, self.error_variances, values)
         matrices = self.parameters.effect_matrices(self.estimate.theta)
-        parts = zip(Loadings.of(rows), self.parameters.turns, matrices, strict=True)
+        loadings = Loadings.of(rows)
+        for factor, structure in self.layout.structures.items():
+            further = self.parameters.structure_values(self.theta, factor).values()
+            root = symmetric_root(structure.matrix(np.array([1.0, *further])).value)
+            rank = self.layout.ranked.index(factor)
+            loadings[rank] = loadings[rank]._replace(root=root)
+        parts = zip(loadings, self.parameters.rotations, matrices, strict=True)
         factors = [Factor.of(z.turned(turn), matrix / self.resid) for z, turn, matrix in parts]
-        factors[0] = factors[0]._replace(idle=bool(self.layout.idle))
+        factors[0] = factors[0]._replace(without_effect=bool(self.layout.without_effect))
         return Effects(factors, errors, self.solver)
 
     def loadings(self, codes: dict[str, Integers], slopes: dict[str, Floats]) -> list[Loadings]:
@@ -121,13 +128,15 @@ class FittedModel(Sample):
         The rows of a factor that is not among the `codes` have no effect of it.
         """
         count, loadings = len(next(iter(codes.values()))), []
-        factors = zip(self.layout.ranked, self.effects.factors, self.parameters.turns, strict=True)
+        factors = zip(
+            self.layout.ranked, self.effects.factors, self.parameters.rotations, strict=True
+        )
         for name, (known, _, axes, _), turn in factors:
             terms = known.slopes
             if terms is not None:
                 terms = slopes[name] if name in slopes else np.zeros((len(turn), count))
             levels = codes[name] if name in codes else np.full(count, -1)
-            loadings.append(Loadings(levels, known.levels, terms).turned(turn @ axes))
+            loadings.append(known._replace(codes=levels, slopes=terms).turned(turn @ axes))
         return loadings
 
     @property
@@ -206,8 +215,9 @@ class FittedModel(Sample):
         else:
             chosen = choose_groupings(cov_type, self.panel, self.layout)
             keys = {key: self.panel.grouping(key) for key in chosen}
-        rows = self.effects.errors.rows
-        return {name: Groups.of(key.codes, len(key.labels), rows) for name, key in keys.items()}
+        return {
+            name: Groups.of(key.codes, len(key.labels), self.effects) for name, key in keys.items()
+        }
 
     def score_variance(self, flat: Integers) -> ScoreVariance:
         """Estimate I_n. Where the likelihood is `flat` no group has a score, and H must do."""
@@ -241,6 +251,11 @@ class FittedModel(Sample):
     @cached_property
     def cr2(self) -> CR2:
         """The CR2 covariance, on the first grouping if there are several."""
+        if self.layout.structures:
+            raise EcpanelError(
+                "The CR2 covariance is for effects whose levels are independent. Leave out "
+                "calibration=, or use cov_type='unadjusted'."
+            )
         groups, effects = self.groups(self.cov_type), self.parameters.effects
         spread = covariance(self.estimate.expected, None)[effects, effects] / self.resid**2
         entries = self.parameters.entries

@@ -155,8 +155,8 @@ class Inference:
             arms = np.sort([table["upper"] - estimates, estimates - table["lower"]], axis=0)
             errors = self._fitting_errors(gradients, *arms / special.ndtri((1 + level) / 2))
         perfect = table.index.isin(self.fitted.parameters.correlations) & (abs(estimates) == 1)
-        loose = (gradients @ self.objective.loose().T).any(axis=1)
-        table.insert(0, "std_error", np.where(perfect | loose, np.nan, errors))
+        weak_directions = (gradients @ self.objective.weak_directions().T).any(axis=1)
+        table.insert(0, "std_error", np.where(perfect | weak_directions, np.nan, errors))
         table.insert(0, "estimate", estimates)
         return Findings(table, tests, by_ratio)
 

@@ -80,7 +80,7 @@ def _symbol(name: str) -> str:
         is_word = factor.isascii() and factor.isalnum()
         factor = rf"\mathrm{{{factor}}}" if is_word else rf"\mbox{{\tiny {factor}}}"
         return rf"${_PREFIXES[prefix]}_{{{factor}}}$" + "".join(terms)
-    return _WORDS.get(name) or SYMBOLS[name].latex
+    return SYMBOLS[name].latex if name in SYMBOLS else _WORDS.get(name) or _literal(name)
 
 
 def escape(string: str) -> str:

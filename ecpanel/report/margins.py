@@ -35,7 +35,7 @@ def annotated(
     family: Family | None,
 ) -> pd.DataFrame:
     """Return the table, with the fit's facts and caveats."""
-    marked = [] if fit.estimator.is_loose else by_ratio
+    marked = [] if fit.estimator.is_weakly_identified else by_ratio
     source = notes.name_test(fit, Options.of(keywords))
     if family is not None:
         source += f", adjusted for {family.contrasts} contrasts by {family.method.title()}'s method"

@@ -173,7 +173,7 @@ class ReportedFit:
         table, tests, by_ratio = findings.reindexed(list(map(str, labels)))
         table["kind"] = list(map(self.kind, labels))
         empty = list(table.index[table["lower"].isna() & tests.notna()])
-        marked = [] if self.estimator.is_loose else by_ratio
+        marked = [] if self.estimator.is_weakly_identified else by_ratio
         estimates = Estimates(table, marked, empty, float(level), options)
         if parameters is not None:
             return estimates
@@ -182,7 +182,10 @@ class ReportedFit:
     def _with_derived(self, estimates: Estimates) -> Estimates:
         """Add the errors' own rows. Each increases with a parameter, and so shares its test."""
         table, by_ratio, empty = estimates[:3]
-        for label, source, function, slope in self.fitted.errors.derived():
+        structures = self.fitted.errors, *self.layout.structures.values()
+        for label, source, function, slope in (
+            row for each in structures for row in each.derived()
+        ):
             row, ends = table.loc[[source]].set_axis([label]), ["estimate", "lower", "upper"]
             row["std_error"] *= slope(row["estimate"].to_numpy())
             row[ends] = function(row[ends].to_numpy())

@@ -140,7 +140,8 @@ def _design(fit: ReportedFit) -> dict[str, str]:
         fit.estimator.dropped_rows: f"{layout.dropped:,}",
         "Weighted": PRECISIONS if layout.weighted else "no",
     }
-    facts |= {"Errors": errors.title} if errors.blocks else {}
+    facts |= {"Errors": errors.title} if errors.links else {}
+    facts |= {f"Effects of {factor}": each.title for factor, each in layout.structures.items()}
     if errors.levels is not None and (key := fit.fitted.panel.variance_key) is not None:
         facts["Error variances by"] = key.name
     facts |= {"Method": fit.estimator.title, "Covariance": cov_type}

@@ -23,7 +23,9 @@ _CANCELLED = 1e-4  # a robust variance with this share of the plain one comes of
 
 def holders(groups: Integers, count: int, panel: Panel, layout: Layout) -> list[str]:
     """Return the factors with fewer levels that hold these groups whole, the coarsest first."""
-    coarser = (f for f in layout.ranked[len(layout.idle) :][::-1] if layout.levels[f] < count)
+    coarser = (
+        f for f in layout.ranked[len(layout.without_effect) :][::-1] if layout.levels[f] < count
+    )
     return [f for f in coarser if parents_of(groups, count, panel.keys[f].codes) is not None]
 
 
@@ -48,7 +50,7 @@ def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
     unless the errors are correlated within entities. Without entities, the factor with most levels
     stands in for them.
     """
-    if cov_type == "clustered" and "entity" not in layout.levels and not layout.idle:
+    if cov_type == "clustered" and "entity" not in layout.levels and not layout.without_effect:
         keys = [layout.ranked[0]]
     elif cov_type == "clustered" or layout.linked or layout.dynamic:
         if layout.levels.get("entity", 1) < 2:

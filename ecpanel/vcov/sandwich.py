@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecpanel.covariance.rows import VariancePart
-from ecpanel.likelihood.domain import ParameterBlock, effect_entries
+from ecpanel.covariance.row_errors import VariancePart
+from ecpanel.likelihood.domain import ParameterBlock, each_parameter, effect_entries
 from ecpanel.likelihood.sums.nesting import parents_of
-from ecpanel.likelihood.sums.rows import Rows, totals_by
+from ecpanel.likelihood.sums.rows import totals_by
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory
 from ecpanel.postfit.effects.equations import Effects, Split
@@ -38,9 +38,12 @@ class Groups(NamedTuple):
     crossing: list[int]  # the other factors
 
     @classmethod
-    def of(cls, codes: Integers, size: int, rows: Rows) -> Groups:
-        """Find which of the rows' factors lie within these groups."""
-        found = [parents_of(*factor, codes) for factor in zip(rows.codes, rows.levels, strict=True)]
+    def of(cls, codes: Integers, size: int, effects: Effects) -> Groups:
+        """Find which factors lie within these groups. One with correlated levels crosses them."""
+        found = [
+            parents_of(f.codes, f.levels, codes) if f.root is None else None
+            for f in effects.loadings
+        ]
         nested = {factor: parents for factor, parents in enumerate(found) if parents is not None}
         return cls(codes, size, nested, [f for f in range(len(found)) if f not in nested])
 
@@ -143,6 +146,13 @@ def _part_scores(part: VariancePart, moments: Floats, groups: Groups) -> Iterato
         yield raised(entry_scores(squares, expected)) * (not few)
 
 
+def _structure_places(blocks: Sequence[ParameterBlock]) -> list[int]:
+    """Return the places of the further parameters of the effects' structures."""
+    return [
+        place for place, b in enumerate(each_parameter(blocks).values()) if b.effect is not None
+    ]
+
+
 def _variance_scores(
     effects: Effects,
     groups: Groups,
@@ -177,7 +187,8 @@ def _variance_scores(
     rows, own = effects.errors.scores(remainder, uncertainty)
     own = totals_by(groups.codes[rows], groups.size, own)
     own -= np.outer(own.sum(axis=1), dimensions) / dimensions.sum()
-    return np.vstack([*scores, *(raised(resid * row[None]) for row in own)])
+    of_structures = np.zeros((len(_structure_places(blocks)), groups.size))
+    return np.vstack([*scores, *(raised(resid * row[None]) for row in own), of_structures])
 
 
 def _crossing_tails(
@@ -212,6 +223,7 @@ def estimate_score_variance(
     variance = _sandwich(effects, groups, columns[:-1].formed(), count, errors, others, resid)
     variance /= resid**2
     heavier = _crossing_tails(effects, groups, split, blocks)
+    heavier |= dict.fromkeys(_structure_places(blocks), 1.0)
     if parts:
         few = np.concatenate([in_few_groups(part.owner, groups) for part in parts])
         squares = np.square(effects.errors.whiten(split.remainder[-1:]))

@@ -56,9 +56,8 @@ def test_derivatives_match_the_dense_ones(name, reml, monkeypatch):
 @pytest.mark.parametrize("options", [{"variance_by": "half"}, {"errors": "ar1+noise"}])
 def test_many_units_of_one_pattern_are_condensed(options):
     model, oracle = general_pair(error_panel(entities=70, periods=4, present=0.97), **options)
-    rows = sum(
-        np.any(part.columns, axis=-1).sum() for part in model._objective.likelihood.statistics.parts
-    )
+    (crossed,) = model._objective.likelihood.statistics.parts
+    rows = sum(np.any(stack.columns, axis=-1).sum() for stack in crossed.parts)
     assert rows < model.nobs / 2
     assert_derivatives(model, oracle, some_theta(model.param_names))
 

@@ -93,7 +93,7 @@ def test_independent_errors_give_zero_and_a_bootstrap_that_can_leave_it():
 
 @pytest.mark.parametrize("name", ["one", "two", "cells"])
 def test_crossing_the_rows_gives_what_the_sums_by_gap_do(name, arrangement, monkeypatch):
-    monkeypatch.setattr("ecpanel.covariance.ar1.series._SPARE_ROOM", -np.inf)
+    monkeypatch.setattr("ecpanel.covariance.ar1.entities._SPARE_ROOM", -np.inf)
     frame = designs.draw(name, np.random.default_rng(0), 12, 7, weighted=True)
     frame = frame.sample(frac=0.8, random_state=0)
     built = designs.build(name, frame, errors="ar1")

@@ -12,6 +12,7 @@ from oracle import random_panel
 import ecpanel
 from ecpanel import EcpanelError, ErrorComponents
 from ecpanel.covariance.ar1.structure import AR1
+from ecpanel.covariance.general import GeneralModel
 from ecpanel.covariance.independent import Independent
 from ecpanel.datasets import load_rice_farms
 from ecpanel.lrc import Criterion
@@ -161,7 +162,8 @@ def test_the_general_kernel_gives_the_same_tests(structure, cov_type, monkeypatc
     options = {"errors": structure.name, "effects": "entity"}
     rows = {"parameters": produc(**options).param_names[4:], "pvalues": True, "tests": True}
     wanted = produc(**options).fit(cov_type=cov_type).tidy(**rows)
-    monkeypatch.setattr(structure, "likelihood", lambda *_: None)
+    monkeypatch.setattr(structure, "is_plain", False)
+    monkeypatch.setattr(GeneralModel, "_has_closed_form", False)
     general = produc(**options)
     assert not general._objective.likelihood.compiled
     found = general.fit(cov_type=cov_type).tidy(**rows)

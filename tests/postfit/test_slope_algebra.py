@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from ecpanel.covariance.ar1.rows import SerialErrors
-from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.ar1.serial_errors import SerialErrors
+from ecpanel.covariance.row_errors import RowErrors
 from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.postfit.effects.equations import Effects, Factor
 from ecpanel.postfit.effects.loadings import Loadings, sum_effects

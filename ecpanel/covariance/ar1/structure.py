@@ -11,10 +11,10 @@ import numpy as np
 
 from ecpanel.covariance.ar1.correlation import powers_of
 from ecpanel.covariance.ar1.entities import Entities
-from ecpanel.covariance.ar1.rows import SerialErrors
+from ecpanel.covariance.ar1.serial_errors import SerialErrors
 from ecpanel.covariance.ar1.spacing import Spacing, check_series, visit_numbers
 from ecpanel.covariance.errors import ErrorStructure, SerialTest, Start, option_for
-from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.row_errors import RowErrors
 from ecpanel.covariance.structure import Comment, Covariances, Derived, Symbol, Values, parameter
 from ecpanel.data import Panel
 from ecpanel.data.tables.keys import roles_in

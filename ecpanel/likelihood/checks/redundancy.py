@@ -106,7 +106,7 @@ def _null_space(gram: Floats, units: Floats) -> Floats:
 
 
 def find_flat_directions(
-    layout: Layout, likelihood: Likelihood, turns: Sequence[Floats], spare: bool
+    layout: Layout, likelihood: Likelihood, rotations: Sequence[Floats], spare: bool
 ) -> Floats:
     """Return as rows those of the effects, under REML. Raise if a smaller model is the same.
 
@@ -127,7 +127,7 @@ def find_flat_directions(
 
     ends = np.cumsum([len(block.names) for block in effects])
     places = dict(zip(effects, np.split(np.arange(count), ends), strict=False))
-    _check_linked(layout, places, full, turns)
+    _check_linked(layout, places, full, rotations)
     for block in sorted(effects, key=lambda block: -layout.variance_names.index(block.names[0])):
         factor, terms = _terms_of(layout, block)
         if (np.diag(left) < NO_INFORMATION * units**2)[places[block]].all():
@@ -156,14 +156,14 @@ def _check_linked(
     layout: Layout,
     places: Mapping[ParameterBlock, np.ndarray],
     full: Floats,
-    turns: Sequence[Floats],
+    rotations: Sequence[Floats],
 ) -> None:
     """Raise if a group falls into parts, between which no covariance enters V."""
     groups: dict[str, Groups] = dict.fromkeys(layout.factors, ())
     lost: list[str] = []
     for block, own in places.items():
         factor, terms = _terms_of(layout, block)
-        turn = turns[block.factor or 0][np.ix_(block.terms, block.terms)]
+        turn = rotations[block.factor or 0][np.ix_(block.terms, block.terms)]
         back = congruence(np.linalg.inv(turn).astype(float))  # from the user's entries
         sizes = np.diag(back.T @ full[np.ix_(own, own)] @ back)[places_of(len(terms))]
         linked = sizes > NO_INFORMATION * np.sqrt(np.outer(np.diag(sizes), np.diag(sizes)))

@@ -25,11 +25,11 @@ _ALL_BUT_FIXED = 1e6  # a ratio at which the derivatives still have their digits
 _UNSEEN_ERRORS = 0.5  # of the pooled residuals' variance: a start, where the rows give none
 
 
-def turn_of(layout: Layout, factor: str, triangle: Floats | None) -> Floats:
+def rotation_of(layout: Layout, factor: str, triangle: Floats | None) -> Floats:
     """Return what makes each group of a factor's terms orthonormal, given the R of all of them."""
     if triangle is None:
         return np.ones((1, 1))
-    turns, first = [], 0
+    rotations, first = [], 0
     for group in layout.groups_of(factor):
         own = upper_triangle(triangle[:, first : first + len(group)].copy())
         if not has_full_rank(own):
@@ -37,9 +37,9 @@ def turn_of(layout: Layout, factor: str, triangle: Floats | None) -> Floats:
             cause = f"a linear combination of {listing(others)}" if others else "zero in every row"
             cause = "constant" if others == [INTERCEPT] else cause
             raise without_terms(layout, factor, (last,), f"it is {cause}")
-        turns.append(whitener(own, layout.nobs))
+        rotations.append(whitener(own, layout.nobs))
         first += len(group)
-    return block_diag(*turns)
+    return block_diag(*rotations)
 
 
 def residual_variance(

@@ -18,7 +18,7 @@ from ecpanel.likelihood.expansion import (
 from ecpanel.likelihood.iterative.determinant import Estimator, Noise
 from ecpanel.likelihood.iterative.sums import ColumnSums, Crossing
 from ecpanel.likelihood.iterative.system import SparseSystem
-from ecpanel.likelihood.solvers.strata import absorb_intercepts
+from ecpanel.likelihood.pooled.expansion import absorb_intercepts
 from ecpanel.likelihood.sums.strata import Crossed
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.memory import pieces

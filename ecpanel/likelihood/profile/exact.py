@@ -27,7 +27,13 @@ _POLE_SCALE = 4.0
 class ExactExpansion:
     """An exact expansion. A `cubic` one costs one more for each ratio, and reaches much further."""
 
-    def __init__(self, likelihood: Likelihood, expansion: Expansion, cubic: bool = False, shared: bool = False) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        expansion: Expansion,
+        cubic: bool = False,
+        shared: bool = False,
+    ) -> None:
         self._shared = shared  # it serves all the coefficients, which repays its whole Hessian
         self._likelihood, self.expansion, self.cubic = likelihood, expansion, cubic
 
@@ -100,7 +106,9 @@ class ExactExpansion:
         """Return X'V⁻¹X at nearby ratios, to second order at least."""
         forms, step = self.expansion.forms, ratios - self.expansion.ratios
         if not (forms.hessian.size or self._shared):
-            forms = expand(self._likelihood.statistics, False, ratios).forms if step.any() else forms
+            forms = (
+                expand(self._likelihood.statistics, False, ratios).forms if step.any() else forms
+            )
             return forms.value[:-1, :-1]
         total, hessian = forms.value.copy(), self._hessian
         for a in range(len(step)):

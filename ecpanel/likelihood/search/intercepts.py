@@ -10,9 +10,9 @@ from itertools import combinations, product
 import numpy as np
 
 from ecpanel.likelihood.expansion import Statistics
+from ecpanel.likelihood.pooled.draws import StrataSampler, redraw
 from ecpanel.likelihood.search.maxima import SMALL, WITHIN_RATIO, Likelihood
 from ecpanel.likelihood.sums.condensing import Sources
-from ecpanel.likelihood.sums.draws import StrataSampler, redraw
 from ecpanel.likelihood.sums.strata import Strata, StrataWithDummies, no_dummies
 from ecpanel.numerics.compiled import Floats
 

@@ -109,7 +109,7 @@ class Likelihood(ABC):
         """Return the solver's error in an estimate, in standard errors, and that in its value."""
         return 0.0, 0.0
 
-    def loose(self) -> Floats:
+    def weak_directions(self) -> Floats:
         """Return as rows the directions of the variances that the data may not identify."""
         return np.empty((0, len(self.moments)))
 

@@ -54,7 +54,7 @@ class UnitLikelihood(Likelihood):
     @property
     def _levels(self) -> int:
         """The number of levels that have a variance of their own."""
-        return 0 if self.arrangement is None else self.arrangement.cut.errors.levels
+        return 0 if self.arrangement is None else self.arrangement.partition.errors.levels
 
     @cached_property
     def _whole(self) -> Units:
@@ -70,7 +70,9 @@ class UnitLikelihood(Likelihood):
 
     def of_rows(self, rows: Rows) -> UnitLikelihood:
         assert self.arrangement is not None
-        arrangement = replace(self.arrangement, cut=replace(self.arrangement.cut, rows=rows))
+        arrangement = replace(
+            self.arrangement, partition=replace(self.arrangement.partition, rows=rows)
+        )
         return replace(self, statistics=arrangement.units(condense=True), arrangement=arrangement)
 
     def collapsed(self, point: Point) -> Integers:
@@ -124,15 +126,15 @@ class UnitLikelihood(Likelihood):
             start = self._climb(self.approximate_statistics, equations, start).theta
         return self._climb(self.statistics, equations, start[-len(nulls) :])
 
-    def loose(self) -> Floats:
+    def weak_directions(self) -> Floats:
         """Return the directions that the data may not identify."""
         is_degenerate = len(self.degenerate) and self._is_degenerate(self._maxima)
-        return self.degenerate if is_degenerate else super().loose()
+        return self.degenerate if is_degenerate else super().weak_directions()
 
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Go on to the further starts in a small panel, or where the likelihood may be flat."""
         free = equations is self.no_equations
-        may_be_flat = bool(len(self.degenerate if free else self.loose()))
+        may_be_flat = bool(len(self.degenerate if free else self.weak_directions()))
         many = self._levels > _MANY_LEVELS
         if not (free or may_be_flat) and (self._is_near_the_top(found) or (many and found)):
             return []

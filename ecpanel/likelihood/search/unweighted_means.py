@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecpanel.likelihood.solvers.blocks import BlockSystem
 from ecpanel.likelihood.sums.arrangement import Blocks
+from ecpanel.likelihood.sums.henderson import BlockSystem
 from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.likelihood.sums.reduction import Sums
 from ecpanel.likelihood.sums.rows import dummy_spans, totals_by

@@ -1,1 +1,1 @@
-"""From rows to sufficient statistics, and Gaussian draws of those statistics."""
+"""From rows to sufficient statistics."""

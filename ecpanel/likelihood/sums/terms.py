@@ -58,11 +58,11 @@ class Placement:
             return np.zeros(len(rows.codes[0]), np.int32)
         return self.by_level.block[rows.dummies()[0]]
 
-    def cells(self, rows: Rows, turns: Sequence[Floats]) -> Cells:
+    def cells(self, rows: Rows, rotations: Sequence[Floats]) -> Cells:
         """Find the dummies that each major level meets."""
         places, values = [], []
         for factor, level in enumerate(rows.dummies(), 1):
-            for term, column in enumerate(turns[factor].T @ rows.terms(factor)):
+            for term, column in enumerate(rotations[factor].T @ rows.terms(factor)):
                 places.append(self.by_term.place[self.first[level] + term])
                 values.append(column)
         size, shape = max(self.by_term.size, 1), (len(places), len(rows.codes[0]))
@@ -157,12 +157,12 @@ def _dummy_squares(
 
 
 def reduce_terms(
-    rows: Rows, basis: Floats, turns: Sequence[Floats], placement: Placement
+    rows: Rows, basis: Floats, rotations: Sequence[Floats], placement: Placement
 ) -> TermSums:
     """Sum the rows of M = [X y] @ basis, for the turned terms. Every column is times √weight."""
     count, size, codes = len(placement.by_term.nested), placement.by_term.size, rows.codes[0]
     root = np.sqrt(rows.weights)[:, None] if rows.weights is not None else 1.0
-    terms = rows.terms(0).T @ turns[0]
+    terms = rows.terms(0).T @ rotations[0]
     terms *= root
     roots = np.zeros((rows.levels[0], terms.shape[1], terms.shape[1]))
     add_products_by_level(terms, terms, codes, roots)
@@ -177,7 +177,7 @@ def reduce_terms(
     for part, weights in rows.chunks():
         add_products_by_level(columns(part, weights), terms[part], codes[part], totals)
 
-    row_block, cells = placement.row_blocks(rows), placement.cells(rows, turns)
+    row_block, cells = placement.row_blocks(rows), placement.cells(rows, rotations)
     block, lengths = rows.by_major(row_block), np.diff(cells.start)
     within = np.zeros((count, size + len(basis), size + len(basis)))
     products = np.empty((0, terms.shape[1]))

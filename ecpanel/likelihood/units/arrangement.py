@@ -14,7 +14,7 @@ from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
 from ecpanel.likelihood.units.crossed import Crossed, Span
 from ecpanel.likelihood.units.parts import Effect, Errors, Part
-from ecpanel.likelihood.units.patterns import Cut
+from ecpanel.likelihood.units.patterns import Partition
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.likelihood.units.stacking import stacks_of
 from ecpanel.numerics import short_cuts
@@ -31,7 +31,7 @@ MOST_NUMBERS = 4e8  # in memory at once
 class Arrangement:
     """Units as matrices or, if `filtered`, the entities as series with every effect in dummies."""
 
-    cut: Cut
+    partition: Partition
     entries: Integers  # the model's `effect_entries`
     basis: Floats
     filtered: bool = False
@@ -39,28 +39,31 @@ class Arrangement:
     @property
     def width(self) -> int:
         """The number of columns in Y."""
-        return self.cut.dummies + len(self.basis)
+        return self.partition.dummies + len(self.basis)
 
     @property
     def _plain(self) -> int:
         """The number of V₀'s derivatives, with one for all the levels."""
-        errors = self.cut.errors
+        errors = self.partition.errors
         return len(self.entries) + errors.size - max(errors.levels - 1, 0)
 
     @property
     def least_cost(self) -> float:
         """The part of the cost that does not depend on the patterns."""
-        count, longest = len(self.entries) + self.cut.errors.size, int(self.cut.lengths.max())
-        by_dummies = 2.0 * count * self.width**2 * (self.cut.dummies + count)
+        count, longest = (
+            len(self.entries) + self.partition.errors.size,
+            int(self.partition.lengths.max()),
+        )
+        by_dummies = 2.0 * count * self.width**2 * (self.partition.dummies + count)
         return _CALL + by_dummies + 4.0 * self._plain * longest**3
 
     @cached_property
     def _sizes(self) -> tuple[float, float, float]:
         """The sums of T² and T³ over the patterns, and about how many rows condensing leaves."""
         if self.filtered:
-            return 0.0, 0.0, len(self.cut.unit)
+            return 0.0, 0.0, len(self.partition.unit)
         squares = cubes = rows = 0.0
-        for own, sizes in self.cut.alike:
+        for own, sizes in self.partition.alike:
             length = float(own.shape[1])
             squares, cubes = squares + len(sizes) * length**2, cubes + len(sizes) * length**3
             rows += length * np.minimum(sizes, length * self.width).sum()
@@ -75,14 +78,14 @@ class Arrangement:
 
     def _numbers(self, squares: float) -> float:
         """Return roughly how many are in memory at once, given that sum of T²."""
-        count = len(self.entries) + self.cut.errors.size
-        by_column = self.width * (4 * len(self.cut.unit) + 3 * count * self.width)
+        count = len(self.entries) + self.partition.errors.size
+        by_column = self.width * (4 * len(self.partition.unit) + 3 * count * self.width)
         return by_column + (8 + 5 * self._plain) * squares
 
     @property
     def fits_in_memory(self) -> bool:
         """Whether they are few enough. The patterns are sought only if that decides it."""
-        squares = np.square(self.cut.lengths * (not self.filtered), dtype=float)
+        squares = np.square(self.partition.lengths * (not self.filtered), dtype=float)
         if self._numbers(squares.max()) >= MOST_NUMBERS:
             return False
         if self._numbers(squares.sum()) < MOST_NUMBERS:
@@ -92,58 +95,66 @@ class Arrangement:
     @cached_property
     def _spans(self) -> dict[int, slice]:
         """The columns of each factor that has dummies. A level's terms are neighbours."""
-        cut = self.cut
-        sizes = {factor: cut.rows.levels[factor] * len(cut.terms[factor]) for factor in cut.outside}
+        partition = self.partition
+        sizes = {
+            factor: partition.rows.levels[factor] * len(partition.terms[factor])
+            for factor in partition.outside
+        }
         starts = accumulate(sizes.values(), initial=0)
         return {f: slice(start, start + sizes[f]) for f, start in zip(sizes, starts, strict=False)}
 
     def _columns(self) -> Floats:
-        rows = self.cut.rows
-        columns, each = np.zeros((len(self.cut.unit), self.width)), np.arange(len(self.cut.unit))
+        rows = self.partition.rows
+        columns, each = (
+            np.zeros((len(self.partition.unit), self.width)),
+            np.arange(len(self.partition.unit)),
+        )
         for factor, span in self._spans.items():
-            first = span.start + rows.codes[factor] * len(self.cut.terms[factor])
-            for term, values in enumerate(self.cut.terms[factor]):
+            first = span.start + rows.codes[factor] * len(self.partition.terms[factor])
+            for term, values in enumerate(self.partition.terms[factor]):
                 columns[each, first + term] = values
-        columns[:, self.cut.dummies :] = rows.columns().T @ self.basis
+        columns[:, self.partition.dummies :] = rows.columns().T @ self.basis
         if rows.weights is not None:
-            columns[:, self.cut.dummies :] *= np.sqrt(rows.weights)[:, None]
+            columns[:, self.partition.dummies :] *= np.sqrt(rows.weights)[:, None]
         return columns
 
     def units(self, condense: bool) -> Units:
         """Return the statistics. Draws need them without `condense`."""
-        cut = self.cut
+        partition = self.partition
         parts: Sequence[Part]
         if self.filtered:
-            assert cut.errors.series and cut.errors.step
-            order, gaps, link = order_in_time(cut.rows, cut.errors.step)
-            parts = [cut.errors.series(self._columns()[order], gaps[link], len(self.entries))]
+            assert partition.errors.series and partition.errors.step
+            order, gaps, link = order_in_time(partition.rows, partition.errors.step)
+            parts = [partition.errors.series(self._columns()[order], gaps[link], len(self.entries))]
         else:
-            parts = stacks_of(cut, self.entries, self._columns(), condense)
+            parts = stacks_of(partition, self.entries, self._columns(), condense)
         return self._joined(parts)
 
     def _joined(self, parts: Sequence[Part]) -> Units:
-        spans = [Span(columns, self.cut.effects[factor]) for factor, columns in self._spans.items()]
+        spans = [
+            Span(columns, self.partition.effects[factor]) for factor, columns in self._spans.items()
+        ]
         return Units([Crossed(parts, spans, self.width)] if spans else parts, len(self.basis))
 
     def sample(self, units: Units) -> Units | None:
         """Return a few of the stacks of these `units`, if they are many and share no pattern."""
         crossed = units.parts[0] if self._spans else None
         stacks = crossed.parts if isinstance(crossed, Crossed) else units.parts
-        if len(stacks) < short_cuts.SAMPLE_STACKS_FROM or self.cut.errors.levels:
+        if len(stacks) < short_cuts.SAMPLE_STACKS_FROM or self.partition.errors.levels:
             return None
         return self._joined(stacks[:: len(stacks) // _SAMPLED])
 
 
 def _candidates(
     rows: Rows, terms: dict[int, Floats], effects: Mapping[int, Effect], errors: Errors
-) -> Iterator[tuple[Cut, bool]]:
+) -> Iterator[tuple[Partition, bool]]:
     """Yield the ways to cut the rows, each with whether it is filtered."""
     for codes in rows.codes:
         if errors.step is None or parents_of(rows.codes[0], rows.levels[0], codes) is not None:
-            yield Cut(rows, terms, effects, errors, codes), False
+            yield Partition(rows, terms, effects, errors, codes), False
     if errors.step is None or errors.series is not None:
         yield (
-            Cut(rows, terms, effects, errors, np.arange(len(rows.codes[0]))),
+            Partition(rows, terms, effects, errors, np.arange(len(rows.codes[0]))),
             errors.step is not None,
         )
 
@@ -154,11 +165,11 @@ def arrangements(
     errors: Errors,
     entries: Integers,
     basis: Floats,
-    turns: Sequence[Floats],
+    rotations: Sequence[Floats],
 ) -> list[Arrangement]:
-    """List the ways to lay the rows out. Their sizes do not depend on the `basis` or `turns`."""
+    """List the ways to lay the rows out. Their sizes do not depend on the `basis` or `rotations`."""
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
-    terms = {f: turns[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
+    terms = {f: rotations[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
     return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, effects, errors)]
 
 
@@ -170,4 +181,4 @@ def best_arrangement(options: Sequence[Arrangement]) -> Arrangement | None:
             found.append(option)
             affordable = min(affordable, max(_WORTH * option.cost, _NO_OBJECT))
     found = [option for option in found if option.cost <= affordable]
-    return min(found, key=lambda o: (-o.cut.zero_is_regular.sum(), o.cost), default=None)
+    return min(found, key=lambda o: (-o.partition.zero_is_regular.sum(), o.cost), default=None)

@@ -15,7 +15,7 @@ from ecpanel.likelihood.units.parts import Effect, Errors
 from ecpanel.numerics.compiled import Floats, Integers
 
 
-class Alike(NamedTuple):
+class SameLength(NamedTuple):
     """The N units of T rows."""
 
     rows: Integers  # (N, T), with the units of one pattern together
@@ -35,7 +35,7 @@ def _numbered(features: Sequence[np.ndarray]) -> Integers:
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class Partition:
     """The rows, with the unit of each."""
 
     rows: Rows
@@ -76,7 +76,7 @@ class Cut:
         return np.bincount(cells % count, rows > 1, count) == 0
 
     @cached_property
-    def alike(self) -> list[Alike]:
+    def alike(self) -> list[SameLength]:
         """The units by their length, from the longest."""
         rows, level = self.rows, self.errors.level
         groups = [rows.codes[factor] for factor in self.inside]
@@ -93,9 +93,11 @@ class Cut:
         kinds = _numbered(features or [np.zeros(len(order))])
         return list(self._by_length(order, starts, kinds))
 
-    def _by_length(self, order: Integers, starts: Integers, kinds: Integers) -> Iterator[Alike]:
+    def _by_length(
+        self, order: Integers, starts: Integers, kinds: Integers
+    ) -> Iterator[SameLength]:
         for length in np.unique(self.lengths)[::-1]:
             places = starts[self.lengths == length, None] + np.arange(length)
             whole = np.ascontiguousarray(kinds[places]).view(f"V{kinds.itemsize * length}").ravel()
             _, pattern, sizes = np.unique(whole, return_inverse=True, return_counts=True)
-            yield Alike(order[places[np.argsort(pattern, kind="stable")]], sizes)
+            yield SameLength(order[places[np.argsort(pattern, kind="stable")]], sizes)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.units.matrices import Stack
-from ecpanel.likelihood.units.patterns import Alike, Cut
+from ecpanel.likelihood.units.patterns import Partition, SameLength
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import pieces
 from ecpanel.numerics.tolerances import EPSILON
@@ -43,7 +43,7 @@ def _condensed(columns: Floats) -> Floats:
     return few.reshape(-1, *columns.shape[1:]) if len(few) < len(flat) else columns
 
 
-def _fill(alike: Alike, columns: Floats, condense: bool) -> _Filled:
+def _fill(alike: SameLength, columns: Floats, condense: bool) -> _Filled:
     starts, units, sizes = np.cumsum(alike.sizes) - alike.sizes, columns[alike.rows], alike.sizes
     if condense and len(many := np.flatnonzero(sizes >= _MANY)):
         parts = np.split(units, np.column_stack([starts, starts + sizes])[many].ravel())
@@ -97,18 +97,20 @@ def _slots(filled: _Filled) -> tuple[Integers, Floats, Floats]:
     return np.repeat(filled.rows, copies, axis=0), counts, columns
 
 
-def _stack(cut: Cut, entries: Integers, rows: Integers, counts: Floats, columns: Floats) -> Stack:
-    real, errors = rows >= 0, cut.errors
+def _stack(
+    partition: Partition, entries: Integers, rows: Integers, counts: Floats, columns: Floats
+) -> Stack:
+    real, errors = rows >= 0, partition.errors
     both = real[:, :, None] & real[:, None, :]
 
     def same(factor: int) -> np.ndarray:
-        codes = cut.rows.codes[factor][rows]
+        codes = partition.rows.codes[factor][rows]
         return both & (codes[:, :, None] == codes[:, None, :])
 
     related, times = both & np.eye(rows.shape[1], dtype=bool), np.zeros(both.shape)
     if errors.step is not None:
-        assert cut.rows.position is not None
-        related, position = same(0), cut.rows.position[rows]
+        assert partition.rows.position is not None
+        related, position = same(0), partition.rows.position[rows]
         if errors.stationary:
             times = np.abs(position[:, :, None] - position[:, None, :]) / errors.step
         else:  # a complex number holds both
@@ -117,10 +119,13 @@ def _stack(cut: Cut, entries: Integers, rows: Integers, counts: Floats, columns:
     pair = np.full(both.shape, len(distinct))
     pair[related] = found
 
-    places = np.flatnonzero(np.isin(entries[:, 0], cut.inside))
+    places = np.flatnonzero(np.isin(entries[:, 0], partition.inside))
     effects = np.empty((len(places), *both.shape))
     for own, (factor, i, j) in zip(effects, entries[places], strict=True):
-        half = cut.terms[factor][i][rows][:, :, None] * cut.terms[factor][j][rows][:, None, :]
+        half = (
+            partition.terms[factor][i][rows][:, :, None]
+            * partition.terms[factor][j][rows][:, None, :]
+        )
         own[...] = same(factor) * (half + half.swapaxes(1, 2)) / (1 + (i == j))
     level = None if errors.level is None else errors.level[rows].astype(np.int64)
     structure = errors._replace(level=None)
@@ -130,11 +135,13 @@ def _stack(cut: Cut, entries: Integers, rows: Integers, counts: Floats, columns:
     )
 
 
-def stacks_of(cut: Cut, entries: Integers, columns: Floats, condense: bool) -> list[Stack]:
+def stacks_of(
+    partition: Partition, entries: Integers, columns: Floats, condense: bool
+) -> list[Stack]:
     """Stack the (n, m) columns Y. `entries` has each of the effects' parameters."""
     stacks = []
-    for group in _similar([_fill(alike, columns, condense) for alike in cut.alike]):
+    for group in _similar([_fill(alike, columns, condense) for alike in partition.alike]):
         rows, counts, units = _slots(_join(group))
         for part in pieces(len(rows), max(_IN_CACHE // rows.shape[1] ** 2, 1)):
-            stacks.append(_stack(cut, entries, rows[part], counts[part], units[part]))
+            stacks.append(_stack(partition, entries, rows[part], counts[part], units[part]))
     return stacks

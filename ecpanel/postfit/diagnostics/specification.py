@@ -19,7 +19,6 @@ from ecpanel.covariance.noise import NOISE, AR1Noise
 from ecpanel.data import Layout, Panel
 from ecpanel.data.layout import FACTORS, unit
 from ecpanel.data.terms import term_name, variance_names
-from ecpanel.data.time.calendar import Calendar, make_calendar
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.nesting import parents_of
@@ -154,21 +153,17 @@ def _effects(ml: Inference) -> Iterator[Diagnostic]:
                 yield row
 
 
-def _calendar(panel: Panel) -> Calendar:
-    periods = panel.keys["time"]
-    cells = panel.keys["entity"].codes, periods.codes
-    return panel.calendar or make_calendar(periods.labels, periods.order, cells, False)
-
-
 def _serial_score(ml: Inference) -> _Outcome:
     """Test the model's own serial correlation or, if it has none, against AR(1) errors."""
     panel, layout = ml.fitted.panel, ml.fitted.layout
     if test := ml.fitted.errors.serial_test():
         return _Outcome.of(ml.test({test.parameter: 0}, {"method": test.method}))
+    if layout.linked:
+        raise EcpanelError(f"The {ml.fitted.errors.title} errors are serially correlated already.")
     if not set(FACTORS) <= set(layout.levels):
         raise EcpanelError("It needs both entity= and time=.")
     periods = panel.keys["time"]
-    calendar = _calendar(panel)
+    calendar = panel.grid()
     position = calendar.positions(periods.labels)[periods.codes]
     panel, errors = AR1.as_alternative(replace(panel, calendar=calendar, position=position))
     for note in calendar.gap_notes():
@@ -193,11 +188,11 @@ def _persistent_periods(variation: Variation) -> Iterator[Diagnostic]:
     fitted = variation.fitted
 
     def run() -> _Outcome:
-        order = np.argsort(_calendar(fitted.panel).positions(fitted.panel.keys["time"].labels))
+        order = np.argsort(fitted.panel.grid().positions(fitted.panel.keys["time"].labels))
         statistic, p_value = durbin_watson(fitted, order)
         return _Outcome(statistic, math.nan, p_value)
 
-    if "time" in fitted.layout.factors:
+    if "time" in fitted.layout.factors and "time" not in fitted.layout.structures:
         test, null = "Durbin and Watson (1950), one-sided", "period effects uncorrelated over time"
         yield _row("persistent periods", test, null, run, for_persistent_periods(variation))
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecpanel.likelihood.solvers.blocks import BlockSystem
+from ecpanel.likelihood.sums.henderson import BlockSystem
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 from ecpanel.numerics.conjugate import SparseRows
 from ecpanel.postfit.effects.probed import ProbedEntries, probed_entry

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.row_errors import RowErrors
 from ecpanel.likelihood.iterative.sums import count_sparse
 from ecpanel.likelihood.iterative.system import Cross, SparseSystem
-from ecpanel.likelihood.solvers.blocks import BlockSystem
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
+from ecpanel.likelihood.sums.henderson import BlockSystem
 from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import spectrum
@@ -47,7 +47,9 @@ class Factor(NamedTuple):
     loadings: Loadings
     ratios: Floats  # (t,)
     axes: Floats  # (t, t), orthogonal: the given terms' effects are these times the principal ones
-    idle: bool = False  # it only groups the errors, and has no effect even if those are fixed
+    without_effect: bool = (
+        False  # it only groups the errors, and has no effect even if those are fixed
+    )
 
     @classmethod
     def of(cls, loadings: Loadings, covariance: Floats) -> Factor:
@@ -80,6 +82,8 @@ class Effects:
             self._eliminate_major()
 
     def _arrangement(self) -> Blocks:
+        if any(factor.root is not None for factor in self.loadings):
+            return Blocks.dense(self._spans[-1].stop)
         codes, levels = each_term([self.loadings[0]._replace(slopes=None), *self.loadings[1:]])
         rows = replace(self.errors.rows, codes=codes, levels=levels, slopes=())
         return arrange(Nesting.of(rows), rows.width)
@@ -111,7 +115,7 @@ class Effects:
 
     def rough_grams(self, factor: int) -> Floats:
         """Return each level's Z'WZ, as (t, t, levels), with the diagonal of the precision as W."""
-        own = self.loadings[factor]
+        own = self.loadings[factor]._replace(root=None)
         return own.totals(own.terms * self.errors.precision.diagonal())
 
     def fixed(self) -> Effects:
@@ -119,8 +123,12 @@ class Effects:
         grams = map(self.rough_grams, range(len(self.factors)))
         ratios = [UNSHRUNK / np.diagonal(own).max(axis=0) for own in grams]
         if len(ratios[0]) == 1:
-            ratios[0] *= _NO_SHRINKAGE / UNSHRUNK * (not self.factors[0].idle)
-        return self._with_ratios(ratios)
+            ratios[0] *= _NO_SHRINKAGE / UNSHRUNK * (not self.factors[0].without_effect)
+        factors = [
+            factor._replace(loadings=factor.loadings._replace(root=None), ratios=unshrunk)
+            for factor, unshrunk in zip(self.factors, ratios, strict=True)
+        ]
+        return Effects(factors, self.errors, self._solver)
 
     def only(self, factors: Sequence[int]) -> Effects:
         """Return the equations without the other factors."""

@@ -18,6 +18,9 @@ class Loadings(NamedTuple):
     codes: Integers  # a row with −1 has no effect
     levels: int
     slopes: Floats | None = None  # (t, m); None for an intercept alone
+    # If the levels are correlated, a root of their correlation. Z is then their dummies times it, so
+    # that the effects of its columns are independent.
+    root: Floats | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> list[Loadings]:
@@ -37,7 +40,7 @@ class Loadings(NamedTuple):
     def part(self, rows: slice) -> Loadings:
         """Return those of some rows."""
         slopes = None if self.slopes is None else self.slopes[:, rows]
-        return Loadings(self.codes[rows], self.levels, slopes)
+        return self._replace(codes=self.codes[rows], slopes=slopes)
 
     def _times(self, term: int, columns: Floats) -> Floats:
         return columns if self.slopes is None else columns * self.slopes[term]
@@ -45,10 +48,12 @@ class Loadings(NamedTuple):
     def totals(self, columns: Floats) -> Floats:
         """Return Z' times (c, m) columns, as (c, t, levels). Every row must have a level."""
         products = (self._times(term, columns) for term in range(len(self.terms)))
-        return np.stack([totals_by(self.codes, self.levels, own) for own in products], axis=1)
+        totals = np.stack([totals_by(self.codes, self.levels, each) for each in products], axis=1)
+        return totals if self.root is None else totals @ self.root
 
     def values(self, effects: Floats) -> Floats:
         """Return Z times (c, t, levels) effects, as (c, m)."""
+        effects = effects if self.root is None else effects @ self.root.T
         values = self._times(0, effects[:, 0, self.codes])
         for term in range(1, len(self.terms)):
             values += self._times(term, effects[:, term, self.codes])
@@ -74,4 +79,10 @@ def design(factors: Sequence[Loadings]) -> sparse.csr_array:
     columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
     start = np.arange(0, stacked.size + 1, len(codes))
     entries = np.where(seen, values, 0.0).ravel(), (columns * seen).ravel(), start
-    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+    dummies = sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+    if all(factor.root is None for factor in factors):
+        return dummies
+    roots = [
+        sparse.eye_array(len(f.terms) * f.levels) if f.root is None else f.root for f in factors
+    ]
+    return dummies @ sparse.csr_array(sparse.block_diag(list(map(sparse.csr_array, roots))))

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecpanel.covariance.rows import RowErrors
+from ecpanel.covariance.row_errors import RowErrors
 from ecpanel.data.layout import FACTORS
 from ecpanel.likelihood.checks.identification import MAX_DENSE_LEVELS
 from ecpanel.likelihood.sums.first_pass import upper_triangle

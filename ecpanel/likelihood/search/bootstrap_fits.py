@@ -8,8 +8,8 @@ import numpy as np
 
 from ecpanel.likelihood.derivatives import Derivatives, Terms, differentiate, ratios_of
 from ecpanel.likelihood.expansion import Expansion, Statistics, expand
+from ecpanel.likelihood.pooled.draws import StrataSampler, redraw
 from ecpanel.likelihood.search.climb import Climb, Equations, Search, climb
-from ecpanel.likelihood.sums.draws import StrataSampler, redraw
 from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.matrices import add_scaled
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ecpanel.covariance.ar1.correlation import DIFFERENCE, SUM, pairs_at
-from ecpanel.covariance.rows import Forecast, RowErrors, Uncertainty
+from ecpanel.covariance.row_errors import Forecast, RowErrors, Uncertainty
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
 from ecpanel.numerics.compiled import Floats, Integers
 

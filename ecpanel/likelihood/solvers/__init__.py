@@ -1,1 +1,0 @@
-"""From sufficient statistics and ratios to an expansion, by eliminating the effects."""
