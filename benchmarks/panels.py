@@ -3,19 +3,22 @@
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import ecpanel
 from ecpanel import ErrorComponents
 
-with suppress(ImportError):  # two_checkouts.py may load a version that defers nothing
+# No timed run may compile. two_checkouts.py can load a version that does so in its warm-up.
+if hasattr(ecpanel, "precompile"):
+    ecpanel.precompile()
+else:
     from ecpanel.numerics import deferral
 
-    deferral.PATIENCE = 0.0  # so that the warm-up compiles, and not a timed run
+    deferral.PATIENCE = 0.0
 
 
 def synthetic(entities, periods, present, regressors=3, seed=0):

@@ -1,4 +1,4 @@
-"""Progress bars, for long work and for compiling. They go to terminals and notebooks, never into logs."""
+"""Bars for long work and for compiling. They go to terminals and notebooks, never into logs."""
 
 from __future__ import annotations
 

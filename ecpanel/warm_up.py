@@ -26,14 +26,13 @@ def _fit(formula: str, entities: int, periods: int, present: float, **options: A
     y += rng.standard_normal(entities)[entity] + rng.standard_normal(periods)[time]
     columns = {"x": x, "y": y + rng.standard_normal(300)[firm], "firm": firm}
     frame = pd.DataFrame({"entity": entity, "time": time, "age": time + jitter / 50, **columns})
-    keys = {"entity": "entity", "time": "time"} | options
+    keys: dict[str, Any] = {"entity": "entity", "time": "time"} | options
     return ErrorComponents.from_formula(formula, frame, **keys).fit()
 
 
 def _intercepts(present: float) -> None:
     fit, draws = _fit("y ~ x", 100, 6, present), {"calibration": "bootstrap", "draws": 9, "seed": 0}
     fit.test("x = 0", **draws)
-    fit.test("x = 0", recycle=True, **draws)
     fit.test("x = 0", method="clr", seed=0)
     fit.test("x**3 = 0.01", **draws)
     fit.diagnostics()

@@ -12,9 +12,9 @@ from helpers import estimates, model_of
 from oracle import random_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from ecpanel import progress
+from ecpanel import interrupts, progress
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.numerics import compiled, memory
+from ecpanel.numerics import matrices
 from ecpanel.numerics.threads import threads_for
 
 
@@ -68,16 +68,12 @@ def test_quick_work_shows_nothing(fit, monkeypatch):
 
 @pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 @pytest.mark.parametrize("stream", [Terminal, io.StringIO])
-def test_compiling_is_announced_once_and_stops_the_clock(stream, monkeypatch):
+def test_a_bar_shows_while_our_kernels_compile(stream, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(progress._COMPILATION, "_announced", False)
-    before, start = progress._COMPILATION.other_time(), time.monotonic()
     numba.njit(lambda: 1)()
     assert not sys.stderr.getvalue()
-    for _ in range(2):
-        numba.njit(memory.piece_length)(1)
-    assert sys.stderr.getvalue().count("compiling") == (stream is Terminal)
-    assert progress._COMPILATION.other_time() - before < time.monotonic() - start - 1e-3
+    numba.njit(matrices._times_vector)(np.eye(2), np.ones(2))
+    assert ("compiling" in sys.stderr.getvalue()) == (stream is Terminal)
 
 
 def test_a_costly_climb_can_be_interrupted(fit, monkeypatch):
@@ -88,7 +84,7 @@ def test_a_costly_climb_can_be_interrupted(fit, monkeypatch):
     costly.find_maxima()
     # A kernel holds its own reference to the function, so the function's code must change.
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(compiled.raise_pending, "__code__", interrupt.__code__)
+        patch.setattr(interrupts.raise_pending, "__code__", interrupt.__code__)
         replace(costly).find_maxima()  # a copy, which has not stored them
     assert estimates(fit.model.fit()).equals(before)
 

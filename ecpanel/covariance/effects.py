@@ -51,7 +51,8 @@ class EffectStructure(Structure):
     def matrix(self, values: Floats) -> Covariances:
         """Return the covariance of all the levels."""
         related = np.equal.outer(self._group.ravel(), self._group.ravel())
-        found = self.covariance(*self._times[np.array(related.nonzero())], values)
+        first, second = related.nonzero()
+        found = self.covariance(self._times[first], self._times[second], values)
 
         def placed(entries: Floats) -> Floats:
             matrix = np.zeros((*np.shape(entries)[:-1], *related.shape))

@@ -48,7 +48,7 @@ def option_for(name: str) -> str:
 
 
 class ErrorStructure(Structure):
-    """The errors' covariance in one panel. Its `covariance` is enough for all that follows a fit."""
+    """The errors' covariance in one panel. A new one needs no more than its `covariance`."""
 
     simpler = "Use errors='independent'."  # the advice if the data cannot carry it
     # Whether it correlates an entity's rows over time. They are then placed on the calendar and

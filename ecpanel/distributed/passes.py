@@ -51,7 +51,7 @@ def read_partitions(
         specification.linked_by: specification.linked_by is not None,
         "solver='iterative'": specification.solver == "iterative",
         "dynamic=True": specification.dynamic,
-        **{f"{keyword}=": True for keyword in specification.structures},
+        "=, ".join(specification.structures) + "=": bool(specification.structures),
         "variance_by=": specification.variance_by is not None,
         "effects='none'": specification.effects == "none",
     }

@@ -135,7 +135,7 @@ def _curve_flat_directions(
 
 
 def _in_variances(found: Derivatives, ratios: Floats, terms: Terms, resid: float) -> Derivatives:
-    """Apply the chain rule for ratio = variance / s. The Jacobian is diagonal but for s's column."""
+    """Apply the chain rule for ratio = variance / s. Its Jacobian is diagonal but for a column."""
     score, size = found.score, len(found.score)
     first = size - len(ratios) - 1
     own, diagonal, column = first + terms.scale, np.ones(size), np.zeros(size)

@@ -16,7 +16,7 @@ from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.one_quantity import Profile
 from ecpanel.likelihood.score_variance import ScoreVariance
-from ecpanel.likelihood.search.bootstrap_fits import Draws, Fits, evaluate_draws, refit_draws
+from ecpanel.likelihood.search.bootstrap_fits import Draws, Fits, fit_draws
 from ecpanel.likelihood.search.climb import Equations, Search
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
@@ -212,13 +212,12 @@ class PanelObjective(Objective):
             sampler.blank_copy(likelihood.statistics),
             sampler.random_numbers(rng, draws),
         )
-        samples = Draws(blank, sampler, restricted.theta, numbers), terms
-        null, free = (Fits.empty(draws, len(self.names)) for _ in range(2))
-        if recycled is None:
-            search = Search(_COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT)
-            both = equations, likelihood.no_equations
-            refit_draws(*samples, both, NOT_EXPANDED, search, (null, free))
-        else:
-            evaluate_draws(*samples, likelihood.regressors, restricted.theta, null)
-            evaluate_draws(*samples, likelihood.regressors, recycled.theta, free)
+        samples, size = Draws(blank, sampler, restricted.theta, numbers), len(self.names)
+        search = Search(_COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT)
+        points = np.reshape(
+            [] if recycled is None else [restricted.theta, recycled.theta], (-1, size)
+        )
+        null, free = Fits.empty(draws, size), Fits.empty(draws, size)
+        both = equations, likelihood.no_equations
+        fit_draws(samples, terms, both, NOT_EXPANDED, search, points, (null, free))
         return Point(*free), Point(*null)

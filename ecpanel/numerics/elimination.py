@@ -42,15 +42,16 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
         add_outer(matrix, rows[r], matrix[pivot])
 
     nuisance = scaled(matrix, free, free)
-    for pivot in pivots:
-        nuisance[pivot, pivot] = 1.0
+    for held in pivots:
+        nuisance[held, held] = 1.0
     inverse, status = _inverse(nuisance)
     if status == SINGULAR:
         return solution, status
-    for pivot in pivots:
-        inverse[pivot, pivot] = 0.0
+    for held in pivots:
+        inverse[held, held] = 0.0
     add_scaled(solution[:, :size], inverse, 1.0)
-    for r, pivot in enumerate(pivots):
+    for r in range(count):
+        pivot = pivots[r]
         response, reciprocal = times_vector(inverse, matrix[pivot]), solution[pivot, size + r]
         for i in range(size):
             solution[i, size + r] -= reciprocal * response[i]

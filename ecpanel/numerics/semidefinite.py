@@ -139,7 +139,8 @@ class _Problem(NamedTuple):
         shifted = point - multiplier / penalty
         nearest, slope = self.nearest(shifted)
         wanted = penalty * (nearest - shifted)
-        return _Trial((force @ move + wanted @ wanted / penalty) / 2, point, nearest, wanted, slope)
+        value = float(force @ move + wanted @ wanted / penalty) / 2
+        return _Trial(value, point, nearest, wanted, slope)
 
     def minimise(self, force: Floats, multiplier: Floats, penalty: float) -> _Trial:
         """Minimise it over the force, in place."""

@@ -1,57 +1,36 @@
-"""The cache of machine code: never stale, and never the end of a run."""
+"""When a kernel is compiled, and its cache: never stale, and never the end of a run."""
 
 import errno
 import importlib.util
 import os
-import shutil
 import sys
 import zipfile
 import zipimport
+from fractions import Fraction
+from itertools import count
+from unittest import mock
 
 import numba
+import numpy as np
 import pytest
 
-from ecpanel import EcpanelError
+from ecpanel import progress
 from ecpanel.numerics import compiled
 
-MODULES = {
-    "__init__.py": "",
-    "top.py": "@kernel\ndef top(): ...\n",
-    "a/b/c/deep.py": "from ecpanel.a import (\n    helpers,\n)\n@kernel\ndef deep(): ...\n",
-    "a/helpers.py": "from ecpanel.constants import TINY\n@inlined\ndef helper(): ...\n",
-    "constants.py": "TINY = 1e-9\n",
-    "report.py": "import ecpanel.top\n",
-}
+HELPERS = """
+STEP = 1
+
+def inner(x):
+    return x + STEP
+"""
 KERNELS = """
 from ecpanel.numerics.compiled import kernel
+from kernel_helpers import inner
 
-@kernel
-def inner(x):
-    return x + 1
-
-@kernel
+@kernel(seconds=5)
 def outer(x):
     return 2 * inner(x)
 """
-
-
-def fingerprint(folder, zipped, edited=None):
-    for name, source in MODULES.items():
-        path = folder / "ecpanel" / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(source + ("# edited" if name == edited else ""))
-    if not zipped:
-        return compiled._fingerprint(folder / "ecpanel")
-    with zipfile.ZipFile(shutil.make_archive(folder, "zip", folder)) as archive:
-        return compiled._fingerprint(zipfile.Path(archive, "ecpanel/"))
-
-
-@pytest.mark.parametrize("zipped", [False, True])
-@pytest.mark.parametrize("edited", ["top.py", "a/b/c/deep.py", "a/helpers.py", "constants.py"])
-def test_the_fingerprint_sees_kernels_and_what_they_import(tmp_path, zipped, edited):
-    before = fingerprint(tmp_path / "before", zipped)
-    assert fingerprint(tmp_path / "after", zipped, edited) != before
-    assert fingerprint(tmp_path / "other", not zipped, "report.py") == before
 
 
 def execute(spec, monkeypatch):
@@ -63,11 +42,67 @@ def execute(spec, monkeypatch):
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
-    """Define the kernels anew, as another process would, with their cache under `tmp_path`."""
+    """Define the kernel anew, as another process would, with its cache under `tmp_path`."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "kernel_helpers.py").write_text(HELPERS)
     (tmp_path / "kernels.py").write_text(KERNELS)
-    spec = importlib.util.spec_from_file_location("kernels", tmp_path / "kernels.py")
-    return lambda: execute(spec, monkeypatch).outer
+
+    def load():
+        for name in ("kernel_helpers", "kernels"):
+            spec = importlib.util.spec_from_file_location(name, tmp_path / f"{name}.py")
+            module = execute(spec, monkeypatch)
+        return module.outer
+
+    return load
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Leave compiling to the rule, and let every call in Python take 0.9 s."""
+    monkeypatch.setattr(compiled, "_EAGER", [])
+    monkeypatch.setattr(compiled, "time", mock.Mock(perf_counter=count(0, 0.9).__next__))
+
+
+def is_compiled(kernel):
+    return bool(kernel._dispatcher.signatures)
+
+
+def cache_hits(kernel):
+    return kernel._dispatcher.stats.cache_hits.total()
+
+
+def test_a_kernel_is_compiled_once_it_has_taken_as_long_as_compiling(load, clock):
+    outer = load()
+    assert [outer(1) for _ in range(6)] == [4] * 6 and not is_compiled(outer)
+    assert outer(1) == 4 and is_compiled(outer)
+    later = load()  # another process starts with the cached code
+    assert later(1) == 4 and cache_hits(later) == 1
+
+
+def test_work_that_is_in_sight_counts_too(load, clock):
+    outer = load()
+    with progress.task("Rows", total=10):
+        assert outer(1) == 4 and not is_compiled(outer)
+        assert outer(1) == 4 and is_compiled(outer)
+
+
+def test_a_loop_over_a_large_array_does_not_start_in_python(load, clock):
+    outer = load()
+    assert outer(np.ones(10**4))[0] == 4 and not is_compiled(outer)
+    assert outer(np.ones(10**7))[0] == 4 and is_compiled(outer)
+
+
+def test_an_argument_that_numba_does_not_know_keeps_it_python(load):
+    outer = load()
+    assert outer(Fraction(1, 2)) == 3 and not is_compiled(outer)
+
+
+@pytest.mark.parametrize("edit", [("STEP = 1", "STEP = 2"), ("x + STEP", "x + STEP + 1")])
+def test_a_change_in_another_file_is_seen(load, tmp_path, edit):
+    assert load()(1) == 4
+    (tmp_path / "kernel_helpers.py").write_text(HELPERS.replace(*edit))
+    assert load()(1) == 6
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
@@ -79,26 +114,20 @@ def load(tmp_path, monkeypatch):
 def test_a_damaged_cache_is_rebuilt(load, tmp_path, suffix, damage):
     assert load()(1) == 4
     files = list(tmp_path.rglob(f"*.{suffix}"))
-    assert len(files) == 2
+    assert files
     for path in files:
         path.write_bytes(damage(path.read_bytes()))
     for hits in (0, 1):
         outer = load()
         assert outer(1) == 4
-        assert outer.dispatcher.stats.cache_hits.total() == hits
+        assert cache_hits(outer) == hits
 
 
-def test_a_damaged_cache_that_cannot_be_removed(load, tmp_path, monkeypatch):
+def test_a_damaged_cache_that_cannot_be_removed(load, tmp_path):
     assert load()(1) == 4
-    index = next(tmp_path.rglob("*outer*.nbi"))
+    index = next(tmp_path.rglob("*.py*.nbi"))
     index.unlink()
     index.mkdir()  # which can be neither read nor unlinked, even by root
-    with pytest.raises(EcpanelError, match=r"damaged.*Delete.*NUMBA_CACHE_DIR"):
-        load()(1)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "another"))
-    assert load()(1) == 4
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    index.rmdir()
     assert load()(1) == 4
 
 
@@ -125,7 +154,7 @@ def test_a_full_disk_only_costs_the_cache(load, tmp_path, monkeypatch, failing, 
     for hits in (0, 1):
         outer = load()
         assert outer(1) == 4
-        assert outer.dispatcher.stats.cache_hits.total() == hits
+        assert cache_hits(outer) == hits
 
 
 def test_a_compiler_error_leaves_the_cache_alone(load, tmp_path):
@@ -149,6 +178,6 @@ def test_kernels_run_from_a_zip(tmp_path, monkeypatch, writable):
     for variable in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(variable, str(home))
     with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
-        archive.writestr("kernels.py", KERNELS)
+        archive.writestr("kernels.py", KERNELS.replace("from kernel_helpers import inner", HELPERS))
     spec = zipimport.zipimporter(str(tmp_path / "package.zip")).find_spec("kernels")
     assert execute(spec, monkeypatch).outer(1) == 4

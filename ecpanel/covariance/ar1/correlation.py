@@ -1,4 +1,4 @@
-"""Products with R and with R⁻¹, and their derivatives in ρ, for entities' rows one after another."""
+"""Products with R and with R⁻¹, and their derivatives in ρ, for all the entities at once."""
 
 from __future__ import annotations
 

@@ -68,8 +68,8 @@ class Persistent(ErrorStructure):
         block = block._replace(
             lower=-1.0 if self.spacing.signed else 0.0,
             margin=self.margin,
-            at_pole=f"{block.at_pole} For errors that are a random walk, fit the differences, as in "
-            "'diff(y) ~ diff(x)'.",
+            at_pole=f"{block.at_pole} For errors that are a random walk, fit the differences, "
+            "as in 'diff(y) ~ diff(x)'.",
             exact_within=self.per_period(_CANCELS),
         )
         return (block,)

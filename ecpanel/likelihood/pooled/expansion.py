@@ -116,7 +116,8 @@ def add_block(
                 logdet.gradient[b] += dimension * slope
                 add_scaled(forms.gradient[b], product, -kept * slope)
                 for a in range(b + 1):
-                    if curve := loadings[a] * kept * slope:
+                    curve = loadings[a] * kept * slope
+                    if curve != 0.0:
                         logdet.hessian[a, b] -= dimension * curve
                         add_scaled(forms.hessian[a, b], product, 2.0 * kept * curve)
 

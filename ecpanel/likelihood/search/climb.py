@@ -92,7 +92,6 @@ class Climb(NamedTuple):
     expansion: Expansion
 
 
-@kernel(seconds=12)
 def climb(
     statistics: Statistics,
     terms: Terms,
@@ -109,28 +108,23 @@ def climb(
     A climb that reaches a stretch where the likelihood is flat in a parameter cannot leave it. It
     is repeated from that parameter's restart, on each side of its null, and at last from the null.
     """
-    domain, first, restarts = terms.domain, equations.coefficient_rows.shape[1], 0
-    while True:
-        end = _climb(statistics, terms, equations, start, expansion, search)
-        if not restarts:
-            best, gain = end, 0.0
-        elif end.value > best.value + gain:
-            best = end
-        while restarts < 3 * len(start):
-            (u, turn), restarts = divmod(restarts, 3), restarts + 1
-            null, floor = domain[NULL, u], domain[LEAST_INFORMATION, u]
-            mirrored = max(2 * null - domain[RESTART, u], domain[LEAST, u])
-            value = (domain[RESTART, u], mirrored, null)[turn]
-            flat = floor > 0.0 and best.expected[first + u, first + u] <= floor
+    first, domain = equations.coefficient_rows.shape[1], terms.domain
+    best = climb_once(statistics, terms, equations, start, expansion, search)
+    for u in domain[LEAST_INFORMATION].nonzero()[0]:
+        null, restart = domain[NULL, u], domain[RESTART, u]
+        for value in (restart, max(2 * null - restart, domain[LEAST, u]), null):
+            flat = best.expected[first + u, first + u] <= domain[LEAST_INFORMATION, u]
             if flat and value != best.theta[first + u]:
-                start, gain = best.theta[first:].copy(), -_GAIN if value == null else _GAIN
+                start = best.theta[first:].copy()
                 start[u] = value
-                break
-        else:
-            return best
+                end = climb_once(statistics, terms, equations, start, expansion, search)
+                if end.value > best.value + (-_GAIN if value == null else _GAIN):
+                    best = end
+    return best
 
 
-def _climb(
+@kernel(seconds=20)
+def climb_once(
     statistics: Statistics,
     terms: Terms,
     equations: Equations,
@@ -138,6 +132,7 @@ def _climb(
     expansion: Expansion,
     search: Search,
 ) -> Climb:
+    """Do as `climb` does, without the repetitions."""
     regressors, count = equations.coefficient_rows.shape[1], len(start)
     theta, base, target = np.zeros(regressors + count), np.empty(count), start
     variances, gap = theta[regressors:], np.empty(len(equations.variance_values))

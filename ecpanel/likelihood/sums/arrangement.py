@@ -18,7 +18,7 @@ from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.likelihood.sums.strata import UNUSED
 from ecpanel.numerics.compiled import Floats, Integers
 
-# Dummies, by whether compiled code visits the blocks: narrower ones cost more to visit than to solve
+# Dummies, by whether the blocks are visited in compiled code. A narrower one isn't worth a visit.
 _NARROWEST = {True: 8, False: 48}
 _BLOCK_WORK = 3  # how much more a block takes than a border of the same size
 

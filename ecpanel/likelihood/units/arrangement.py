@@ -167,7 +167,7 @@ def arrangements(
     basis: Floats,
     rotations: Sequence[Floats],
 ) -> list[Arrangement]:
-    """List the ways to lay the rows out. Their sizes do not depend on the `basis` or `rotations`."""
+    """List the ways to lay the rows out. The `basis` and `rotations` do not change their sizes."""
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
     terms = {f: rotations[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
     return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, effects, errors)]

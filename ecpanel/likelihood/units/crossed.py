@@ -132,7 +132,7 @@ class SolvedCrossed:
         return -changes @ (mixture @ self._absorbed.pulls).reshape(shape).T
 
     def _own_curves(self, mixture: Floats, precision: Floats | float) -> Floats:
-        """Return tr(E_ab S), for S the `precision` less the outer product of the mixture's totals."""
+        """Return tr(E_ab S), where S is `precision` less the square of the mixture's totals."""
         curves = np.zeros((len(self._back), len(self._back)))
         for (columns, effect), matrix, axes in zip(
             self._spans, self._matrices, self._axes, strict=True

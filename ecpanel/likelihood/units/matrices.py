@@ -57,7 +57,9 @@ class SolvedStack(ByQuadratics):
         own = values[first : first + errors.size]
         self._levels = slice(first, first + levels)
         self._skipped = int(errors.unit_variance)
-        found = errors.covariance(*stack.times, np.append([1.0] * self._skipped, own[levels:]))
+        found = errors.covariance(
+            stack.times[0], stack.times[1], np.append([1.0] * self._skipped, own[levels:])
+        )
         matrix, self._curves = _at_pairs(found.value, stack.pair), found.hessian
         slopes, self._scales = _at_pairs(found.gradient[self._skipped :], stack.pair), None
         if stack.level is not None:

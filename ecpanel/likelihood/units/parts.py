@@ -145,7 +145,7 @@ class Sum:
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:
         pairs, curves = zip(*(part.information(mixture) for part in self._parts), strict=True)
-        return sum(pairs), sum(curves)
+        return sum(pairs[1:], pairs[0]), sum(curves[1:], curves[0])
 
     def curvature(self, mixture: Floats) -> Floats:
         return sum(part.curvature(mixture) for part in self._parts)  # type: ignore[return-value]

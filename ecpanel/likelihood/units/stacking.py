@@ -131,7 +131,7 @@ def _stack(
     structure = errors._replace(level=None)
     pairs = np.array([distinct.real, distinct.imag]), pair
     return Stack(
-        columns, counts, 1.0 * real, *pairs, level, effects, places, structure, len(entries)
+        columns, counts, real.astype(float), *pairs, level, effects, places, structure, len(entries)
     )
 
 

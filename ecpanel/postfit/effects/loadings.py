@@ -18,8 +18,8 @@ class Loadings(NamedTuple):
     codes: Integers  # a row with −1 has no effect
     levels: int
     slopes: Floats | None = None  # (t, m); None for an intercept alone
-    # If the levels are correlated, a root of their correlation. Z is then their dummies times it, so
-    # that the effects of its columns are independent.
+    # If the levels are correlated, a root of their correlation. Z is then their dummies times it,
+    # so that the effects of its columns are independent.
     root: Floats | None = None
 
     @classmethod
