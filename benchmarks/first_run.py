@@ -1,75 +1,75 @@
-"""Time a new user's first calls, with an empty cache: python benchmarks/first_run.py [CHECKOUT ...]
+"""Time a new user's first answer: python benchmarks/first_run.py [MODEL ...] [--beside CHECKOUT]
 
-Each checkout, by default this one, runs the usual sequence in one process. The first also runs each
-kind of model in a process of its own. Run nothing else meanwhile.
+Each model of the manual gets a new process and an empty cache, and prints its summary and its
+diagnostics. The time is that of the whole process, as a multiple of `import linearmodels.panel`.
+Then examples/rice_farms.py runs likewise, and in another checkout too if one is named. Run nothing
+else meanwhile.
 """
 
+import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
-FORMULA = "log(goutput) ~ log(seed) + log(totlabor) + log(size)"
-SLOPES = f"{FORMULA} + (1 + log(size) | id)"
-SEQUENCE = ["summary", "diagnostics", "unbalanced", "ar1", "bootstrap", "unbalanced bootstrap"]
-KINDS = {
-    "summary": {},
-    "unbalanced": {"share": 0.9},
-    "ar1": {"errors": "ar1"},
-    "noise": {"errors": "ar1+noise"},
-    "variance_by": {"variance_by": "region"},
-    "dynamic": {"formula": f"{FORMULA} + lag(log(goutput))", "dynamic": True},
-    "iterative": {"solver": "iterative", "other_effects": "region:season"},
-    "slopes": {"formula": SLOPES},
-    "slopes and ar1": {"formula": SLOPES, "errors": "ar1"},
-}
+from manual_models import MODELS
+
+HERE = Path(__file__).resolve().parent
+TARGETS = dict.fromkeys(MODELS, 5) | {"rice": 3}
+JOB = """
+import sys, warnings
+from manual_models import MODELS
+
+warnings.simplefilter("ignore")
+fit = MODELS[sys.argv[1]]()
+print(fit.summary)
+print(fit.hausman() if fit.method == "hausman_taylor" else fit.diagnostics())
+"""
 
 
-def fit(formula=FORMULA, share=1.0, **options):
-    from ecpanel import ErrorComponents
-    from ecpanel.datasets import load_rice_farms
-
-    data = load_rice_farms().sample(frac=share, random_state=0)
-    return ErrorComponents.from_formula(formula, data, entity="id", time="season", **options).fit()
-
-
-def step(name):
-    if name == "diagnostics":
-        return fit().diagnostics()
-    if name.endswith("bootstrap"):
-        fitted = fit(**KINDS["unbalanced" if name.startswith("unbalanced") else "summary"])
-        return fitted.test({"sigma2_time": 0}, calibration="bootstrap", seed=1)
-    return fit(**KINDS[name]).summary
-
-
-def run(steps):
-    import ecpanel  # noqa: F401  (its import is not timed)
-
-    warnings.simplefilter("ignore")
-    for name in steps:
-        start = time.perf_counter()
-        str(step(name))
-        print(time.perf_counter() - start)
-
-
-def first_time(checkout, steps):
+def cold(arguments, checkout=HERE.parent, landmark=None):
+    """Return a process's seconds, those until it printed the landmark, and whether it compiled."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
-        command = [sys.executable, Path(__file__).resolve(), "--run", *steps]
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-    times = dict(zip(steps, map(float, done.stdout.split()), strict=True))
-    print("; ".join(f"{name} {seconds:.1f} s" for name, seconds in times.items()), flush=True)
-    return sum(times.values())
+        path = os.pathsep.join(map(str, [checkout, HERE]))
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": path}
+        start, reached = time.perf_counter(), None
+        command, pipe = [sys.executable, "-u", *arguments], subprocess.PIPE
+        with subprocess.Popen(command, env=environment, cwd=cache, stdout=pipe, text=True) as run:
+            for line in run.stdout:
+                if landmark and landmark in line:
+                    reached = time.perf_counter() - start
+        assert not run.returncode
+        return time.perf_counter() - start, reached, any(Path(cache).rglob("*.nbc"))
+
+
+def verdict(ratio, most):
+    return f"{ratio:.2f} (target {most:.2g} at most: {'met' if ratio <= most else 'MISSED'})"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", help=f"of {', '.join(MODELS)}, or example")
+    parser.add_argument("--beside", type=Path)
+    options = parser.parse_args()
+    names = options.models or [*MODELS, "example"]
+    unit = statistics.median(cold(["-c", "import linearmodels.panel"])[0] for _ in range(5))
+    print(f"import linearmodels.panel: {unit:.2f} s")
+    for name in filter(MODELS.__contains__, names):
+        seconds, _, compiled = cold(["-c", JOB, name])
+        ratio = verdict(seconds / unit, TARGETS[name])
+        print(f"{name}: {seconds:.1f} s, {ratio}" + "; it compiled" * compiled, flush=True)
+    if "example" in names:
+        example = Path("examples", "rice_farms.py")
+        whole, tables, _ = cold([HERE.parent / example], landmark="agree with the paper")
+        print(f"example: the paper's tables in {tables:.1f} s, {verdict(tables / unit, 3)}")
+        print(f"example: all of it in {whole:.1f} s", flush=True)
+        if options.beside:
+            theirs = cold([options.beside.resolve() / example], options.beside.resolve())[0]
+            print(f"  the other checkout takes {theirs:.1f} s, {verdict(whole / theirs, 1 / 3)}")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--run"]:
-        sys.exit(run(sys.argv[2:]))
-    checkouts = [Path(own).resolve() for own in sys.argv[1:] or [Path(__file__).parents[1]]]
-    for checkout in checkouts:
-        print(f"{checkout.name}: {first_time(checkout, SEQUENCE):.1f} s in all")
-    for kind in KINDS:
-        first_time(checkouts[0], [kind])
+    main()

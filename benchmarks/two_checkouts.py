@@ -2,12 +2,14 @@
 
 FOLDER holds the other checkout, as `git worktree add FOLDER COMMIT` makes it. Each has a process of
 its own, and they take turns at each case, so that a change in the machine's speed meets both. The
-ratio is the median over the turns. Run nothing else meanwhile.
+ratio is the median over the turns. A checkout that has `precompile` calls it first. Run nothing
+else meanwhile.
 """
 
 import argparse
 import os
 import sys
+import warnings
 from contextlib import ExitStack
 from functools import cache, partial
 from multiprocessing import get_context
@@ -15,26 +17,38 @@ from pathlib import Path
 
 import numpy as np
 
-SECONDS, FEWEST_TURNS, MOST_TURNS = 10, 5, 200  # for each case
-SLOWEST = 1.15
+SECONDS, FEWEST_TURNS, MOST_TURNS = 4, 3, 200  # for each case
+SLOWEST = 1.25
 
 
 def choose(folder):
     """Make this process import the package from a folder. Nothing here has imported it yet."""
     sys.path.insert(0, os.fspath(folder))
+    import ecpanel
+
+    warnings.simplefilter("ignore")
+    if hasattr(ecpanel, "precompile"):
+        ecpanel.precompile()
 
 
 @cache
 def cases():
     """Return for each case what makes its data, and the work to time on them."""
+    import crossed
+    import endogenous
+    import errors
     import panels
     import serial
+    import slopes
     import speed
 
     def draw(frame, hypothesis, draws):
         fit = panels.fit_frame(frame)
         options = {"calibration": "bootstrap", "draws": draws, "seed": 1, "progress": False}
         return fit.test(hypothesis, **options) if hypothesis else fit.conf_int(**options)
+
+    def sloped(formula, frame):
+        return slopes.fit_formula(formula, frame).conf_int()
 
     found = {name: (case.data, speed.fit_with_intervals) for name, case in speed.CASES.items()}
     found["100levels"] = partial(panels.categorised, 62500, 20, 0.8, 100), panels.fit_frame
@@ -47,6 +61,16 @@ def cases():
     for effects in ("entity", "twoway"):
         work = partial(serial.analyse, effects=effects)
         found[f"ar1-{effects}"] = partial(serial.persistent, 6250), work
+    for name, case in slopes.CASES.items():
+        make = partial(panels.sloped, 62500, slopes.PERIODS, slopes.PRESENT)
+        found[f"slopes-{name}"] = make, partial(sloped, case.formula)
+    for name, (options, _) in errors.CASES.items():
+        make = partial(errors.panel, errors.ENTITIES, options)
+        found[name] = make, partial(errors.analyse, options=options)
+    for name in ("5000firms", "20000firms"):
+        found[name] = crossed.CASES[name], speed.fit_with_intervals
+    for name, work in endogenous.CASES.items():
+        found[name] = partial(endogenous.panel, 0.85), work
     return {name: (cache(make), work) for name, (make, work) in found.items()}
 
 

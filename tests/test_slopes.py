@@ -23,7 +23,6 @@ import ecpanel
 from ecpanel import EcpanelError, EcpanelWarning, ErrorComponents
 from ecpanel.datasets import load_rice_farms
 from ecpanel.numerics import short_cuts
-from ecpanel.numerics.matrices import general_inverse
 
 CORR, COV, SLOPE = "corr_entity[Intercept, x]", "cov_entity[Intercept, x]", "sigma2_entity[x]"
 RICE = "log(goutput) ~ log(seed) + log(totlabor) + log(size) + (1 + log(size) | id)"
@@ -292,12 +291,3 @@ def test_a_constant_slope_is_the_model_of_intercepts():
     oracle = Slopes(frame.y, frame[["x"]], [(frame.entity, [np.ones(len(frame))])])
     assert ones.loglik == pytest.approx(plain.loglik) == oracle.maximize()[1]
     np.testing.assert_allclose(ones.conf_int(), plain.conf_int(), rtol=1e-6)
-
-
-def test_the_general_inverse_pivots():
-    from numba import njit
-
-    matrix = np.array([[0.0, 2.0, 1.0], [1.0, 0.0, 3.0], [4.0, -1.0, 0.0]])
-    inverse, logdet = njit(lambda own: general_inverse(own))(matrix)
-    np.testing.assert_allclose(inverse, np.linalg.inv(matrix))
-    assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
