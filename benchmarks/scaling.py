@@ -12,10 +12,11 @@ import tempfile
 import numpy as np
 from panels import categorised, fit_frame, peak_memory, synthetic, timed
 
+from ecpanel import precompile
+
 ENTITIES = (63, 625, 6250, 62_500, 625_000)  # 20 periods, 80% present: 1,000 to 10M rows
 REGRESSORS = (10, 30, 100, 300, 1000)
 SUMMARY = """
-import ecpanel
 from ecpanel import ErrorComponents
 from ecpanel.datasets import load_rice_farms
 
@@ -83,7 +84,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", help="where to save the scaling plot")
     picture = parser.parse_args().picture
-    ecpanel.precompile()
+    precompile()
     start_up()
     fit_frame(synthetic(100, 40, 0.3)).conf_int()
     fit_frame(categorised(300, 10, 0.8, 120)).conf_int()

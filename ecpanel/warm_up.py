@@ -71,9 +71,13 @@ def precompile() -> None:
     build an image or set up a cluster, or before you measure speed. It takes a minute or two, once
     for each installation and kind of processor.
 
+    Returns
+    -------
+    None
+
     Examples
     --------
-    >>> ecpanel.precompile()  # doctest: +SKIP
+    >>> ecpanel.precompile()
     """
     quietly = warnings.catch_warnings(action="ignore", category=EcpanelWarning)
     with task("Precompiling", len(_JOBS)) as progress, eagerly(), quietly:

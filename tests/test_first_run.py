@@ -6,7 +6,6 @@ import sys
 
 import numba
 import numpy as np
-import pandas as pd
 import pytest
 from numba.core import event
 from numpy.testing import assert_allclose
@@ -49,11 +48,12 @@ def test_small_jobs_compile_nothing_and_agree_with_compiled_code(tmp_path):
     assert_allclose(np.array(printed.split(), float), here["small_jobs"](), rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::ecpanel.EcpanelWarning")
 @pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 def test_nothing_is_left_to_compile_after_precompile():
     ecpanel.precompile()
     frame = random_panel(np.random.default_rng(1), 80, 7, 0.8, weighted=True)
-    frame = frame.assign(group=frame.entity % 9, kind=pd.Categorical(frame.index % 20))
+    frame = frame.assign(group=frame.entity % 9, kind=[f"kind {row % 20}" for row in frame.index])
     models = [
         ("y ~ x1 + kind", {"weights": "w", "other_effects": ["group", "group:time"]}),
         ("y ~ x1", {"effects": "entity"}),

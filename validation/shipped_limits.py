@@ -27,7 +27,9 @@ def tables(arguments):
     model = ErrorComponents.from_formula(**arguments)
     levels = [name for name in model.param_names if name.startswith("sigma2_resid[")]
     rows = [name for name in model.param_names if name not in levels[2:]]
-    return pd.concat({m: model.fit(m, c).tidy(parameters=rows, pvalues=True) for m, c in FITS.items()})
+    return pd.concat(
+        {m: model.fit(m, c).tidy(parameters=rows, pvalues=True) for m, c in FITS.items()}
+    )
 
 
 def moves(now, before):

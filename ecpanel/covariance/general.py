@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -22,6 +22,7 @@ from ecpanel.likelihood.domain import (
     flat_directions,
 )
 from ecpanel.likelihood.prepare import Baseline
+from ecpanel.likelihood.search.maxima import SMALL
 from ecpanel.likelihood.search.units import UnitLikelihood
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
 from ecpanel.likelihood.sums.nesting import Nesting
@@ -120,19 +121,24 @@ class GeneralModel:
         arguments = placement, self._effects, basis, rotations, errors.step, make_part
         return units_of_entities(rows, *arguments), cost, width
 
-    def _starts(self, maxima: list[Floats]) -> tuple[Floats, Floats]:
-        """Return the usual and the further starts, from the maxima under independent errors."""
+    def _extended(self, independent: Floats) -> Iterator[tuple[Floats, bool]]:
+        """Yield the structures' starts from variances under independent errors, and if further."""
         factor, row, column = effect_entries(self.effect_blocks).T
-        of_entity = (factor == 0) & self.layout.linked
+        of_entity, (*effects, resid) = (factor == 0) & self.layout.linked, independent
         others = [b.restart for b in each_parameter([*structure_blocks(self.layout)]).values()]
-        starts: tuple[list[Floats], list[Floats]] = [], []
-        for *effects, resid in maxima:
-            entity = float(np.dot(effects, of_entity & (row == column)))
-            for start in self.structure.starts(entity, float(resid)):
-                kept = np.where(of_entity, start.kept, 1.0) * effects
-                starts[start.further].append(np.concatenate([kept, start.values, others]))
-        usual, further = (np.reshape(each, (-1, len(starts[0][0]))) for each in starts)
-        return usual, further
+        entity = float(np.dot(effects, of_entity & (row == column)))
+        for start in self.structure.starts(entity, float(resid)):
+            kept = np.where(of_entity, start.kept, 1.0) * effects
+            yield np.concatenate([kept, start.values, others]), start.further
+
+    def _starts(self, baseline: Baseline) -> tuple[Floats, Floats]:
+        """Return the usual and the further starts. In a small panel, those extend every start."""
+        starts = [start for peak in baseline.maxima for start in self._extended(peak)]
+        usual = np.array([start for start, is_further in starts if not is_further])
+        further = [start for start, is_further in starts if is_further]
+        if self.layout.nobs < SMALL:
+            further += [next(self._extended(start))[0] for start in baseline.starts]
+        return usual, np.reshape(further, (-1, usual.shape[1]))
 
     def likelihood(self, baseline: Baseline, fold: Fold) -> UnitLikelihood:
         """Arrange the rows, or raise if the model cannot be estimated."""
@@ -147,7 +153,7 @@ class GeneralModel:
             order = max(arrangement.width, int(arrangement.partition.lengths.max()))
             for place in first + np.flatnonzero(arrangement.partition.zero_is_regular):
                 blocks[place] = blocks[place]._replace(poles=(-math.inf, math.inf), margin=0.0)
-        usual, further = self._starts(baseline.maxima)
+        usual, further = self._starts(baseline)
         degenerate, before = self.structure.degenerate(), len(effect_entries(self.effect_blocks))
         padding = (0, 0), (before, usual.shape[1] - before - degenerate.shape[1])
         likelihood = UnitLikelihood(

@@ -37,6 +37,8 @@ _LSQR_TOLERANCE = 1e-14
 
 
 def _centred(columns: Floats) -> Floats:
+    """Take off the means twice, as rounding leaves a little of a large constant."""
+    columns = columns - columns.mean(axis=-1, keepdims=True)
     return columns - columns.mean(axis=-1, keepdims=True)
 
 

@@ -58,12 +58,13 @@ _SMALL_ERRORS, _SMALL_COMBINATION = 1e-3, 1e-6
 
 
 class Baseline(NamedTuple):
-    """The coordinates of a model with independent errors, and its variances at each maximum."""
+    """The coordinates of a model with independent errors, its maxima and its starts."""
 
     basis: Floats
     rotations: tuple[Floats, ...]
     log_weight: float
     maxima: list[Floats]
+    starts: Floats = np.empty((0, 0))
     flat: Floats = np.empty((0, 0))  # the directions of the effects that the data do not identify
 
 
@@ -80,8 +81,8 @@ class Prepared:
     def baseline(self) -> Baseline:
         """What a model with other errors takes over."""
         maxima = [peak.theta[len(self.basis) - 1 :] for peak in self.likelihood.find_maxima()]
-        flat = flat_directions(self.likelihood.blocks)
-        return Baseline(self.basis, self.rotations, self.log_weight, maxima, flat)
+        starts, flat = self.likelihood.starts, flat_directions(self.likelihood.blocks)
+        return Baseline(self.basis, self.rotations, self.log_weight, maxima, starts, flat)
 
 
 def _reduce(

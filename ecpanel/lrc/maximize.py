@@ -96,7 +96,9 @@ def _restore(
             return None
         theta, excess, jacobian = target, left, slope
         if halvings:
-            metric = definite(objective.evaluate(theta).expected)
+            if not math.isfinite((point := objective.evaluate(theta)).value):
+                return None
+            metric = definite(point.expected)
     else:
         if len(excess):
             return None

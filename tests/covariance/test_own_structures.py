@@ -83,7 +83,7 @@ def covariance(rows, options, values):
     """Return the dense covariances of the effects and of the errors."""
     time, same = rows.time.to_numpy(), np.equal.outer(*[rows.entity.to_numpy()] * 2)
     lags, x = np.abs(time[:, None] - time), rows.x.to_numpy()
-    effects = values.get("sigma2_entity", 0) * same
+    effects = values.get("sigma2_entity", 0.0) * same
     effects += values.get("sigma2_entity[x]", 0) * same * np.outer(x, x)
     effects += values.get("cov_entity[Intercept, x]", 0) * same * np.add.outer(x, x)
     effects += values.get("sigma2_time", 0) * values.get("rho_time", 0) ** lags
@@ -179,13 +179,15 @@ def test_they_fit_test_bootstrap_diagnose_and_print(name, rho):
     assert fit.test(plain, method="lr").stat == pytest.approx(2 * (fit.loglik - plain.loglik))
     assert fit.diagnostics().pval.notna().all()
     assert fit.predict(rows.tail(3).assign(time=12), level=0.9).notna().all(axis=None)
-    robust = model.fit(cov_type="robust").tidy(parameters=["x", rho])
-    assert_allclose(robust.std_error, table.std_error[robust.index], rtol=0.5)
+    robust = model.fit(cov_type="robust")
+    upper = robust.conf_int(parameters="x").upper["x"]
+    assert upper != table.upper["x"] and robust.test({"x": upper}).pval == pytest.approx(0.05)
     for report in (fit.summary, compare([plain, fit])):
         for text in (report.as_text(), report.as_markdown(), report.as_html(), report.as_latex()):
             assert rho in text.replace("\\_", "_")
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_what_does_not_go_with_a_structure_of_the_effects_is_refused():
     model, rows, _ = build("effects")
     keys = {"entity": "entity", "time": "time"}

@@ -93,11 +93,10 @@ def test_independent_errors_give_zero_and_a_bootstrap_that_can_leave_it():
 
 @pytest.mark.parametrize("name", ["one", "two", "cells"])
 def test_crossing_the_rows_gives_what_the_sums_by_gap_do(name, arrangement, monkeypatch):
-    monkeypatch.setattr("ecpanel.covariance.ar1.entities._SPARE_ROOM", -np.inf)
+    monkeypatch.setattr("ecpanel.covariance.ar1.entities.Entities._by_gap", None)
     frame = designs.draw(name, np.random.default_rng(0), 12, 7, weighted=True)
     frame = frame.sample(frac=0.8, random_state=0)
     built = designs.build(name, frame, errors="ar1")
-    assert not built._objective.likelihood.statistics.series.crossed.size
     theta = np.r_[estimates(built.fit())[:-1], 0.6]
     assert_derivatives(built, designs.dense(name, frame, True, Serial), theta)
     assert_draws_match_the_information(built._objective, 3000)

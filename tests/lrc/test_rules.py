@@ -165,7 +165,7 @@ def test_the_general_kernel_gives_the_same_tests(structure, cov_type, monkeypatc
     monkeypatch.setattr(structure, "is_plain", False)
     monkeypatch.setattr(GeneralModel, "_has_closed_form", False)
     general = produc(**options)
-    assert not general._objective.likelihood.compiled
+    assert general._objective.likelihood.arrangement is not None
     found = general.fit(cov_type=cov_type).tidy(**rows)
     pd.testing.assert_frame_equal(found, wanted, rtol=1e-3, atol=1e-9)
 

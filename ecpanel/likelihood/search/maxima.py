@@ -31,7 +31,7 @@ from ecpanel.likelihood.sums.rows import Fold, Rows
 from ecpanel.lrc.objective import Point, distinct
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.tolerances import SETTLED, USABLE
+from ecpanel.numerics.tolerances import MAX_EVALUATIONS, SETTLED, USABLE
 
 SMALL = 400  # rows, below which the likelihood can have any shape and is searched more finely
 # A free fit goes to rounding error, so that it does not matter which start reached it.
@@ -221,6 +221,7 @@ class Likelihood(ABC):
         """Describe the maxima whose surroundings a further climb need not search."""
         count = len(self.moments)
         points = [p for p in points if math.isfinite(p.value) and p.decrement < USABLE]
+        points = [p for p in points if p.evaluations < MAX_EVALUATIONS]  # else it was crawling
         if not points:
             return NO_MAXIMA
         return Maxima(

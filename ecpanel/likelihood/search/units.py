@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -22,7 +22,7 @@ from ecpanel.lrc.objective import InfeasibleError, Point, distinct
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
-from ecpanel.numerics.tolerances import USABLE
+from ecpanel.numerics.tolerances import EPSILON, USABLE
 
 # A level's variance has collapsed if it is below this share of the largest, and if the fit leaves
 # its rows fewer degrees of freedom than this.
@@ -131,6 +131,22 @@ class UnitLikelihood(Likelihood):
         is_degenerate = len(self.degenerate) and self._is_degenerate(self._maxima)
         return self.degenerate if is_degenerate else super().weak_directions()
 
+    def _by_degrees(self, equations: Equations) -> Iterator[Floats]:
+        """Yield starts for a null that raises a variance manyfold, reached a tenfold at a time.
+
+        One leap would miss a ridge, such as that on which errors grow ever more persistent.
+        """
+        wanted = equations.variance_values
+        for point in self._maxima if len(wanted) else ():
+            now = equations.variance_rows @ point.theta[self.regressors :]
+            growth = np.divide(wanted, now, np.ones(len(now)), where=now > 0).clip(1, 1 / EPSILON)
+            factors = np.power.outer(10.0, np.arange(1, math.log10(growth.max(initial=1.0))))
+            for factor in factors[::-1]:
+                nearer = equations._replace(variance_values=wanted / np.minimum(growth, factor))
+                point = self._climb(self.statistics, nearer, point.theta[self.regressors :])
+            if len(factors):
+                yield point.theta[self.regressors :]
+
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Go on to the further starts in a small panel, or where the likelihood may be flat."""
         free = equations is self.no_equations
@@ -145,5 +161,6 @@ class UnitLikelihood(Likelihood):
         small = self.nobs < (short_cuts.FEW_STARTS_FROM if free else SMALL)
         if small or (self._is_degenerate(ends) if free else may_be_flat):
             found = [*found, *ends]
-            ends += self._climb_from(self.further, equations, found, to_the_end=may_be_flat)
+            further = [*self.further, *self._by_degrees(equations)]
+            ends += self._climb_from(further, equations, found, to_the_end=may_be_flat)
         return ends
