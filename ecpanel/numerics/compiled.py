@@ -206,8 +206,11 @@ class Kernel:
             except numba.TypingError:
                 raise
             except Exception:  # a damaged pickle can raise anything
-                with suppress(OSError):
-                    dispatcher.recompile()  # which empties the cache's index
+                # All its files go, as an index that was saved without its code names older code.
+                pattern = f"*{_body(self).__qualname__}-*.nb[ic]"
+                for path in Path(dispatcher.stats.cache_path or os.devnull).glob(pattern):
+                    with suppress(OSError):
+                        path.unlink()
         self._dispatcher = self._without_cache()
 
 

@@ -29,6 +29,7 @@ from ecpanel.numerics.tolerances import EPSILON, USABLE
 _SMALL_SHARE, _NO_FREEDOM = 1e-3, 0.01
 _IDENTIFIED = 25.0  # a likelihood ratio against the degenerate model, from which it is ruled out
 _MANY_LEVELS = 20
+_STAGE = 3.0  # the most by which a variance grows from one climb to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ class UnitLikelihood(Likelihood):
         return self.degenerate if is_degenerate else super().weak_directions()
 
     def _by_degrees(self, equations: Equations) -> Iterator[Floats]:
-        """Yield starts for a null that raises a variance manyfold, reached a tenfold at a time.
+        """Yield starts for a null that raises a variance manyfold, reached in short stages.
 
         One leap would miss a ridge, such as that on which errors grow ever more persistent.
         """
@@ -140,7 +141,7 @@ class UnitLikelihood(Likelihood):
         for point in self._maxima if len(wanted) else ():
             now = equations.variance_rows @ point.theta[self.regressors :]
             growth = np.divide(wanted, now, np.ones(len(now)), where=now > 0).clip(1, 1 / EPSILON)
-            factors = np.power.outer(10.0, np.arange(1, math.log10(growth.max(initial=1.0))))
+            factors = _STAGE ** np.arange(1, math.log(growth.max(), _STAGE))
             for factor in factors[::-1]:
                 nearer = equations._replace(variance_values=wanted / np.minimum(growth, factor))
                 point = self._climb(self.statistics, nearer, point.theta[self.regressors :])
