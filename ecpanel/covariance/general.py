@@ -136,7 +136,7 @@ class GeneralModel:
         starts = [start for peak in baseline.maxima for start in self._extended(peak)]
         usual = np.array([start for start, is_further in starts if not is_further])
         further = [start for start, is_further in starts if is_further]
-        if self.layout.nobs < SMALL:
+        if self.layout.nobs < SMALL and self._in_ratios:  # several variances bring their own
             further += [next(self._extended(start))[0] for start in baseline.starts]
         return usual, np.reshape(further, (-1, usual.shape[1]))
 

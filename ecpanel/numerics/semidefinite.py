@@ -144,13 +144,13 @@ class _Problem(NamedTuple):
 
     def minimise(self, force: Floats, multiplier: Floats, penalty: float) -> _Trial:
         """Minimise it over the force, in place."""
-        trial = self.trial(force, multiplier, penalty)
+        trial, length = self.trial(force, multiplier, penalty), math.inf
         for _ in range(_STEPS):
             system = penalty * (trial.slope @ self.spread)
             system.flat[:: len(force) + 1] += 1.0
             step = lapack.dgesv(system, trial.wanted - force)[2]
-            length = _largest(self.spread @ step) / (1.0 + _largest(trial.point))
-            if not length > ROUNDING:
+            previous, length = length, _largest(self.spread @ step) / (1.0 + _largest(trial.point))
+            if not length > ROUNDING or _FEASIBLE > length > 0.5 * previous:
                 break
             for _ in range(_HALVINGS):
                 other = self.trial(force + step, multiplier, penalty)
@@ -173,7 +173,8 @@ class _Problem(NamedTuple):
             trial = self.minimise(force, multiplier, penalty)
             multiplier, previous = trial.wanted, gap
             gap = _largest(trial.point - trial.nearest) / (1.0 + _largest(trial.nearest))
-            if not gap > _EXACT or _STALLED > gap > 0.5 * previous:
+            stalled = gap > 0.5 * previous and (gap < _STALLED or penalty == _LAST_PENALTY)
+            if stalled or not gap > _EXACT:
                 break
             penalty = min(_GROWTH * penalty, _LAST_PENALTY)
         return trial.nearest, force, gap < _FEASIBLE
