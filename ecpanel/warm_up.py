@@ -45,8 +45,9 @@ def _slopes() -> None:
     fit.conf_int(parameters="x")
 
 
-def _noise() -> None:
+def _serial() -> None:
     _fit("y ~ x", 100, 6, 1.0, errors="ar1+noise", effects="entity", time="age")
+    _fit("y ~ x", 100, 6, 1.0, errors="ar1")
     fit = _fit("y ~ x", 2, 900, 1.0, errors="ar1+noise", effects="none")
     fit.test("x = 0", calibration="bootstrap", draws=1, seed=0, recycle=True)
 
@@ -59,7 +60,7 @@ _JOBS: list[Callable[[], None]] = [
     partial(_intercepts, 1.0),
     partial(_intercepts, 0.8),
     _slopes,
-    _noise,
+    _serial,
     _many_levels,
 ]
 

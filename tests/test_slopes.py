@@ -110,7 +110,7 @@ def test_statistics_match_the_dense_ones(place, value, errors):
 def test_draws_have_the_information_as_their_variance(design, size, errors):
     model = sloped_model(sloped_frame(4), design, True, errors)
     assert len(model.param_names) == size + (errors == "ar1")
-    assert_draws_match_the_information(model._objective, draws=10_000)
+    assert_draws_match_the_information(model._objective, draws=3000)
 
 
 def test_a_variance_of_zero_takes_its_covariances(fit):

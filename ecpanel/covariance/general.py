@@ -22,7 +22,6 @@ from ecpanel.likelihood.domain import (
     flat_directions,
 )
 from ecpanel.likelihood.prepare import Baseline
-from ecpanel.likelihood.search.maxima import SMALL
 from ecpanel.likelihood.search.units import UnitLikelihood
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
 from ecpanel.likelihood.sums.nesting import Nesting
@@ -38,6 +37,7 @@ from ecpanel.likelihood.units.closed_form import units_of_entities, units_of_sum
 from ecpanel.likelihood.units.parts import Effect, Errors
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.messages import EcpanelError, listing
+from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats
 
 _TOO_LARGE = (
@@ -132,12 +132,15 @@ class GeneralModel:
             yield np.concatenate([kept, start.values, others]), start.further
 
     def _starts(self, baseline: Baseline) -> tuple[Floats, Floats]:
-        """Return the usual and the further starts. In a small panel, those extend every start."""
+        """Return the usual and the further starts, from the model with independent errors.
+
+        Its own starts count too, as a null can have a maximum at which an effect is huge.
+        """
         starts = [start for peak in baseline.maxima for start in self._extended(peak)]
+        if self.layout.nobs < short_cuts.FEW_STARTS_FROM and self._in_ratios:
+            starts += [next(self._extended(start)) for start in baseline.starts[1:]]
         usual = np.array([start for start, is_further in starts if not is_further])
         further = [start for start, is_further in starts if is_further]
-        if self.layout.nobs < SMALL and self._in_ratios:  # several variances bring their own
-            further += [next(self._extended(start))[0] for start in baseline.starts]
         return usual, np.reshape(further, (-1, usual.shape[1]))
 
     def likelihood(self, baseline: Baseline, fold: Fold) -> UnitLikelihood:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, compiled_as
+from ecpanel.numerics.compiled import Floats, compiled_as, kernel
 from ecpanel.numerics.matrices import add_scaled, invert, trace_products
 
 Statistics = Any  # all that a likelihood needs of the data; `expand` knows each kind
@@ -58,6 +58,12 @@ class Expansion(NamedTuple):
 def expand(statistics: Statistics, reml: bool, ratios: Floats) -> Expansion:
     """Expand the likelihood at the given ratios. Statistics that kernels take register theirs."""
     return statistics.expand(reml, ratios)  # type: ignore[no-any-return]
+
+
+@kernel(seconds=12)
+def expand_once(statistics: Statistics, reml: bool, ratios: Floats) -> Expansion:
+    """Do as `expand` does, outside a climb."""
+    return expand(statistics, reml, ratios)
 
 
 def whole_hessian(expansion: Expansion) -> Floats:

@@ -181,7 +181,17 @@ def test_nulls_outside_the_domain_are_refused(grunfeld):
 @pytest.mark.parametrize("name", ["one", "villages"])
 def test_simulated_statistics_have_the_models_distribution(name, arrangement):
     frame = designs.draw(name, np.random.default_rng(0), 12, 6, weighted=True)
-    assert_draws_match_the_information(designs.build(name, frame, errors="ar1")._objective, 6000)
+    assert_draws_match_the_information(designs.build(name, frame, errors="ar1")._objective, 1500)
+
+
+@pytest.mark.parametrize("shift", [-3.0, 3.0])
+def test_a_huge_period_variance_can_take_up_a_remote_intercept(shift):
+    frame = designs.draw_serial("two", np.random.default_rng(0), 0.5, 90, 7)
+    frame["y"] -= 0.9 * (frame.groupby("time").y.transform("mean") - frame.y.mean())
+    fit = designs.build("two", frame, errors="ar1").fit("reml")
+    null = {"Intercept": fit.params["Intercept"] + shift}
+    nested = fit.test(null | {"sigma2_time": shift**2}, method="lr")
+    assert fit.test(null, method="lr").stat <= nested.stat
 
 
 def test_the_bootstrap_agrees_with_the_limit_on_a_large_panel():

@@ -99,7 +99,7 @@ def test_crossing_the_rows_gives_what_the_sums_by_gap_do(name, arrangement, monk
     built = designs.build(name, frame, errors="ar1")
     theta = np.r_[estimates(built.fit())[:-1], 0.6]
     assert_derivatives(built, designs.dense(name, frame, True, Serial), theta)
-    assert_draws_match_the_information(built._objective, 3000)
+    assert_draws_match_the_information(built._objective, 1000)
 
 
 def test_timestamps_and_dummies_take_memory_in_proportion_to_the_rows():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ecpanel.covariance.ar1.correlation import correlated_square
 from ecpanel.likelihood import absorber
 from ecpanel.likelihood.sums.strata import Levels, add_levels
 from ecpanel.numerics import compiled, matrices
@@ -24,6 +25,7 @@ ARGUMENTS = {
     matrices.trace_products: (ROOTS[:, :, :5], ROOTS[:2, :, 2:]),
     matrices.invert: (SQUARES[0],),
     matrices._inverse_factors: (SQUARES,),
+    correlated_square: (*ROOTS[0, :3, :4] / 3, WIDE[:, :2], RNG.integers(5, size=(5, 2)), OTHER),
     absorber._times_directions: (WIDE, OTHER[:2]),
     add_levels: (SQUARES[0], LEVELS, 1, SHORT[:2]),
 }

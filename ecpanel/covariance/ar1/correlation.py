@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from ecpanel.numerics.compiled import Floats
+from ecpanel.numerics.compiled import Floats, Integers, compiled_as, kernel
+from ecpanel.numerics.memory import piece_length, pieces
 
 DIFFERENCE, SUM = 0, 1  # the two squares of a pair of rows
 _SIGNS = np.array([1.0, -1.0])
@@ -63,3 +65,47 @@ def correlate(phi: Floats, columns: Floats) -> Floats:
         return columns
     diagonal = np.append(1.0 / (1.0 - phi * phi), 1.0)
     return lapack.dpttrs(diagonal, -phi, columns.T)[0].T
+
+
+@kernel(seconds=1.5)
+def correlated_square(
+    phi: Floats, apart: Floats, together: Floats, values: Floats, columns: Integers, mixture: Floats
+) -> float:
+    """Return Σ u'Ru over the columns u of `times_pairs` of Y @ mixture.
+
+    Y has its (n, e) `values` in those `columns`, and `mixture` is (m, r).
+    """
+    start = np.arange(0, values.size + 1, values.shape[1])
+    shape, total = (len(values), len(mixture)), 0.0
+    matrix = sparse.csr_array((values.ravel(), columns.ravel(), start), shape)
+    for part in pieces(mixture.shape[1], piece_length(8 * len(values))):
+        moved = times_pairs(apart, together, (matrix @ mixture[:, part]).T.copy())
+        total += float(np.vdot(moved, correlate(phi, moved)))
+    return total
+
+
+def _correlated_square(
+    phi: Floats, apart: Floats, together: Floats, values: Floats, columns: Integers, mixture: Floats
+) -> float:
+    """In one pass: `past` is the sum of u's earlier entries, each times its correlation."""
+    width, count = mixture.shape[1], len(values)
+    now, before, totals = np.zeros(width), np.zeros(width), np.zeros(width)
+    carried, past = np.zeros(width), np.zeros(width)
+    for i in range(count + 1):
+        now, before = before, now
+        now.fill(0.0)
+        for e in range(values.shape[1] * (i < count)):
+            value, row = values[i, e], mixture[columns[i, e]]
+            for c in range(width):
+                now[c] += value * row[c]
+        inner = 0 < i < count
+        a, t, link = (apart[i - 1], together[i - 1], phi[i - 1]) if inner else (0.0, 0.0, 0.0)
+        for c in range(width):
+            difference, total = a * (now[c] - before[c]), t * (now[c] + before[c])
+            u = carried[c] + total - difference  # of the row before, which now has both its pairs
+            totals[c] += u * (u + 2.0 * past[c])
+            carried[c], past[c] = total + difference, link * (past[c] + u)
+    return float(totals.sum())
+
+
+compiled_as(correlated_square, _correlated_square)

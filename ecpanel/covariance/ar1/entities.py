@@ -18,14 +18,20 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ecpanel.covariance.ar1.correlation import DIFFERENCE, SUM, correlate, pairs_at, times_pairs
+from ecpanel.covariance.ar1.correlation import (
+    DIFFERENCE,
+    SUM,
+    correlate,
+    correlated_square,
+    pairs_at,
+    times_pairs,
+)
 from ecpanel.likelihood.units.cells import invert_each, times_each
 from ecpanel.likelihood.units.closed_form import EntityRows
 from ecpanel.likelihood.units.levels import SolvedLevels
 from ecpanel.likelihood.units.parts import Draw
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import symmetric_root
-from ecpanel.numerics.memory import piece_length, pieces
 
 _VALUE, _SLOPE, _CURVE, _BEND = range(4)
 _DENSE_DUMMIES = 32  # Y is a dense matrix if a row has at most so many zeros
@@ -219,11 +225,10 @@ class SolvedEntities(SolvedLevels):
 
     def _form_bend(self, mixture: Floats) -> float:
         """Return the derivative of the mixture's cross-product along the bend."""
-        columns, bend = self._part.columns, np.vdot(mixture @ self._crossed[_CURVE], mixture)
-        apart, together = self._by_pair(slice(_SLOPE, _CURVE))
-        for part in pieces(len(mixture), piece_length(8 * columns.shape[0])):
-            moved = times_pairs(apart[0], together[0], mixture[part] @ columns.T)
-            bend -= 2.0 * np.vdot(moved, self._correlated(moved))
+        rows, bend = self._part.rows, np.vdot(mixture @ self._crossed[_CURVE], mixture)
+        apart, together = (scales.ravel() for scales in self._by_pair(slice(_SLOPE, _CURVE)))
+        phi, columns = self._table.correlation.take(rows.link[1:]), mixture.T.copy()
+        bend -= 2.0 * correlated_square(phi, apart, together, rows.values, rows.columns, columns)
         return float(bend) - self._inner(self._effects, self._bend, mixture)
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:

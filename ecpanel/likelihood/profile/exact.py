@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ecpanel.likelihood.domain import HIGH_POLE, LOW_POLE, SCALES
-from ecpanel.likelihood.expansion import Expansion, Forms, expand, whole_hessian
+from ecpanel.likelihood.expansion import Expansion, Forms, expand_once, whole_hessian
 from ecpanel.likelihood.profile.taylor import Taylor
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.numerics.compiled import Floats
@@ -70,7 +70,7 @@ class ExactExpansion:
         likelihood, ratios = self._likelihood, self.expansion.ratios
         moved = ratios + np.diag(_NUDGE / self._sensitivity)[: len(ratios) * self.cubic]
         return [
-            ExactExpansion(likelihood, expand(likelihood.statistics, likelihood.reml, r))
+            ExactExpansion(likelihood, expand_once(likelihood.statistics, likelihood.reml, r))
             for r in moved
         ]
 
@@ -106,9 +106,8 @@ class ExactExpansion:
         """Return X'V⁻¹X at nearby ratios, to second order at least."""
         forms, step = self.expansion.forms, ratios - self.expansion.ratios
         if not (forms.hessian.size or self._shared):
-            forms = (
-                expand(self._likelihood.statistics, False, ratios).forms if step.any() else forms
-            )
+            if step.any():
+                forms = expand_once(self._likelihood.statistics, False, ratios).forms
             return forms.value[:-1, :-1]
         total, hessian = forms.value.copy(), self._hessian
         for a in range(len(step)):

@@ -25,7 +25,7 @@ from ecpanel.likelihood.domain import (
     domain_table,
     each_parameter,
 )
-from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion, Statistics, expand
+from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion, Statistics, expand_once
 from ecpanel.likelihood.search.climb import NO_MAXIMA, Climb, Equations, Maxima, Search, climb
 from ecpanel.likelihood.sums.rows import Fold, Rows
 from ecpanel.lrc.objective import Point, distinct
@@ -122,7 +122,7 @@ class Likelihood(ABC):
 
     def expansion(self, variances: Floats) -> Expansion:
         """Expand at the ratios of these variances."""
-        return expand(self.statistics, self.reml, ratios_of(variances, self.terms))
+        return expand_once(self.statistics, self.reml, ratios_of(variances, self.terms))
 
     def variance_information(self, reml: bool) -> Floats:
         """Return twice the variances' expected information at the moments, free of any floor."""
