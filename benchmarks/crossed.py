@@ -83,9 +83,6 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}")
     parser.add_argument("--patience", type=int, default=200)
     options = parser.parse_args()
-    from ecpanel import precompile  # here, as an earlier version reads the cases above too
-
-    precompile()
     for case in options.cases or CASES:
         print(case)
         ours = report(ecpanel, case, None)

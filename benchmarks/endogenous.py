@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from panels import synthetic, timed
 
-import ecpanel
 from ecpanel import EcpanelWarning, ErrorComponents
 
 STATIC, LAGGED = "y ~ x1 + x2 + x3", "y ~ lag(y) + x1 + x2 + x3"
@@ -42,7 +41,6 @@ def seconds(work, *arguments):
 
 def main():
     warnings.simplefilter("ignore", EcpanelWarning)
-    ecpanel.precompile()
     for present in (1.0, 0.85):
         frame = panel(present)
         print(f"{len(frame):,} rows, {present:.0%} present (target: at most 5 times the plain fit)")

@@ -11,7 +11,6 @@ import sys
 import numpy as np
 from panels import formula_of, run_r, synthetic, timed
 
-import ecpanel
 from ecpanel import ErrorComponents
 
 PERIODS, PRESENT, RHO = 10, 0.9, 0.7
@@ -72,7 +71,6 @@ def analyse(frame, options):
 
 
 def main(names):
-    ecpanel.precompile()
     for name in names or CASES:
         options, call = CASES[name]
         analyse(panel(2000, options), options)

@@ -12,8 +12,6 @@ import tempfile
 import numpy as np
 from panels import categorised, fit_frame, peak_memory, synthetic, timed
 
-from ecpanel import precompile
-
 ENTITIES = (63, 625, 6250, 62_500, 625_000)  # 20 periods, 80% present: 1,000 to 10M rows
 REGRESSORS = (10, 30, 100, 300, 1000)
 SUMMARY = """
@@ -84,7 +82,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", help="where to save the scaling plot")
     picture = parser.parse_args().picture
-    precompile()
     start_up()
     fit_frame(synthetic(100, 40, 0.3)).conf_int()
     fit_frame(categorised(300, 10, 0.8, 120)).conf_int()

@@ -8,7 +8,6 @@ import numpy as np
 from panels import formula_of, run_r, synthetic, timed
 from scipy.signal import lfilter
 
-import ecpanel
 from ecpanel import ErrorComponents
 
 RHO = 0.6
@@ -47,7 +46,6 @@ def analyse(frames, effects):
 
 
 def main():
-    ecpanel.precompile()
     analyse(persistent(400), "twoway")
     small, large, seconds, fits = persistent(6250), persistent(62_500), {}, {}
     print("The fit and all intervals, with 20 periods of which 80% are present:")

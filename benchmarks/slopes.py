@@ -14,7 +14,6 @@ import mixedlm
 from panels import peak_memory, sloped, timed
 from speed import report
 
-import ecpanel
 from ecpanel import ErrorComponents
 
 FIXED = "y ~ 1 + x1 + x2 + x3"
@@ -79,7 +78,6 @@ def main():
     parser.add_argument("--entities", type=int, default=62_500, help="the targets are for 62,500")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="mixedlm")
-    ecpanel.precompile()
     for name in options.cases or CASES:
         compare(name, options.entities)
 

@@ -26,7 +26,6 @@ from panels import (
     weighted,
 )
 
-import ecpanel
 from ecpanel import EcpanelError
 from ecpanel.datasets import load_rice_farms
 
@@ -232,7 +231,6 @@ def main():
     parser.add_argument("--no-lme4", action="store_true")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="mixedlm")
-    ecpanel.precompile()
     small = synthetic(100, 40, 0.3)
     fit_with_intervals(small)
     fit_with_intervals(categorised(300, 10, 0.8, 120))

@@ -2,8 +2,7 @@
 
 FOLDER holds the other checkout, as `git worktree add FOLDER COMMIT` makes it. Each has a process of
 its own, and they take turns at each case, so that a change in the machine's speed meets both. The
-ratio is the median over the turns. A checkout that has `precompile` calls it first. Run nothing
-else meanwhile.
+ratio is the median over the turns. Run nothing else meanwhile.
 """
 
 import argparse
@@ -24,11 +23,7 @@ SLOWEST = 1.25
 def choose(folder):
     """Make this process import the package from a folder. Nothing here has imported it yet."""
     sys.path.insert(0, os.fspath(folder))
-    import ecpanel
-
     warnings.simplefilter("ignore")
-    if hasattr(ecpanel, "precompile"):
-        ecpanel.precompile()
 
 
 @cache
