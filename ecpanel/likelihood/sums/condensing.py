@@ -58,9 +58,9 @@ def condense(strata: Strata) -> tuple[Strata, Sources]:
     shares, first = chebyshev.chebvander(2 * offset - 1, _NODES - 1) @ to_nodes, starts[group]
     shares[within] = np.eye(_NODES)[0]
     products, counts = np.zeros((starts[-1], order, order)), np.zeros(starts[-1])
+    add_levels_by(products, first[count:], singles, shares[count:])
     for node, share in enumerate(shares.T):
         target = first + node * ~within
-        add_levels_by(products, target[count:], singles, share[count:])
         for index, part, product in zip(target, share, strata.products, strict=False):
             products[index] += part * product
         np.add.at(counts, target, share * np.append(strata.counts, np.ones(len(singles.weight))))

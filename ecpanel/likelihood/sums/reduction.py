@@ -194,7 +194,7 @@ def reduce_rows(
     groups = int(shared.sum())
     products = np.zeros((groups + count, order, order))
     index = np.where(shared, np.cumsum(shared) - 1, groups + block)[group]
-    add_levels_by(products, index, levels, np.ones(len(index)))
+    add_levels_by(products, index, levels, np.ones((len(index), 1)))
     between = products[groups:]
     for product, owner in zip(products, block[shared], strict=False):
         between[owner] += product

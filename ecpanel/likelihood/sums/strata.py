@@ -11,6 +11,7 @@ dummies are eliminated at evaluation.
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -129,13 +130,13 @@ compiled_as(add_levels, _add_levels)
 
 
 def add_levels_by(products: Floats, index: Integers, levels: Levels, shares: Floats) -> None:
-    """Add a share of each level's between cross-product to the product at its index."""
+    """Add shares of each level's between cross-product to the products from its index on."""
     order = np.argsort(index, kind="stable")
-    levels, shares = select_levels(levels, order), shares[order]
+    levels, shares = select_levels(levels, order), shares[order].T.copy()
     ends = np.searchsorted(index[order], np.arange(len(products) + 1)).tolist()
-    for product, first, last in zip(products, ends, ends[1:], strict=False):
-        if first < last:
-            add_levels(product, levels, first, shares[first:last])
+    for place, (first, last) in enumerate(pairwise(ends)):
+        for step, share in enumerate(shares if first < last else ()):
+            add_levels(products[place + step], levels, first, share[first:last])
 
 
 def single_cost(levels: Levels, columns: int | None = None) -> Floats:

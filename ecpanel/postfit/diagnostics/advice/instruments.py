@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from itertools import compress
 
 import numpy as np
 
@@ -40,14 +39,17 @@ def doubt_instruments(fitted: FittedModel, correlated: Collection[str]) -> str:
         other_level = same_term and not np.any(sample[name] * sample[source])
         return not other_level and (written or _follows(sample[name], sample[source]))
 
-    # Only its entity means serve as an instrument, so one whose means are all equal is none.
-    means = Variation(fitted, values).means("entity")
-    serving = compress(panel.names, np.linalg.norm(cleaned(means - means[:, :1], values), axis=1))
+    def serves(name: str) -> bool:
+        """Only its entity means are instruments, so one whose means are all equal is none."""
+        column = values[[panel.names.index(name)]]
+        means = Variation(fitted, column).means("entity")
+        return bool(cleaned(means - means[:, :1], column).any())
+
     pairs = [
         (name, source)
-        for name in serving
+        for name in panel.names
         for source in correlated
-        if name not in correlated and is_made_of(name, source)
+        if name not in correlated and is_made_of(name, source) and serves(name)
     ]
     if not pairs:
         return ""
