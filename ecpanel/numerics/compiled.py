@@ -14,6 +14,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cached_property, update_wrapper
 from itertools import chain
 from pathlib import Path
@@ -43,6 +44,7 @@ _LOOPS: dict[Any, Callable[..., Any]] = {}
 _TAUGHT: set[Any] = set()
 _LOCK = threading.Lock()
 _EAGER: list[bool] = []
+_OUTER: ContextVar[bool] = ContextVar("outer", default=False)  # inside a kernel that numba can take
 
 
 def compiled_as(function: Callable[..., Any], loops: Callable[..., Any]) -> None:
@@ -139,13 +141,17 @@ class Kernel:
         )
         if variant.compiled or (variant.possible and self._pays(variant, arguments)):
             return self._run_compiled(variant, arguments)
-        start = time.perf_counter()
-        with np.errstate(all="ignore"):  # as in compiled code
-            result = self.python(*arguments)
-        seconds = min(time.perf_counter() - start, _LONGEST_CALL)
-        variant.spent += seconds
-        progress.charge(variant, seconds)
-        return result
+        start, is_inner = time.perf_counter(), _OUTER.get()
+        token = _OUTER.set(is_inner or variant.possible)
+        try:
+            with np.errstate(all="ignore"):  # as in compiled code
+                return self.python(*arguments)
+        finally:
+            _OUTER.reset(token)
+            if not is_inner:  # else the time is the outer kernel's, which compiles this one too
+                seconds = min(time.perf_counter() - start, _LONGEST_CALL)
+                variant.spent += seconds
+                progress.charge(variant, seconds)
 
     def _pays(self, variant: _Variant, arguments: tuple[Any, ...]) -> bool:
         """The rule: compile when Python's time, past and in sight, exceeds the compiler's."""

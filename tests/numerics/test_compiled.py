@@ -87,6 +87,14 @@ def test_work_that_is_in_sight_counts_too(load, clock):
         assert outer(1) == 4 and is_compiled(outer)
 
 
+def test_a_kernel_inside_another_leaves_the_compiling_to_that_one(load, clock, tmp_path):
+    marked = "from ecpanel.numerics.compiled import kernel\n@kernel(seconds=1)\ndef inner"
+    (tmp_path / "kernel_helpers.py").write_text(HELPERS.replace("def inner", marked))
+    outer = load()
+    assert [outer(1) for _ in range(9)] == [4] * 9 and is_compiled(outer)
+    assert not is_compiled(sys.modules["kernel_helpers"].inner)
+
+
 def test_a_loop_over_a_large_array_does_not_start_in_python(load, clock):
     outer = load()
     assert outer(np.ones(10**4))[0] == 4 and not is_compiled(outer)
