@@ -8,6 +8,7 @@ import numba
 import numpy as np
 import pytest
 from numba.core import event
+from numba.core.dispatcher import ObjModeLiftedWith
 from numpy.testing import assert_allclose
 from oracle import random_panel
 
@@ -73,4 +74,6 @@ def test_nothing_is_left_to_compile_after_precompile():
             fit = model.fit()
             fit.test("x1 = 1", calibration="bootstrap", draws=3, seed=0)
             fit.predict(level=0.9)
-    assert [found.data["dispatcher"] for _, found in recorder.buffer] == []
+    # numba cannot cache the few lines by which compiled code calls Python.
+    compiled = [found.data["dispatcher"] for _, found in recorder.buffer]
+    assert [each for each in compiled if not isinstance(each, ObjModeLiftedWith)] == []
