@@ -87,7 +87,7 @@ def correlated_square(
 def _correlated_square(
     phi: Floats, apart: Floats, together: Floats, values: Floats, columns: Integers, mixture: Floats
 ) -> float:
-    """In one pass: `past` is the sum of u's earlier entries, each times its correlation."""
+    """In one pass, as a sum of squares. `past` sums u's earlier entries, as correlated."""
     width, count = mixture.shape[1], len(values)
     now, before, totals = np.zeros(width), np.zeros(width), np.zeros(width)
     carried, past = np.zeros(width), np.zeros(width)
@@ -103,7 +103,7 @@ def _correlated_square(
         for c in range(width):
             difference, total = a * (now[c] - before[c]), t * (now[c] + before[c])
             u = carried[c] + total - difference  # of the row before, which now has both its pairs
-            totals[c] += u * (u + 2.0 * past[c])
+            totals[c] += (1.0 - link * link) * (past[c] + u) ** 2
             carried[c], past[c] = total + difference, link * (past[c] + u)
     return float(totals.sum())
 
