@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.expansion import Determinant, add_log_determinant, zero_determinant
+from ecpanel.numerics.batches import diagonal, times, times_stack, transposed
 from ecpanel.numerics.compiled import Floats, Integers, compiled_as
-from ecpanel.numerics.matrices import add_scaled, invert, scaled, trace_products
+from ecpanel.numerics.matrices import add_diagonal, add_scaled, invert, scaled, trace_products
 
 # An axis is strong if its ratio times its dummies' mean weight exceeds this. Dividing by the ratio
 # is then accurate, and avoids differences that cancel when the ratio is large.
@@ -51,6 +52,7 @@ class Absorption(NamedTuple):
     pulls: Floats  # (p, k, q)
     spread: Floats  # ΓA
     precision: Floats  # P
+    kept: Floats  # A
 
 
 def _times_directions(matrix: Floats, directions: Any) -> Floats:
@@ -80,26 +82,23 @@ class _Strength(NamedTuple):
     cancels: bool  # there are weak dummies beside overwhelming ones
 
 
+def _axis_totals(values: Floats, axis: Integers) -> Floats:
+    """Return for each dummy the sum of some values over its axis."""
+    totals = np.zeros((axis.max() + 1, *values.shape[1:]))
+    np.add.at(totals, axis, values)
+    return totals[axis]
+
+
+compiled_as(_axis_totals, lambda values, axis: np.bincount(axis, values)[axis])
+
+
 def _strength(cross: Floats, dummies: Dummies) -> _Strength:
-    ratio, axis, count, largest = dummies.ratio, dummies.axis, len(cross), 0.0
-    excess, weak, reciprocal = np.zeros(axis.max() + 1), np.ones(count), np.zeros(count)
-    for i in range(count):
-        excess[axis[i]] += ratio[i] * cross[i, i] - _STRONG
-    for i in range(count):
-        if excess[axis[i]] > 0.0 and ratio[i] > 0.0:
-            weak[i], reciprocal[i] = 0.0, 1.0 / ratio[i]
-            largest = max(largest, ratio[i] * cross[i, i])
-    any_weak = weak.max() > 0.0
-    return _Strength(
-        np.ones(count), weak, reciprocal, any_weak, any_weak and largest > _OVERWHELMING
-    )
-
-
-def _plus_identity(matrix: Floats, scales: Floats) -> Floats:
-    """Add a diagonal, in place."""
-    for i in range(len(matrix)):
-        matrix[i, i] += scales[i]
-    return matrix
+    ratio = dummies.ratio
+    loads = ratio * diagonal(cross)
+    weak = 1.0 - (_axis_totals(loads - _STRONG, dummies.axis) > 0.0) * (ratio > 0.0)
+    any_weak, overwhelming = weak.max() > 0.0, (loads * (1.0 - weak)).max() > _OVERWHELMING
+    reciprocal = (1.0 - weak) / (ratio + weak)
+    return _Strength(np.ones(ratio.shape), weak, reciprocal, any_weak, any_weak and overwhelming)
 
 
 def _kept_and_precision(
@@ -108,16 +107,16 @@ def _kept_and_precision(
     """Return A and P. A strong dummy's rows follow from ΓA and from PΓ = I − A, by division."""
     every, weak, reciprocal, any_weak, cancels = strength
     kept = scaled(spread, reciprocal, every)
-    precision = _plus_identity(scaled(kept, -every, reciprocal), reciprocal)
+    precision = add_diagonal(scaled(kept, -every, reciprocal), reciprocal)
     if any_weak:
-        add_scaled(kept, _plus_identity(scaled(cross @ spread, -weak, every), weak), 1.0)
-        plain = kept @ cross
+        add_scaled(kept, add_diagonal(scaled(times(cross, spread), -weak, every), weak), 1.0)
+        plain = times(kept, cross)
         mixed = scaled(plain, every - weak, weak)
         if cancels:  # ACA' + PΓP errs only by the square of A's error
             halves = scaled(plain, every, weak)
             add_scaled(halves, scaled(kept, every, reciprocal), -1.0)
-            plain = plain @ kept.T
-            add_scaled(plain, scaled(halves, every, ratio) @ halves.T, 1.0)
+            plain = times(plain, transposed(kept))
+            add_scaled(plain, times(scaled(halves, every, ratio), transposed(halves)), 1.0)
         add_scaled(precision, scaled(plain, weak, weak), 1.0)
         add_both_ways(precision, mixed, 1.0)
     return kept, precision
@@ -126,16 +125,16 @@ def _kept_and_precision(
 def add_both_ways(target: Floats, source: Floats, scale: float) -> None:
     """Add a multiple of a matrix and of its transpose."""
     add_scaled(target, source, scale)
-    add_scaled(target, source.T, scale)
+    add_scaled(target, transposed(source), scale)
 
 
 def add_mapped(target: Floats, residual: Floats, gram: Floats) -> Floats:
     """Add UGU' to `target`, and return the dummies' columns of UG."""
     count = residual.shape[1]
-    crossed = residual @ gram[:count]
+    crossed = times(residual, gram[:count])
     add_scaled(crossed, gram[count:], 1.0)
     leading = crossed[:, :count].copy()
-    mapped = leading @ residual.T
+    mapped = times(leading, transposed(residual))
     add_scaled(mapped, crossed[:, count:], 1.0)
     add_both_ways(target, mapped, 0.5)
     return leading
@@ -146,12 +145,12 @@ def _totals(rough: Floats, effects: Floats, kept: Floats, strength: _Strength) -
 
     What it corrects, A carries to the weak dummies, whose R cancels if the strong ones span them.
     """
-    rows = np.ones(len(rough))
+    rows = np.ones((len(rough), *rough.shape[2:]))
     totals = scaled(effects, rows, strength.reciprocal)
     if strength.any_weak:
         error = scaled(rough, rows, strength.every - strength.weak)
         add_scaled(error, totals, -1.0)
-        add_scaled(rough, error @ kept.T, 1.0)
+        add_scaled(rough, times(error, transposed(kept)), 1.0)
         add_scaled(totals, scaled(rough, rows, strength.weak), 1.0)
     return totals
 
@@ -162,26 +161,25 @@ def _log_determinant(
     """Differentiate log|I + CΓ|. In its own parameters that gives tr(PE) and −tr(PEPE)."""
     moved = _times_directions(precision, directions)
     earlier, count = len(gradient), len(kept)
-    logdet = zero_determinant(earlier + len(moved))
-    add_log_determinant(logdet, spread, gradient)
+    logdet = zero_determinant(earlier + len(moved), kept.shape[2:])
     for a in range(len(moved)):
-        for i in range(count):
-            logdet.gradient[earlier + a] += moved[a, i, i]
+        logdet.gradient[earlier + a] += np.trace(moved[a])
     add_scaled(logdet.hessian[earlier:, earlier:], trace_products(moved, moved), -1.0)
-    moved, slopes = _times_directions(kept.T.copy(), directions), np.empty((earlier, count, count))
-    for a in range(earlier):  # P changes by A C_a A'
-        np.dot(kept, gradient[a, :count, :count].copy(), slopes[a])
-    add_scaled(logdet.hessian[:earlier, earlier:], trace_products(slopes, moved), 1.0)
+    if earlier:
+        add_log_determinant(logdet, spread, gradient)
+        moved = _times_directions(transposed(kept).copy(), directions)
+        slopes = times_stack(kept, gradient[:, :count, :count])  # P changes by A C_a A'
+        add_scaled(logdet.hessian[:earlier, earlier:], trace_products(slopes, moved), 1.0)
     return Determinant(value, logdet.gradient, logdet.hessian)
 
 
 def absorb(gram: Floats, gradient: Floats, dummies: Dummies) -> Absorption:
     """Absorb the dummies that lead G, given its (earlier, q + k, q + k) gradient."""
     ratio, _, directions, shift = dummies
-    (columns, count), earlier = shift.shape, len(gradient)
-    cross, root, rows = gram[:count, :count].copy(), np.sqrt(ratio), np.ones(columns)
+    (columns, count), earlier, batch = shift.shape[:2], len(gradient), shift.shape[2:]
+    cross, root, rows = gram[:count, :count].copy(), np.sqrt(ratio), np.ones((columns, *batch))
     strength = _strength(cross, dummies)
-    inverse, value = invert(_plus_identity(scaled(cross, root, root), strength.every))
+    inverse, value = invert(add_diagonal(scaled(cross, root, root), strength.every))
     spread = scaled(inverse, root, root)
     kept, precision = _kept_and_precision(cross, spread, ratio, strength)
     logdet = _log_determinant(value, gradient, spread, kept, precision, directions)
@@ -189,23 +187,22 @@ def absorb(gram: Floats, gradient: Floats, dummies: Dummies) -> Absorption:
     # M'V⁻¹M = UGU' + RΓR', in which neither part can cancel the other.
     pending, effects = scaled(gram[count:, :count], rows, -ratio), shift.copy()
     add_scaled(pending, shift, 1.0)
-    residual, left = pending @ kept, np.zeros((columns, columns))
+    residual, left = times(pending, kept), np.zeros((columns, columns, *batch))
     add_scaled(effects, residual, -1.0)
     totals = _totals(add_mapped(left, residual, gram), effects, kept, strength)
-    add_both_ways(left, scaled(totals, rows, ratio) @ totals.T, 0.5)
+    add_both_ways(left, times(scaled(totals, rows, ratio), transposed(totals)), 0.5)
 
     moved = _times_directions(totals, directions)
-    slopes = np.zeros((earlier + len(moved), columns, columns))
-    changes, pulls = (
-        np.zeros((len(slopes), columns, count)),
-        np.zeros((len(slopes), columns, count)),
-    )
+    slopes = np.zeros((earlier + len(moved), *left.shape))
+    changes, pulls = np.zeros((len(slopes), *shift.shape)), np.zeros((len(slopes), *shift.shape))
     for a in range(earlier):
         pull = add_mapped(slopes[a], residual, gradient[a])
-        add_scaled(changes[a], pull @ kept.T, 1.0)
+        add_scaled(changes[a], times(pull, transposed(kept)), 1.0)
         add_scaled(pulls[a], scaled(pull, rows, ratio), 1.0)
     for a in range(earlier, len(slopes)):
         add_scaled(pulls[a], moved[a - earlier], 1.0)
-        add_scaled(changes[a], pulls[a] @ precision, -1.0)
-        add_both_ways(slopes[a], pulls[a] @ totals.T, -0.5)
-    return Absorption(left, slopes, logdet, residual, totals, changes, pulls, spread, precision)
+        add_scaled(changes[a], times(pulls[a], precision), -1.0)
+        add_both_ways(slopes[a], times(pulls[a], transposed(totals)), -0.5)
+    return Absorption(
+        left, slopes, logdet, residual, totals, changes, pulls, spread, precision, kept
+    )

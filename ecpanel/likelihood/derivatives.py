@@ -17,9 +17,10 @@ import numpy as np
 
 from ecpanel.likelihood.domain import FLAT_FROM, IN_CONE, LEAST_INFORMATION, SCALES
 from ecpanel.likelihood.expansion import Expansion
+from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.cones import Cones
-from ecpanel.numerics.matrices import add_outer, add_scaled, scaled, times_vector
+from ecpanel.numerics.matrices import add_outer, add_scaled, scaled
 
 _FLAT_SHARE = 1e-7  # of the information that a variance can have
 
@@ -52,7 +53,7 @@ def scale_of(variances: Floats, terms: Terms) -> float:
 
 def ratios_of(variances: Floats, terms: Terms) -> Floats:
     """Return the ratios at some values of all the covariance's parameters."""
-    ratios = np.empty(len(variances) - (terms.scale < len(variances)))
+    ratios = np.empty((len(variances) - (terms.scale < len(variances)), *variances.shape[1:]))
     scale = scale_of(variances, terms)
     for a in range(len(ratios)):
         u = a + (a >= terms.scale)
@@ -62,26 +63,28 @@ def ratios_of(variances: Floats, terms: Terms) -> Floats:
 
 def _contract(forms: Floats, residual: Floats, resid: float) -> tuple[Floats, Floats]:
     """Return b'Fb / s and Fb / s for some forms F. Those of one column are the residual's."""
-    columns = forms.shape[-1]
-    count, weights = forms.size // columns**2, residual[len(residual) - columns :]
-    crossed = times_vector(forms.reshape(count * columns, columns), weights / resid)
-    return times_vector(crossed.reshape(count, columns), weights), crossed.reshape(count, columns)
+    columns, batch = forms.shape[-residual.ndim], residual.shape[1:]
+    weights = residual[len(residual) - columns :]
+    crossed = times_vector(forms.reshape(-1, columns, *batch), weights / resid)
+    by_form = crossed.reshape(-1, columns, *batch)
+    return times_vector(by_form, weights), by_form
 
 
 @kernel(seconds=4)
 def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivatives:
     """Differentiate with each ratio in the place of its variance, then change to the variances."""
     forms, logdet, count = expansion.forms, expansion.logdet, len(expansion.ratios)
-    regressors, dof = len(forms.value) - 1, terms.dof
+    regressors, dof, batch = len(forms.value) - 1, terms.dof, theta.shape[1:]
     size, own = regressors + count + 1, regressors + terms.scale  # `own` is the place of s
-    resid, residual = scale_of(theta[regressors:], terms), np.ones(regressors + 1)
+    resid, residual = scale_of(theta[regressors:], terms), np.ones((regressors + 1, *batch))
     for i in range(regressors):
         residual[i] = -theta[i]
     (squares,), crossed = _contract(forms.value, residual, resid)
     slopes, pulls = _contract(forms.gradient, residual, resid)
     curves = _contract(forms.hessian, residual, resid)[0]
 
-    score, observed, expected = np.empty(size), np.zeros((size, size)), np.zeros((size, size))
+    score = np.empty((size, *batch))
+    observed, expected = np.zeros((size, size, *batch)), np.zeros((size, size, *batch))
     score[own] = 0.5 * (squares - dof) / resid
     observed[own, own] = (squares - 0.5 * dof) / resid**2
     expected[own, own] = 0.5 * dof / resid**2
@@ -103,7 +106,7 @@ def differentiate(expansion: Expansion, terms: Terms, theta: Floats) -> Derivati
             expected[u, v] = expected[v, u] = 0.5 * expansion.information[a, b]
         floor = terms.domain[LEAST_INFORMATION, v - regressors]
         if floor > 0.0:
-            expected[v, v] = max(expected[v, v], floor)
+            expected[v, v] = np.maximum(expected[v, v], floor)
     if len(terms.domain) > FLAT_FROM:
         _curve_flat_directions(observed, expected, expansion.ratios, terms, regressors)
     value = -0.5 * (dof * np.log(resid) + logdet.value + squares)
@@ -138,7 +141,7 @@ def _in_variances(found: Derivatives, ratios: Floats, terms: Terms, resid: float
     """Apply the chain rule for ratio = variance / s. Its Jacobian is diagonal but for a column."""
     score, size = found.score, len(found.score)
     first = size - len(ratios) - 1
-    own, diagonal, column = first + terms.scale, np.ones(size), np.zeros(size)
+    own, diagonal, column = first + terms.scale, np.ones(score.shape), np.zeros(score.shape)
     for a in range(len(ratios)):
         u = first + a + (a >= terms.scale)
         if terms.domain[SCALES, u - first]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecpanel.numerics.batches import times_stack
 from ecpanel.numerics.compiled import Floats, compiled_as, kernel
 from ecpanel.numerics.matrices import add_scaled, invert, trace_products
 
@@ -88,25 +89,23 @@ NOT_EXPANDED = Expansion(
 )
 
 
-def zero_determinant(count: int) -> Determinant:
+def zero_determinant(count: int, batch: tuple[int, ...] = ()) -> Determinant:
     """Return a determinant to add derivatives to, for `count` ratios."""
-    return Determinant(0.0, np.zeros(count), np.zeros((count, count)))
+    return Determinant(0.0, np.zeros((count, *batch)), np.zeros((count, count, *batch)))
 
 
-def zero_forms(count: int, columns: int) -> Forms:
+def zero_forms(count: int, columns: int, batch: tuple[int, ...] = ()) -> Forms:
     """Return forms to add to, for `count` ratios."""
-    terms = np.zeros((count + 2, count, columns, columns))
+    terms = np.zeros((count + 2, count, columns, columns, *batch))
     return Forms(terms[0, 0], terms[1], terms[2:])
 
 
 def add_log_determinant(logdet: Determinant, inverse: Floats, gradient: Floats) -> None:
     """Add the derivatives of log|F|, but for tr(F⁻¹F_ab). F leads the matrices in `gradient`."""
     count, size = len(gradient), len(inverse)
-    products = np.empty((count, size, size))
+    products = times_stack(inverse, gradient[:, :size, :size])
     for a in range(count):
-        np.dot(inverse, gradient[a, :size, :size].copy(), products[a])
-        for i in range(size):
-            logdet.gradient[a] += products[a, i, i]
+        logdet.gradient[a] += np.trace(products[a])
     add_scaled(logdet.hessian[:count, :count], trace_products(products, products), -1.0)
 
 
@@ -114,7 +113,7 @@ def add_curvature_traces(logdet: Determinant, inverse: Floats, hessian: Floats) 
     """Add that remaining term."""
     size = len(inverse)
     for a in range(len(hessian)):
-        traces = trace_products(inverse.reshape(1, size, size), hessian[a, a:, :size, :size])
+        traces = trace_products(inverse.reshape(1, *inverse.shape), hessian[a, a:, :size, :size])
         add_scaled(logdet.hessian[a : a + 1, a : len(hessian)], traces, 1.0)
 
 

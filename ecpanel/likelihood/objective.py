@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from ecpanel.likelihood import domain
-from ecpanel.likelihood.expansion import NOT_EXPANDED
+from ecpanel.likelihood import domain, refits
+from ecpanel.likelihood.expansion import Statistics
 from ecpanel.likelihood.feasibility import check_feasible
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.one_quantity import Profile
 from ecpanel.likelihood.score_variance import ScoreVariance
-from ecpanel.likelihood.search.bootstrap_fits import Draws, Fits, fit_draws
-from ecpanel.likelihood.search.climb import Equations, Search
-from ecpanel.likelihood.search.intercepts import InterceptLikelihood
+from ecpanel.likelihood.search.climb import Equations
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
 from ecpanel.lrc.hypotheses.faces import pin_faces
 from ecpanel.lrc.maximize import ascend_from
@@ -35,8 +34,6 @@ from ecpanel.messages import EcpanelError
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats
 
-_BATCH_WORK, _LARGEST_BATCH = 2e7, 250  # so that a batch ends soon after Ctrl-C
-_DRAW_DECREMENT, _COSTLY_DRAW_DECREMENT = 1e-7, 2e-5  # a draw's statistic is only compared
 _MOST_IN_A_POLYNOMIAL = 60  # parameters; its work grows with their cube
 
 
@@ -186,16 +183,17 @@ class PanelObjective(Objective):
                 "a fit with cov_type='unadjusted'."
             )
 
-    def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
-        statistics, moments = self.likelihood.drawn(theta, rng), theta[self.likelihood.regressors :]
+    def _of_sample(self, theta: Floats, statistics: Statistics) -> PanelObjective:
+        moments = theta[self.likelihood.regressors :]
         sample = replace(self.likelihood, statistics=statistics, moments=moments)
         return replace(self, likelihood=sample)
 
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> Objective:
+        return self._of_sample(theta, self.likelihood.drawn(theta, rng))
+
     def batch_size(self, constraint: Constraint) -> int:
-        pooled = type(self.likelihood) is InterceptLikelihood
-        if not pooled or self._equations(constraint) is None:
-            return 0
-        return int(np.clip(_BATCH_WORK / self.likelihood.cost, 1, _LARGEST_BATCH))
+        is_linear = self._equations(constraint) is not None
+        return refits.in_lockstep(self.likelihood) or is_linear * refits.in_turn(self.likelihood)
 
     def replicate(
         self,
@@ -205,19 +203,10 @@ class PanelObjective(Objective):
         rng: np.random.Generator,
         draws: int,
     ) -> tuple[Point, Point]:
-        likelihood, equations = self.likelihood, self._equations(constraint)
-        assert equations is not None and isinstance(likelihood, InterceptLikelihood)
-        sampler, terms = likelihood.sampler, likelihood.terms
-        blank, numbers = (
-            sampler.blank_copy(likelihood.statistics),
-            sampler.random_numbers(rng, draws),
-        )
-        samples, size = Draws(blank, sampler, restricted.theta, numbers), len(self.names)
-        search = Search(_COSTLY_DRAW_DECREMENT if terms.costly else _DRAW_DECREMENT)
-        points = np.reshape(
-            [] if recycled is None else [restricted.theta, recycled.theta], (-1, size)
-        )
-        null, free = Fits.empty(draws, size), Fits.empty(draws, size)
-        both = equations, likelihood.no_equations
-        fit_draws(samples, terms, both, NOT_EXPANDED, search, points, (null, free))
-        return Point(*free), Point(*null)
+        truth, estimate = restricted.theta, None if recycled is None else recycled.theta
+        if refits.in_lockstep(self.likelihood):
+            samples = refits.Samples(self, partial(self._of_sample, truth), self.likelihood, truth, rng, draws)
+            return samples.fits(pin_faces(constraint, self), estimate)
+        equations = self._equations(constraint)
+        assert equations is not None
+        return refits.fit_in_turn(self.likelihood, equations, truth, estimate, rng, draws)

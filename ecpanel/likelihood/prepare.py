@@ -286,7 +286,7 @@ def _with_slopes(
     # The pooled residuals have a mean square of one, and the terms share what the errors leave.
     each = max(1 - resid, resid / 10) * first.nobs / first.weight / sum(orders)
     moments = np.append((entries[:, 1] == entries[:, 2]) * each, resid)
-    likelihood = replace(likelihood, moments=moments, usual=starts.around(moments))
+    likelihood = likelihood.started(*starts.around(moments))
 
     if resid < _SMALL_ERRORS:
         # Read the rows once more, along a first fit's principal axes. A large variance in any other
@@ -296,6 +296,5 @@ def _with_slopes(
         axes, variances = starts.principal_axes(rough.theta[likelihood.regressors :])
         basis, rotations = basis @ change, tuple(map(np.matmul, rotations, axes))
         likelihood = _reduce_terms(layout, fold, first, placement, basis, rotations, parameters)[0]
-        moments = variances * change[-1, -1] ** 2
-        likelihood = replace(likelihood, moments=moments, usual=starts.around(moments))
+        likelihood = likelihood.started(*starts.around(variances * change[-1, -1] ** 2))
     return Prepared(likelihood, basis, first.log_weight, rotations)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecpanel.numerics.compiled import Floats, kernel
+from ecpanel.numerics.batches import members_last, times_vector, transposed
+from ecpanel.numerics.compiled import Floats, in_batches, kernel
 from ecpanel.numerics.elimination import SINGULAR, eliminate
-from ecpanel.numerics.matrices import times_vector
 from ecpanel.numerics.quadratic import squared_length
 
 
@@ -26,7 +26,7 @@ class ScoreParts(NamedTuple):
 def _inverse_form(vector: Floats, basis: Floats, matrix: Floats) -> float:
     """Return vector' (B' matrix B)⁻¹ vector, given B'."""
     count = len(vector)
-    spread = np.empty((count, count))
+    spread = np.empty((count, *vector.shape))
     for r in range(count):
         for s, entry in enumerate(times_vector(basis, times_vector(matrix, basis[r]))):
             spread[r, s] = entry
@@ -41,40 +41,35 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
     solution, status = eliminate(curvature, jacobian)
     if status >= SINGULAR:
         return ScoreParts(math.nan, math.nan, math.nan, math.nan, math.nan)
-    basis = solution[:, len(score) :].T.copy()
+    basis = transposed(solution[:, len(score) :]).copy()
     nuisance = squared_length(score, solution[:, : len(score)])
     efficient = times_vector(basis, score)
     if not count:
         return ScoreParts(nuisance, 0.0, 0.0, 1.0, 0.0)
 
     # The factor needs only the efficient score's direction, and any serves if that score is zero.
-    length, direction = 0.0, np.empty(count)
+    length = np.abs(efficient[0])
     for r in range(count):
-        length = max(length, abs(efficient[r]))
-    for r in range(count):
-        direction[r] = efficient[r] / length if length else 1.0
+        length = np.maximum(length, np.abs(efficient[r]))
+    direction = (efficient + (length == 0.0)) / (length + (length == 0.0))
     plain = _inverse_form(direction, basis, curvature)
     robust = plain if variance is curvature else _inverse_form(direction, basis, variance)
     factor = np.float64(robust) / plain
     return ScoreParts(nuisance, plain * length**2, robust * length**2, factor, efficient[0])
 
 
-@kernel(seconds=3)
-def _decompose_batch(
-    score: Floats, curvature: Floats, variance: Floats, jacobian: Floats, parts: Floats
-) -> None:
-    for draw in range(len(score)):
-        slope = jacobian[draw % len(jacobian)]
-        for field, part in enumerate(
-            _decompose(score[draw], curvature[draw], variance[draw], slope)
-        ):
-            parts[field, draw] = part
-
-
 def decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Floats) -> ScoreParts:
-    """Split one score, or a batch of them with a Jacobian each or one for all."""
+    """Split one score, or a stack of them with a Jacobian each or one for all."""
     if score.ndim == 1:
         return _decompose(score, curvature, variance, jacobian)
-    parts = np.empty((len(ScoreParts._fields), len(score)))
-    _decompose_batch(score, curvature, variance, jacobian, parts)
+    jacobian = np.broadcast_to(jacobian, (len(score), *jacobian.shape[1:]))
+    curvatures = members_last(curvature)
+    variances = curvatures if variance is curvature else members_last(variance)
+    with in_batches():
+        found = _decompose(members_last(score), curvatures, variances, members_last(jacobian))
+    parts = np.array([np.broadcast_to(part, len(score)) for part in found])
+    for draw in np.flatnonzero(np.isnan(parts).any(axis=0)):
+        parts[:, draw] = _decompose(
+            score[draw], curvature[draw], variance[draw], jacobian[draw].copy()
+        )
     return ScoreParts(*parts)

@@ -54,7 +54,7 @@ class Convergence:
 
 
 class Point(NamedTuple):
-    """The criterion and its derivatives at `theta`. A batch has one more leading axis."""
+    """The criterion and its derivatives at `theta`. A stack has one more leading axis."""
 
     theta: Floats
     value: Any
@@ -105,6 +105,7 @@ class Constraint(NamedTuple):
     values: Floats
     curved: Callable[[Floats], tuple[Floats, Floats]] | None = None
     search: Callable[..., list[Point]] | None = None  # a maximiser that knows the curve's shape
+    takes_batches: bool = False  # `curved` does
 
     def maximize(self, objective: Objective, near: Sequence[Point], explore: bool) -> list[Point]:
         """Return the distinct maxima of an objective under these equations."""
@@ -124,6 +125,19 @@ class Constraint(NamedTuple):
             return excess, self.rows
         more, jacobian = self.curved(theta)
         return np.append(excess, more), np.vstack([self.rows, jacobian])
+
+    def linearize_batch(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Do the same for a batch of points, in columns."""
+        excess = self.rows @ theta - self.values[:, None]
+        jacobian = self.rows[..., None].repeat(theta.shape[1], axis=2)
+        if self.curved is None:
+            return excess, jacobian
+        if self.takes_batches:
+            more, slopes = self.curved(theta)
+        else:
+            each = zip(*map(self.curved, theta.T), strict=True)
+            more, slopes = (np.stack(parts, axis=-1) for parts in each)
+        return np.concatenate([excess, more]), np.concatenate([jacobian, slopes])
 
 
 class Coordinates(NamedTuple):
@@ -250,7 +264,7 @@ class Objective(ABC):
         rng: np.random.Generator,
         draws: int,
     ) -> tuple[Point, Point]:
-        """Simulate at `restricted` and return batches of free and restricted fits, without the GIL.
+        """Simulate at `restricted` and return stacks of the free and the restricted fits.
 
         With `recycled`, nothing is refitted: the samples are evaluated at it and at `restricted`.
         """

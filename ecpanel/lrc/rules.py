@@ -39,7 +39,7 @@ _ROUNDING = 1e-6  # a rule that moves the statistic by less has not acted
 
 
 class Evidence(NamedTuple):
-    """What a rule may compare the statistic with: for one fit or a batch, and on one scale."""
+    """What a rule may compare the statistic with: for one fit or a stack, and on one scale."""
 
     null: Null
     free: Point

@@ -1,4 +1,4 @@
-"""The statistics of Dufour and Tuvaandorj (2025), section 2, for one fit or a batch of them.
+"""The statistics of Dufour and Tuvaandorj (2025), section 2, for one fit or a stack of them.
 
 S is the score, H the curvature (minus the Hessian, or its expectation), I the score's variance and
 J the Jacobian of the hypothesis. Whatever the default adds to these equations is in `rules.py`.
@@ -14,18 +14,19 @@ import numpy as np
 from ecpanel.lrc.decomposition import ScoreParts, decompose
 from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.objective import Constraint, Point
+from ecpanel.numerics.batches import members_first
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.elimination import SINGULAR, eliminate
 
 
 def _linearize(constraint: Constraint, theta: Floats) -> tuple[Floats, Floats]:
-    """Return ψ(θ) − ψ₀ and the Jacobian; one Jacobian serves a whole batch if it is constant."""
+    """Return ψ(θ) − ψ₀ and the Jacobian; one Jacobian serves a whole stack if it is constant."""
     if theta.ndim == 1:
         return constraint.linearize(theta)
     if constraint.curved is None:
         return theta @ constraint.rows.T - constraint.values, constraint.rows[None]
-    excess, jacobian = zip(*map(constraint.linearize, theta), strict=True)
-    return np.array(excess), np.array(jacobian)
+    excess, jacobian = constraint.linearize_batch(theta.T)
+    return excess.T, members_first(jacobian)
 
 
 def jacobian_at(null: Null, point: Point) -> Floats:

@@ -45,6 +45,7 @@ _TAUGHT: set[Any] = set()
 _LOCK = threading.Lock()
 _EAGER: list[bool] = []
 _OUTER: ContextVar[bool] = ContextVar("outer", default=False)  # inside a kernel that numba can take
+_IN_BATCHES: ContextVar[bool] = ContextVar("in_batches", default=False)
 
 
 def compiled_as(function: Callable[..., Any], loops: Callable[..., Any]) -> None:
@@ -63,6 +64,17 @@ def eagerly() -> Iterator[None]:
         yield
     finally:
         _EAGER.pop()
+
+
+@contextmanager
+def in_batches() -> Iterator[None]:
+    """Run kernels as Python, in which they can take `batches`."""
+    token = _IN_BATCHES.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _IN_BATCHES.reset(token)
 
 
 def _body(function: Any) -> Any:
@@ -135,6 +147,8 @@ class Kernel:
         return self.python.__name__
 
     def __call__(self, *arguments: Any) -> Any:
+        if _IN_BATCHES.get():
+            return self.python(*arguments)
         kinds = frozenset(map(type, _members(arguments))) - _PLAIN
         variant = self._variants.get(kinds) or self._variants.setdefault(
             kinds, _Variant(self, kinds)

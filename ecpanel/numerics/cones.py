@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import lapack
 
+from ecpanel.numerics.batches import members_first, members_last, transposed
 from ecpanel.numerics.compiled import Floats, Integers
 
 NO_VARIANCE = 1e-12  # an eigenvalue with this share of the largest is a rounded zero
@@ -44,7 +45,7 @@ def places_of(order: int) -> Integers:
 
 def unpack(vector: Floats, first: int, order: int) -> Floats:
     """Return the matrix whose entries begin at `first`."""
-    return vector[first:].take(places_of(order))
+    return vector[first:].take(places_of(order), 0)
 
 
 def congruence(turn: Floats) -> Floats:
@@ -58,6 +59,9 @@ def congruence(turn: Floats) -> Floats:
 
 def principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the eigenvalues in increasing order, and the eigenvectors as rows."""
+    if matrix.ndim > 2:
+        values, vectors = map(members_last, np.linalg.eigh(members_first(np.nan_to_num(matrix))))
+        return np.where(np.isfinite(matrix).all(axis=(0, 1)), values, np.nan), transposed(vectors)
     values, vectors, _ = lapack.dsyevd(matrix, lower=True)
     return values, vectors.T
 

@@ -115,7 +115,7 @@ def _by_blocks(function: Callable[[slice, threading.Event], Floats], like: Float
     def fill(part: slice, stop: threading.Event) -> None:
         found[:, part] = function(part, stop)[:, : part.stop - part.start]
 
-    in_parallel(fill, list(pieces(like.shape[1], WIDTH)))
+    in_parallel(fill, list(pieces(like.shape[1], WIDTH)), len(like))
     return found
 
 
@@ -179,11 +179,8 @@ def _log_series_left(lengths: Floats, shares: Floats, shifts: Floats) -> float:
     for k in range(len(lengths) - 1, -1, -1):
         diagonal = 1.0 / lengths[k] + (shares[k - 1] / lengths[k - 1] if k else 0.0)
         link = shares[k] / lengths[k] ** 2 if k + 1 < len(lengths) else 0.0  # squared
-        for i in range(len(shifts)):
-            pivots[i] = diagonal + shifts[i] - link / pivots[i]
-    logarithm = 0.0
-    for i in range(len(shifts)):
-        logarithm += _SPACING * shifts[i] * (1.0 / (1.0 + shifts[i]) - 1.0 / pivots[i])
+        pivots = diagonal + shifts - link / pivots
+    logarithm = _SPACING * np.sum(shifts * (1.0 / (1.0 + shifts) - 1.0 / pivots))
     return logarithm + (1.0 - diagonal) + ((1.0 - diagonal) ** 2 + link) / 2
 
 

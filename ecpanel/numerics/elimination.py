@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecpanel.numerics.batches import diagonal, times_vector, transposed
 from ecpanel.numerics.compiled import Floats, kernel
-from ecpanel.numerics.matrices import add_outer, add_scaled, invert, scaled, sweep, times_vector
+from ecpanel.numerics.matrices import add_outer, add_scaled, invert, sweep
 from ecpanel.numerics.tolerances import DEPENDENT_ROWS, ROUNDING
 
 # How a solution ended, in order of gravity.
@@ -23,14 +24,17 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
     s'x − x'Hx/2 subject to J x = g. Each equation is first substituted for one parameter, which
     gives the subvector form of the paper's section 3: only the nuisance block of H is inverted,
     and the status describes that block. With no equation, W is H⁻¹.
+
+    In a batch, a member whose block is not plainly definite gets NaN.
     """
-    count, size = jacobian.shape
+    count, size = jacobian.shape[:2]
     if not count:
         return _inverse(curvature)
-    matrix, rows, solution = curvature.copy(), jacobian.copy(), np.zeros((size, size + count))
+    matrix, rows = curvature.copy(), jacobian.copy()
+    solution, curves = np.zeros((size, size + count, *matrix.shape[2:])), _sizes(diagonal(matrix))
     free, pivots = np.ones(size), np.empty(count, np.int64)
     for r in range(count):
-        pivot = pivots[r] = _choose_pivot(rows[r], jacobian[r], curvature, free)
+        pivot = pivots[r] = _choose_pivot(_sizes(rows[r]), _sizes(jacobian[r]), curves, free)
         if pivot == _NONE:
             return solution, DEPENDENT
         reciprocal = solution[pivot, size + r] = 1.0 / rows[r, pivot]
@@ -41,8 +45,10 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
         add_outer(matrix, matrix[:, pivot].copy(), rows[r])
         add_outer(matrix, rows[r], matrix[pivot])
 
-    nuisance = scaled(matrix, free, free)
+    nuisance = matrix.copy()
     for held in pivots:
+        for j in range(size):
+            nuisance[held, j] = nuisance[j, held] = 0.0
         nuisance[held, held] = 1.0
     inverse, status = _inverse(nuisance)
     if status == SINGULAR:
@@ -57,7 +63,7 @@ def eliminate(curvature: Floats, jacobian: Floats) -> tuple[Floats, int]:
             solution[i, size + r] -= reciprocal * response[i]
 
     for r in range(count - 1, -1, -1):  # substitute back, in each pivot's row and column
-        for j, entry in enumerate(times_vector(solution.T, rows[r])):
+        for j, entry in enumerate(times_vector(transposed(solution), rows[r])):
             solution[pivots[r], j] += entry
         for i, entry in enumerate(times_vector(solution[:, :size], rows[r])):
             solution[i, pivots[r]] += entry
@@ -70,15 +76,22 @@ def solve(solution: Floats, score: Floats, gap: Floats) -> Floats:
     return times_vector(solution[:, :size], score) + times_vector(solution[:, size:], gap)
 
 
-def _choose_pivot(row: Floats, original: Floats, curvature: Floats, free: Floats) -> int:
+def _sizes(vector: Floats) -> Floats:
+    """Return the entries' absolute values, or their largest in a batch, which shares its pivots."""
+    if vector.ndim > 1:
+        return np.fmax.reduce(np.abs(vector), axis=1)
+    return np.abs(vector)
+
+
+def _choose_pivot(row: Floats, original: Floats, curves: Floats, free: Floats) -> int:
     """Return the free parameter that weighs most in `row`, in its natural units, if any does."""
     pivot, best, length = _NONE, 0.0, 0.0
     for j in range(len(row)):
         if row[j] != 0.0 or original[j] != 0.0:
-            unit = (abs(curvature[j, j]) + _TINY) ** -0.5
-            length = max(length, abs(original[j]) * unit)
-            if free[j] and abs(row[j]) * unit > best:
-                pivot, best = j, abs(row[j]) * unit
+            unit = (curves[j] + _TINY) ** -0.5
+            length = max(length, original[j] * unit)
+            if free[j] and row[j] * unit > best:
+                pivot, best = j, row[j] * unit
     return pivot if best > DEPENDENT_ROWS * length else _NONE
 
 
@@ -88,6 +101,9 @@ def _inverse(matrix: Floats) -> tuple[Floats, int]:
     plain = np.isfinite(logdet)
     for j in range(len(matrix)):
         plain &= ROUNDING * inverse[j, j] * matrix[j, j] < 1.0
+    if matrix.ndim > 2:
+        inverse[..., ~plain] = np.nan
+        return inverse, DEFINITE
     if plain:
         return inverse, DEFINITE
     inverse, status = matrix.copy(), DEFINITE

@@ -1,17 +1,23 @@
-"""Dense matrix operations for kernels: each in NumPy, and in the loops that numba compiles."""
+"""Dense matrix operations for kernels: each in NumPy, and in the loops that numba compiles.
+
+In NumPy most of them also take a batch, as `batches` explains.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
 from scipy.linalg import lapack
 
+from ecpanel.numerics.batches import diagonal, members_first, members_last
 from ecpanel.numerics.compiled import Floats, compiled_as, kernel
 
 _LAPACK_FROM = 64  # rows; below this, leaving compiled code costs more than LAPACK saves
+_SWEEPS_UP_TO = 24  # rows; a batch of larger matrices goes to LAPACK one by one
 _LANCZOS_ERROR = 1e-9  # relative
 _TILE = 16  # rows that stay in the cache while a matrix is read by columns
 
@@ -52,23 +58,22 @@ def _scaled(matrix: Floats, rows: Floats, columns: Floats) -> Floats:
     return product
 
 
-def times_vector(matrix: Floats, vector: Floats) -> Floats:
-    """Return matrix @ vector."""
-    return matrix.dot(vector)
+def add_diagonal(matrix: Floats, entries: Floats) -> Floats:
+    """Add a diagonal in place, and return the matrix."""
+    diagonal(matrix)[...] += entries
+    return matrix
 
 
-def _times_vector(matrix: Floats, vector: Floats) -> Floats:
-    product = np.empty(len(matrix))
+def _add_diagonal(matrix: Floats, entries: Floats) -> Floats:
     for i in range(len(matrix)):
-        total = 0.0
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        product[i] = total
-    return product
+        matrix[i, i] += entries[i]
+    return matrix
 
 
 def trace_products(left: Floats, right: Floats) -> Floats:
     """Return tr(LR) for each pair from two stacks of square matrices."""
+    if left.ndim > 3:
+        return np.einsum("aijm,bjim->abm", left, right)
     cells = left.shape[1] ** 2
     return left.reshape(len(left), cells) @ right.swapaxes(1, 2).reshape(len(right), cells).T
 
@@ -86,8 +91,33 @@ def _trace_products(left: Floats, right: Floats) -> Floats:
     return traces
 
 
-def invert(matrix: Floats) -> tuple[Floats, float]:
+def invert_each(matrices: Floats) -> Floats:
+    """Invert a batch of matrices that need no pivoting, in place; return their log-determinants."""
+    logdets = np.zeros(matrices.shape[2:])
+    for j in range(len(matrices)):
+        column = matrices[:, j].copy()
+        logdets += np.log(column[j])
+        matrices[:, j], matrices[j, j] = 0.0, 1.0
+        row = matrices[j] / column[j]
+        matrices -= column[:, None] * row
+        matrices[j] = row
+    return logdets
+
+
+def _invert_batch(matrices: Floats) -> tuple[Floats, Floats]:
+    if len(matrices) > _SWEEPS_UP_TO:
+        inverses, logdets = map(np.array, zip(*map(invert, members_first(matrices)), strict=True))
+        return members_last(inverses), logdets
+    inverses = matrices.copy()
+    logdets = invert_each(inverses)
+    inverses[..., np.isnan(logdets)] = math.nan
+    return inverses, logdets
+
+
+def invert(matrix: Floats) -> tuple[Floats, Any]:
     """Return a symmetric matrix's inverse and log-determinant: NaN unless positive definite."""
+    if matrix.ndim > 2:
+        return _invert_batch(matrix)
     size = len(matrix)
     if not size:
         return np.empty((0, 0)), 0.0
@@ -111,6 +141,31 @@ def _invert(matrix: Floats) -> tuple[Floats, float]:
         logdet += np.log(inverse[j, j])
         sweep(inverse, j)
     return inverse, logdet
+
+
+def root_rows(matrix: Floats) -> Floats:
+    """Return rows whose outer products add up to a positive semidefinite matrix."""
+    if matrix.ndim > 2:
+        rows, left = np.empty(matrix.shape), matrix.copy()
+        for j in range(len(matrix)):
+            rows[j] = left[j] / np.sqrt(np.where(left[j, j] <= 0.0, math.inf, left[j, j]))
+            add_outer(left, -rows[j], rows[j])
+        return rows
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=0.0)
+    rows = np.empty((rank, len(matrix)))
+    rows[:, pivots - 1] = np.triu(factor[:rank])
+    return rows
+
+
+def solve_unsymmetric(matrix: Floats, vector: Floats) -> Floats:
+    """Return matrix⁻¹ @ vector, which is NaN if the matrix is singular."""
+    if matrix.ndim == 2:
+        *_, solution, singular = lapack.dgesv(matrix, vector)
+        return solution * math.nan if singular else solution
+    stack = members_first(matrix)
+    singular = ~(np.linalg.slogdet(stack)[1] > -math.inf)
+    stack[singular] = np.eye(len(matrix))
+    return np.where(singular, math.nan, np.linalg.solve(stack, vector.T[..., None])[..., 0].T)
 
 
 def sweep(matrix: Floats, index: int) -> None:
@@ -164,7 +219,7 @@ def inverse_factors(matrices: Floats) -> Floats:
 compiled_as(add_scaled, _add_scaled)
 compiled_as(add_outer, _add_outer)
 compiled_as(scaled, _scaled)
-compiled_as(times_vector, _times_vector)
+compiled_as(add_diagonal, _add_diagonal)
 compiled_as(trace_products, _trace_products)
 compiled_as(invert, _invert)
 compiled_as(_inverse_factors, _inverse_factors_by_loops)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.cones import Cones, deficiency
 from ecpanel.numerics.curved_faces import follow_faces
 from ecpanel.numerics.elimination import DEFINITE, eliminate, solve
-from ecpanel.numerics.matrices import add_scaled, sweep, times_vector
+from ecpanel.numerics.matrices import add_scaled, sweep
 from ecpanel.numerics.semidefinite import project_on_cones
-from ecpanel.numerics.tolerances import ROUNDING
+from ecpanel.numerics.tolerances import NEWTON_ZONE, ROUNDING
 
 _NONE = -1  # in place of a coordinate
 _EXCHANGES = 20  # for each coordinate; the method ends long before, unless rounding makes it cycle
-_NEWTON_ZONE = 1.0  # squared standard errors from the maximum; scoring is safer further out
-_TRUSTED = 9.0  # the longest Newton step, in the same units
+_TRUSTED = 9.0  # the longest Newton step, in squared standard errors
 _DAMPING = (0.0, 0.01, 0.1, 0.4)  # shares of the expected information, tried in turn
 _STIFF = 1e4  # a multiple of the curvature that holds a parameter in place
 
@@ -68,7 +68,7 @@ def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: 
     return squared_length(force, spread[:, :size])
 
 
-def squared_length(vector: Floats, metric: Floats) -> float:
+def squared_length(vector: Floats, metric: Floats) -> Any:
     """Return vector' metric vector."""
     total = 0.0
     for i, entry in enumerate(times_vector(metric, vector)):
@@ -135,9 +135,8 @@ def _confine(
     """Project on the region. Without cones, nothing is compiled for them."""
     if cones is None:
         return project(target, spread, region.lower, region.upper, slack) < math.inf
-    return project_on_cones(
-        target, spread, expected, region.lower, region.upper, slack, cones, reaction
-    )
+    bounds = region.lower, region.upper
+    return bool(project_on_cones(target, spread, expected, *bounds, slack, cones, reaction))
 
 
 def _step(
@@ -175,7 +174,7 @@ def ascend(
     A decrement below `tolerance` is not worth that work.
     """
     target, decrement, reaction = _step(theta, score, expected, expected, region)
-    if not tolerance < decrement < _NEWTON_ZONE:
+    if not tolerance < decrement < NEWTON_ZONE:
         return target, decrement
     size = len(theta)
     held = min(deficiency(theta, region.cones), deficiency(target, region.cones))

@@ -2,27 +2,29 @@
 
 Semismooth Newton steps on the optimality conditions usually find it at once. Where they do not, as
 when equations leave a cone no inside, the method of multipliers does (Zhao, Sun and Toh 2010). Both
-end on a Euclidean projection, so a matrix on the boundary is exactly singular.
+end on a Euclidean projection, so a matrix on the boundary is exactly singular. A batch gets
+only the first method.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from ecpanel.numerics.batches import diagonal, shared, times, times_vector, transposed
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.cones import (
+    NO_VARIANCE,
     congruence,
-    deficiency,
     entry_axes,
     places_of,
     principal_axes,
     unpack,
 )
+from ecpanel.numerics.matrices import add_diagonal, solve_unsymmetric
 from ecpanel.numerics.tolerances import ROUNDING
 
 _FIRST_PENALTY, _LAST_PENALTY, _GROWTH = 10.0, 1e12, 10.0
@@ -32,6 +34,7 @@ _EXACT, _STALLED, _FEASIBLE = 1e-12, 1e-9, 1e-7
 _LONGEST = 1e4  # times the excess: a longer step means that the force is not unique
 _PINNED = 1e6  # times the slack: a parameter that can move no further is held by equations
 _VANISHES = 1e-9  # a share of a matrix
+_TINY = 1e-300
 
 
 @cache
@@ -40,22 +43,30 @@ def _lengths(order: int) -> Floats:
     return np.where(np.equal(*entry_axes(order)), 1.0, math.sqrt(2.0))
 
 
-def _largest(vector: Floats) -> float:
-    return max(map(abs, vector.tolist()))
+def _largest(vector: Floats) -> Any:
+    return np.abs(vector).max(axis=0)
+
+
+def _diagonal_matrix(entries: Floats) -> Floats:
+    return add_diagonal(np.zeros((len(entries), *entries.shape)), entries)
+
+
+def _mapped(there: Floats, spread: Floats) -> Floats:
+    return times(times(there, spread), transposed(there))
 
 
 def _trace_axes(form: Floats, order: int, mixed: float) -> tuple[Floats, Floats]:
     """Return the principal axes of a form's partial trace; an off-diagonal entry weighs `mixed`."""
     places = places_of(order)
     weights = np.where(places < order, 1.0, mixed)
-    terms = form[places[:, None], places] * weights[:, None] * weights
-    return principal_axes(terms.sum(axis=2))
+    terms = form[places[:, None], places]
+    return principal_axes(np.einsum("ijk...,ik,jk->ij...", terms, weights, weights))
 
 
 def _stretch(axes: Floats, scales: Floats) -> tuple[Floats, Floats]:
     """Return the congruence to some scaled axes, and its inverse. A scale of 0 drops an axis."""
     reciprocals = (scales > 0) / np.where(scales > 0, scales, 1.0)
-    return congruence(axes * scales[:, None]), congruence(axes.T * reciprocals)
+    return congruence(axes * scales[:, None]), congruence(transposed(axes) * reciprocals)
 
 
 def _whitener(
@@ -69,15 +80,15 @@ def _whitener(
     values, axes = _trace_axes(information, order, 0.5)
     top = values[-1]
     there, back = _stretch(axes, np.sqrt(np.maximum(values, ROUNDING * top) / np.sqrt(top)))
-    entries = there @ entries
+    entries = times_vector(there, entries)
     size = 1.0 + _largest(entries)
-    values, axes = _trace_axes(there @ spread @ there.T, order, 1.0)
-    floor = max(ROUNDING * values[-1], (_PINNED * ROUNDING) ** 2)
-    top = values[-1] if values[-1] > floor else size**2
-    remains = np.abs(axes @ unpack(entries, 0, order)).max(axis=1) > _VANISHES * size
+    values, axes = _trace_axes(_mapped(there, spread), order, 1.0)
+    floor = np.maximum(ROUNDING * values[-1], (_PINNED * ROUNDING) ** 2)
+    top = np.where(values[-1] > floor, values[-1], size**2)
+    remains = np.abs(times(axes, unpack(entries, 0, order))).max(axis=1) > _VANISHES * size
     scales = np.where(values > floor, np.maximum(values, floor) ** -0.25, remains * top**-0.25)
     onward, backward = _stretch(axes, scales)
-    return onward @ there, back @ backward
+    return times(onward, there), times(back, backward)
 
 
 class _Trial(NamedTuple):
@@ -100,37 +111,40 @@ class _Problem(NamedTuple):
     def nearest(self, point: Floats) -> tuple[Floats, Floats]:
         """Return the Euclidean projection, and the derivative of what it cuts off."""
         nearest = np.minimum(np.maximum(point, self.lower), self.upper)
-        slope = np.zeros((len(point), len(point)))
-        slope.flat[:: len(point) + 1] = nearest != point
+        slope = _diagonal_matrix(nearest != point)
         for first, order in self.cones:
-            lengths = _lengths(order)
+            lengths = shared(_lengths(order), point.shape[1:])
             span = slice(first, first + len(lengths))
             values, axes = principal_axes(unpack(point[span] / lengths, 0, order))
-            if not values[0] < 0.0:
+            if not (values[0] < 0.0).any():
                 continue
-            turn = congruence(axes) * (lengths[:, None] / lengths)  # which is orthogonal
-            nearest[span] = np.maximum(values, 0.0) @ turn[:order]
+            back = transposed(congruence(axes) * (lengths[:, None] / lengths))  # it is orthogonal
+            kept, lost = np.maximum(values, 0.0), np.maximum(-values, 0.0)
+            nearest[span] = times_vector(back[:, :order], kept)
+            low, high = entry_axes(order)
             # The divided differences of min(value, 0)
-            pairs = zip(*(values[axis].tolist() for axis in entry_axes(order)), strict=True)
-            cut = [low / (low - high) if low < 0.0 < high else high <= 0.0 for low, high in pairs]
-            slope[span, span] = turn.T * cut @ turn
+            cut = 1.0 - kept[high] / np.maximum(kept[high] + lost[low], _TINY)
+            slope[span, span] = times(back * cut, transposed(back))
         return nearest, slope
 
-    def solve_directly(self) -> tuple[Floats, Floats, bool]:
+    def solve_directly(self) -> tuple[Floats, Floats, Any]:
         """Seek the force that brings the point to the projection of itself less that force."""
-        force, identity = np.zeros(len(self.start)), np.eye(len(self.start))
-        yielding = self.spread - identity
+        force, ones = np.zeros(self.start.shape), np.ones(self.start.shape)
+        yielding = add_diagonal(self.spread.copy(), -ones)
         for _ in range(_DIRECT_STEPS):
-            shifted = self.start + yielding @ force
+            shifted = self.start + times_vector(yielding, force)
             nearest, slope = self.nearest(shifted)
             excess = shifted + force - nearest
-            if _largest(excess) < _EXACT * (1.0 + _largest(nearest)):
-                return nearest, force, True
-            *_, step, singular = lapack.dgesv(identity + slope @ yielding, excess)
-            if singular or not _largest(step) < _LONGEST * _largest(excess):
+            missing = _largest(excess)
+            met = missing < _EXACT * (1.0 + _largest(nearest))
+            if met.all():
                 break
-            force -= step
-        return nearest, force, False
+            step = solve_unsymmetric(add_diagonal(times(slope, yielding), ones), excess)
+            moving = ~met & (_largest(step) < _LONGEST * missing)
+            if not moving.any():
+                break
+            force -= np.where(moving, step, 0.0)
+        return nearest, force, met
 
     def trial(self, force: Floats, multiplier: Floats, penalty: float) -> _Trial:
         """Evaluate the augmented Lagrangian at the point start + spread @ force."""
@@ -148,7 +162,7 @@ class _Problem(NamedTuple):
         for _ in range(_STEPS):
             system = penalty * (trial.slope @ self.spread)
             system.flat[:: len(force) + 1] += 1.0
-            step = lapack.dgesv(system, trial.wanted - force)[2]
+            step = solve_unsymmetric(system, trial.wanted - force)
             previous, length = length, _largest(self.spread @ step) / (1.0 + _largest(trial.point))
             if not length > ROUNDING or _FEASIBLE > length > 0.5 * previous:
                 break
@@ -163,9 +177,10 @@ class _Problem(NamedTuple):
                 break
         return trial
 
-    def solve(self) -> tuple[Floats, Floats, bool]:
+    def solve(self) -> tuple[Floats, Floats, Any]:
         """Return the nearest point, the force that holds it there, and whether there is one."""
-        if (direct := self.solve_directly())[-1]:
+        direct = self.solve_directly()
+        if self.start.ndim > 1 or direct[-1]:
             return direct
         force, multiplier = np.zeros((2, len(self.start)))
         penalty, gap = _FIRST_PENALTY, math.inf
@@ -180,6 +195,26 @@ class _Problem(NamedTuple):
         return trial.nearest, force, gap < _FEASIBLE
 
 
+def _boxed(point: Floats, cones: list[tuple[int, int]]) -> Any:
+    """Mark the parameters that are in no cone."""
+    boxed = np.ones(point.shape, bool)
+    for first, order in cones:
+        boxed[first : first + len(_lengths(order))] = False
+    return boxed
+
+
+def is_interior(
+    point: Floats, lower: Floats, upper: Floats, slack: Floats, cones: list[tuple[int, int]]
+) -> Any:
+    """Tell whether a point is clear of every bound, and its matrices have full rank."""
+    on_bound = _boxed(point, cones) & ((point <= lower + slack) | (point >= upper - slack))
+    clear = ~on_bound.any(axis=0)
+    for first, order in cones:
+        values, _ = principal_axes(unpack(point, first, order))
+        clear &= values[0] > NO_VARIANCE * values[-1]
+    return clear
+
+
 def project_on_cones(
     point: Floats,
     spread: Floats,
@@ -189,38 +224,36 @@ def project_on_cones(
     slack: Floats,
     cones: list[tuple[int, int]],
     reaction: Floats,
-) -> bool:
+) -> Any:
     """Do as `quadratic.project` does, within cones too. Tell whether there is such a place.
 
     `information` gives the scales. If the point is moved, the multipliers are put in `reaction`.
     """
-    spread, boxed = spread[:, : len(point)], np.ones(len(point), bool)
-    variances = spread.diagonal()
-    if not math.isfinite(point @ variances):
+    spread, boxed = spread[:, : len(point)], _boxed(point, cones)
+    variances = diagonal(spread)
+    if not math.isfinite(np.vdot(point, variances)):
         return False
-    spans = [slice(first, first + len(_lengths(order))) for first, order in cones]
-    for span in spans:
-        boxed[span] = False
-    low, high = boxed & (point <= lower + slack), boxed & (point >= upper - slack)
-    if not ((low | high).any() or deficiency(point, cones)):
+    if is_interior(point, lower, upper, slack, cones).all():
         return True
 
     # The maps to the problem's coordinates and back both drop what cannot move.
     moves = boxed & (variances > (_PINNED * slack) ** 2)
     units = np.sqrt(np.where(moves, variances, 1.0))
-    there, back = np.diag(moves / units), np.diag(moves * units)
-    for span, (_, order) in zip(spans, cones, strict=True):
+    there, back = _diagonal_matrix(moves / units), _diagonal_matrix(moves * units)
+    for first, order in cones:
+        lengths = shared(_lengths(order), point.shape[1:])
+        span = slice(first, first + len(lengths))
         onward, backward = _whitener(
             point[span], spread[span, span], information[span, span], order
         )
-        there[span, span] = _lengths(order)[:, None] * onward
-        back[span, span] = backward / _lengths(order)
+        there[span, span], back[span, span] = lengths[:, None] * onward, backward / lengths
     bounds = np.where(moves, lower / units, -math.inf), np.where(moves, upper / units, math.inf)
-    nearest, force, met = _Problem(there @ point, there @ spread @ there.T, *bounds, cones).solve()
+    problem = _Problem(times_vector(there, point), _mapped(there, spread), *bounds, cones)
+    nearest, force, met = problem.solve()
 
-    reaction[:] = force @ there
-    np.copyto(point, back @ nearest, where=moves | ~boxed)
+    reaction[:] = times_vector(transposed(there), force)
+    np.copyto(point, times_vector(back, nearest), where=moves | ~boxed)
     outside = boxed & ((point < lower - slack) | (point > upper + slack))
     np.copyto(point, lower, where=boxed & (point <= lower + slack))
     np.copyto(point, upper, where=boxed & (point >= upper - slack))
-    return met and not outside.any()
+    return met & ~outside.any(axis=0)

@@ -68,11 +68,14 @@ def cores() -> int:
 
 
 def in_parallel(
-    function: Callable[[Item, threading.Event], Result], items: Sequence[Item]
+    function: Callable[[Item, threading.Event], Result], items: Sequence[Item], length: int
 ) -> list[Result]:
-    """Call a function on each item. It should soon return once the event is set, as on Ctrl-C."""
+    """Call a function on each item. It should soon return once the event is set, as on Ctrl-C.
+
+    Its work is on vectors of that `length`. On short ones, threads would only wait for the GIL.
+    """
     stop, threads = threading.Event(), min(cores(), len(items))
-    if threads <= 1:
+    if threads <= 1 or length < _THREADS_FROM:
         return [function(item, stop) for item in items]
 
     def in_worker(item: Item) -> Result:

@@ -13,6 +13,7 @@ STALLED = 1e-10  # below this, a decrement that has stopped falling is rounding 
 CONVERGED = 1e-8  # the largest that is reported as convergence
 FLAT = 1e-6  # below this, a step's gain can be smaller than the rounding of the value
 USABLE = 1e-4  # the largest for a restricted fit or a draw; it is about the error in a statistic
+NEWTON_ZONE = 1.0  # scoring is safer than Newton's method further out
 PROBED = 0.01  # the error allowed to the iterative solver, in standard errors
 
 VALUE_NOISE = 1e-5  # how far the value may seem to fall on a step that is taken where it is FLAT

@@ -26,12 +26,13 @@ from ecpanel.covariance.ar1.correlation import (
     pairs_at,
     times_pairs,
 )
-from ecpanel.likelihood.units.cells import invert_each, times_each
+from ecpanel.likelihood.units.cells import times_each
 from ecpanel.likelihood.units.closed_form import EntityRows
 from ecpanel.likelihood.units.levels import SolvedLevels
 from ecpanel.likelihood.units.parts import Draw
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import symmetric_root
+from ecpanel.numerics.matrices import invert_each
 
 _VALUE, _SLOPE, _CURVE, _BEND = range(4)
 _DENSE_DUMMIES = 32  # Y is a dense matrix if a row has at most so many zeros
@@ -157,7 +158,7 @@ class SolvedEntities(SolvedLevels):
         sizes, axes = np.linalg.eigh(matrix.value)  # along which I + CΓ needs no pivoting
         kept = np.einsum("ri,rjl->ijl", axes, axes.T @ squares[_VALUE]) * sizes.clip(0)[:, None]
         np.einsum("iil->il", kept)[...] += 1.0
-        logdet = invert_each(kept)
+        logdet = invert_each(kept).sum()
         kept = np.einsum("ir,rjl->ijl", axes, axes @ kept)  # A
         spread = np.einsum("ir,rjl->ijl", matrix.value, kept)  # ΓA
         totals = cells.mixed(kept, products[_VALUE])

@@ -97,12 +97,12 @@ class Estimator:
 
         `crosses` has C at some major ratios, and gains the others.
         """
-        missing = list(set(nodes[:, 0]) - set(crosses))
-        found = in_parallel(lambda ratio, _: self.crossing.cross(ratio), missing)
+        missing, size = list(set(nodes[:, 0]) - set(crosses)), len(self.modes)
+        found = in_parallel(lambda ratio, _: self.crossing.cross(ratio), missing, size)
         crosses.update(zip(missing, found, strict=True))
         systems = [SparseSystem(crosses[own[0]], self.crossing.each_dummy(own)) for own in nodes]
         known, taken = zip(
-            *in_parallel(lambda system, _: self._known_parts(system), systems), strict=True
+            *in_parallel(lambda system, _: self._known_parts(system), systems, size), strict=True
         )
 
         def probe(task: tuple[SparseSystem, slice], stop: threading.Event) -> Floats:
@@ -110,7 +110,7 @@ class Estimator:
             return log_remainders(task[0].operator, columns, _TOLERANCE, stop)
 
         tasks = list(product(systems, pieces(self.probes.count, WIDTH)))
-        probed = np.concatenate(in_parallel(probe, tasks)).reshape(len(nodes), -1) - taken
+        probed = np.concatenate(in_parallel(probe, tasks, size)).reshape(len(nodes), -1) - taken
         errors = (probed[:, ::2] - probed[:, 1::2]) / 2
         return np.column_stack([known + probed.sum(axis=1) / 2, errors])
 

@@ -74,7 +74,8 @@ def _redraw_strata(strata: Strata, sampler: StrataSampler, theta: Floats, number
     (source, first, shares), products = sampler.sources, strata.products
     last = products.shape[1] - 1
     regressors, count = source.singles.totals.shape[1] - 1, len(source.products)
-    beta, variances, response = theta[:regressors], theta[regressors:], np.empty(last + 1)
+    beta, variances = theta[:regressors], theta[regressors:]
+    response = np.empty(products.shape[2:])
     for stratum in range(len(products)):
         for i in range(last + 1):
             products[stratum, last, i] = 0.0

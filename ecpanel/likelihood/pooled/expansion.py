@@ -29,7 +29,8 @@ from ecpanel.numerics.matrices import add_scaled
 @expand.register(Strata)
 def expand_strata(strata: Strata, reml: bool, ratios: Floats) -> Expansion:
     """Expand where the strata account for every factor."""
-    logdet, forms = zero_determinant(len(ratios)), zero_forms(len(ratios), strata.products.shape[1])
+    logdet = zero_determinant(len(ratios), ratios.shape[1:])
+    forms = zero_forms(len(ratios), strata.products.shape[1], ratios.shape[1:])
     value = add_block(strata, 0, ratios, logdet, forms)
     return finish(ratios, value, logdet, forms, reml)
 
@@ -112,12 +113,12 @@ def add_block(
         add_scaled(forms.value, product, kept)
         for b in range(count):
             slope = loadings[b] * kept
-            if slope != 0.0:
+            if loadings[b] != 0.0:
                 logdet.gradient[b] += dimension * slope
                 add_scaled(forms.gradient[b], product, -kept * slope)
                 for a in range(b + 1):
                     curve = loadings[a] * kept * slope
-                    if curve != 0.0:
+                    if loadings[a] != 0.0:
                         logdet.hessian[a, b] -= dimension * curve
                         add_scaled(forms.hessian[a, b], product, 2.0 * kept * curve)
 

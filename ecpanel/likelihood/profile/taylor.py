@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.expansion import Determinant, Expansion, Forms, expand
+from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.matrices import add_scaled, times_vector
+from ecpanel.numerics.matrices import add_scaled
 
 
 class Taylor(NamedTuple):

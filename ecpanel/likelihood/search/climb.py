@@ -24,10 +24,10 @@ from ecpanel.likelihood.domain import (
     SCALES,
 )
 from ecpanel.likelihood.expansion import Expansion, Statistics, along, expand
+from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.cones import deficiency
 from ecpanel.numerics.elimination import eliminate, solve
-from ecpanel.numerics.matrices import times_vector
 from ecpanel.numerics.quadratic import Region, ascend, squared_length
 from ecpanel.numerics.tolerances import (
     EPSILON,

@@ -63,7 +63,16 @@ class InterceptLikelihood(Likelihood):
         assert self.sources is not None
         return StrataSampler.of(self.statistics, self.sources)
 
-    def drawn(self, theta: Floats, rng: np.random.Generator) -> Statistics:
+    @property
+    def sample_numbers(self) -> float:
+        if not isinstance(self.statistics, Strata) or len(self.statistics.singles.weight):
+            return math.inf
+        return self.statistics.products.size
+
+    def drawn(self, theta: Floats, rng: np.random.Generator, *batch: int) -> Statistics:
         statistics = self.sampler.blank_copy(self.statistics)
-        redraw(statistics, self.sampler, theta, self.sampler.random_numbers(rng, 1)[0])
+        numbers = self.sampler.random_numbers(rng, math.prod(batch)).T.reshape(-1, *batch)
+        if batch:
+            statistics = statistics._replace(products=statistics.products[..., None].repeat(*batch, 3))
+        redraw(statistics, self.sampler, theta, np.ascontiguousarray(numbers))
         return statistics

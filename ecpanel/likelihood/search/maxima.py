@@ -42,7 +42,6 @@ _APPROXIMATE_DECREMENT = 1e-6  # the approximation's maxima are only starts
 _ROUGH_DECREMENT = 1e-2
 WITHIN_RATIO = 1e3  # times a level's weight: a start that is as good as fixed effects
 _AT_POLE = 2e-10  # nearer to one, too few digits of the distance are left
-_NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
 
 
 def _as_point(end: Climb) -> Point:
@@ -96,8 +95,13 @@ class Likelihood(ABC):
         """Values of the covariance's parameters to climb from."""
 
     @abstractmethod
-    def drawn(self, theta: Floats, rng: np.random.Generator) -> Statistics:
-        """Return the statistics of a Gaussian sample. The random numbers do not depend on θ."""
+    def drawn(self, theta: Floats, rng: np.random.Generator, *batch: int) -> Statistics:
+        """Return a Gaussian sample's statistics. The random numbers do not depend on θ."""
+
+    @property
+    def sample_numbers(self) -> float:
+        """About how many numbers a sample takes in a batch; infinite if it cannot be in one."""
+        return math.inf
 
     def has_exact_information(self, point: Point) -> bool:
         """Tell whether the variances' information is free of floors, and has most of its digits."""
@@ -184,11 +188,6 @@ class Likelihood(ABC):
         ends = (climb(*problem, start, NOT_EXPANDED, Search(_ROUGH_DECREMENT)) for start in starts)
         end = max(ends, key=lambda end: end.value)
         return _as_point(end)
-
-    def _is_near_the_top(self, found: Sequence[Point]) -> bool:
-        """Tell whether a restricted fit lies where a large panel's likelihood is near quadratic."""
-        large = self.nobs >= short_cuts.FEW_STARTS_FROM
-        return large and any(point.value > self._maxima[0].value - _NEARBY for point in found)
 
     def maximize(self, equations: Equations, near: Sequence[Point], explore: bool) -> list[Point]:
         """Return the distinct maxima reached from `near`, and if `explore` from all the starts."""

@@ -43,8 +43,11 @@ class SlopeStarts(NamedTuple):
             along[first : first + order], first = sizes, first + len(block.names)
         return rotations, np.append(np.maximum(along, self.unshrunk(variances[-1])), variances[-1])
 
-    def around(self, moments: Floats) -> Floats:
-        """Return the moments, the pooled and the within fit, and those with one block reversed."""
+    def around(self, moments: Floats) -> tuple[Floats, Floats]:
+        """Return the moments, the pooled and the within fit, and singular matrices.
+
+        Also return the mixtures of those two fits, in which one block goes its own way.
+        """
         resid, sizes = moments[-1], [len(block.names) for block in self.blocks]
         large = np.maximum(resid * self.unshrunk(WITHIN_RATIO), 10 * moments[:-1])
         each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
@@ -52,7 +55,7 @@ class SlopeStarts(NamedTuple):
             np.vstack([0 * large, large, each * large, (1 - each) * large]), axis=0
         )
         starts = np.column_stack([extremes, np.full(len(extremes), resid)])
-        return np.vstack([moments, starts, *self._singular(moments)])
+        return np.vstack([moments, starts[[0, -1]], *self._singular(moments)]), starts[1:-1]
 
     def _singular(self, moments: Floats) -> Iterator[Floats]:
         """Yield matrices of rank one, along each term and between each two."""

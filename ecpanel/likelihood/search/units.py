@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ecpanel.likelihood.derivatives import ratios_of, scale_of
-from ecpanel.likelihood.domain import LEAST, LOW_POLE, each_parameter, effect_entries
+from ecpanel.likelihood.domain import FLAT_FROM, LEAST, LOW_POLE, each_parameter, effect_entries
 from ecpanel.likelihood.expansion import Statistics, expand
 from ecpanel.likelihood.search.climb import Equations
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
@@ -29,6 +29,7 @@ from ecpanel.numerics.tolerances import EPSILON, USABLE
 _SMALL_SHARE, _NO_FREEDOM = 1e-3, 0.01
 _IDENTIFIED = 25.0  # a likelihood ratio against the degenerate model, from which it is ruled out
 _MANY_LEVELS = 20
+_NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
 _STAGE = 3.0  # the most by which a variance grows from one climb to the next
 
 
@@ -39,6 +40,7 @@ class UnitLikelihood(Likelihood):
     usual: Floats = field(kw_only=True)  # the starts
     # Further ones: for the estimate unless the panel is large, and for any fit if it is small
     further: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
+    reserve: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))  # for several maxima
     # The directions in which the likelihood is flat where the errors do without their parameters
     degenerate: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
     arrangement: Arrangement | None = field(kw_only=True, default=None)  # unless in closed form
@@ -47,6 +49,12 @@ class UnitLikelihood(Likelihood):
     @cached_property
     def starts(self) -> Floats:
         return self.usual
+
+    def started(self, first: Floats, mixtures: Floats) -> UnitLikelihood:
+        """Set the starts. The `mixtures` of the first ones are held in reserve if they cost much."""
+        if self.cost >= short_cuts.THREE_STARTS_FROM and SMALL <= self.nobs:
+            return replace(self, moments=first[0], usual=first, reserve=mixtures)
+        return replace(self, moments=first[0], usual=np.vstack([first, mixtures]))
 
     @cached_property
     def approximate_statistics(self) -> Statistics | None:
@@ -64,10 +72,16 @@ class UnitLikelihood(Likelihood):
             self.statistics if self.arrangement is None else self.arrangement.units(condense=False)
         )
 
-    def drawn(self, theta: Floats, rng: np.random.Generator) -> Units:
+    def drawn(self, theta: Floats, rng: np.random.Generator, *batch: int) -> Units:
         slopes, variances = np.split(theta, [self.regressors])
+        slopes = np.multiply.outer(slopes, np.ones(batch))
         spread = math.sqrt(scale_of(variances, self.terms))
         return self._whole.drawn(Draw(slopes, spread, ratios_of(variances, self.terms), rng))
+
+    @property
+    def sample_numbers(self) -> float:
+        has_flat_directions = len(self.terms.domain) > FLAT_FROM
+        return math.inf if has_flat_directions else self.statistics.numbers
 
     def of_rows(self, rows: Rows) -> UnitLikelihood:
         assert self.arrangement is not None
@@ -148,6 +162,13 @@ class UnitLikelihood(Likelihood):
             if len(factors):
                 yield point.theta[self.regressors :]
 
+    def _is_near_the_top(self, found: Sequence[Point]) -> bool:
+        """Tell whether a restricted fit lies where the likelihood should have no other maximum."""
+        is_plain = len(self.reserve) and len(self._maxima) == 1
+        if not is_plain and self.nobs < short_cuts.FEW_STARTS_FROM:
+            return False
+        return any(point.value > self._maxima[0].value - _NEARBY for point in found)
+
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Go on to the further starts in a small panel, or where the likelihood may be flat."""
         free = equations is self.no_equations
@@ -159,6 +180,8 @@ class UnitLikelihood(Likelihood):
         if self.approximate_statistics is not None and (free or not may_be_flat):
             starts = self._screened(starts, equations, found) or starts * free
         ends = self._climb_from(starts, equations, found, to_the_end=may_be_flat)
+        if len(self.reserve) and ends and len(distinct([*found, *ends])) > 1:
+            ends += self._climb_from(self.reserve, equations, [*found, *ends])
         small = self.nobs < (short_cuts.FEW_STARTS_FROM if free else SMALL)
         if small or (self._is_degenerate(ends) if free else may_be_flat):
             found = [*found, *ends]

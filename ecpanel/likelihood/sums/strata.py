@@ -12,7 +12,7 @@ dummies are eliminated at evaluation.
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Strata(NamedTuple):
     first: Integers  # (blocks + 1,) where each block's strata begin
     singles: Levels  # strata of dimension one, cheaper kept apart than as dense cross-products
     first_single: Integers  # (blocks + 1,)
+
+    def members(self, which: Any) -> Strata:
+        """Return some of a batch of samples, or one."""
+        return self._replace(products=self.products.take(which, -1))
 
 
 class Crossed(NamedTuple):

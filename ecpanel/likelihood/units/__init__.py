@@ -9,4 +9,6 @@ within the units, and D the dummies of the other effects,
 Units supply their cross-product of Y = [D, M] under V₀, and its derivatives: in `closed_form`, by a
 filter, or from their own small `matrices`. `crossed` then absorbs the dummies, and `solution` turns
 what is left into an expansion. Every row is times the root of its weight.
+
+With independent errors, the parts also take `numerics.batches` of samples.
 """

@@ -12,9 +12,10 @@ import numpy as np
 
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
-from ecpanel.likelihood.units.crossed import Crossed, Span
+from ecpanel.likelihood.units.crossed import Crossed
 from ecpanel.likelihood.units.parts import Effect, Errors, Part
 from ecpanel.likelihood.units.patterns import Partition
+from ecpanel.likelihood.units.rotation import Span
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.likelihood.units.stacking import stacks_of
 from ecpanel.numerics import short_cuts

@@ -1,7 +1,7 @@
 """The products of each major level's t terms with the columns of Y.
 
 They are held as (t, cells), where a cell is a level and a column. A small matrix for each level is
-held as (t, t, L), so that the long axis is the inner one.
+held as (t, t, L), so that the long axis is the inner one. Only dense cells take a batch.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecpanel.numerics.batches import times, times_stack, transposed
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 
 _DENSE_SHARE = 0.15  # of the cells in use, from which products of whole matrices are the faster
@@ -18,20 +19,7 @@ _FEW_CELLS = 2e5
 
 def times_each(left: Floats, right: Floats) -> Floats:
     """Multiply matrices level by level."""
-    return np.einsum("ijl,jkl->ikl", left, right)
-
-
-def invert_each(matrices: Floats) -> float:
-    """Invert matrices that need no pivoting, in place; return the sum of their log-determinants."""
-    logdet = 0.0
-    for j in range(len(matrices)):
-        column = matrices[:, j].copy()
-        logdet += np.log(column[j]).sum()
-        matrices[:, j], matrices[j, j] = 0.0, 1.0
-        row = matrices[j] / column[j]
-        matrices -= column[:, None] * row
-        matrices[j] = row
-    return logdet
+    return np.einsum("ijl...,jkl...->ikl...", left, right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,27 +34,28 @@ class Cells:
         """The number of cells."""
         return self.width * self.levels
 
-    def _unfolded(self, products: Floats) -> Floats:
-        return products.reshape(len(products), self.width, self.levels)
+    def unfolded(self, products: Floats) -> Floats:
+        """Return the products as (t, columns, L)."""
+        return products.reshape(len(products), self.width, self.levels, *products.shape[2:])
 
     def mixed(self, matrices: Floats, products: Floats) -> Floats:
         """Multiply each level's products by its matrix."""
-        return times_each(matrices, self._unfolded(products)).reshape(products.shape)
+        return times_each(matrices, self.unfolded(products)).reshape(products.shape)
 
     def combined(self, products: Floats, weights: Floats) -> Floats:
         """Return the (t, L) products with one combination of the columns."""
-        return weights @ self._unfolded(products)
+        return self.unfolded(products).swapaxes(1, 2) @ weights
 
     def add_cross(self, target: Floats, left: Floats, right: Floats, scale: float) -> None:
         """Add a multiple of left' right, summed over the levels."""
-        for first, second in zip(self._unfolded(left), self._unfolded(right), strict=True):
-            target += scale * (first @ second.T)
+        for first, second in zip(self.unfolded(left), self.unfolded(right), strict=True):
+            target += scale * times(first, transposed(second))
 
     def spread(self, left: Floats, right: Floats, mixture: Floats) -> Floats:
         """Return for each level (left mixture')(right mixture')'."""
-        first = mixture @ self._unfolded(left)
-        second = first if right is left else mixture @ self._unfolded(right)
-        return np.einsum("irl,jrl->ijl", first, second)
+        first = times_stack(mixture, self.unfolded(left))
+        second = first if right is left else times_stack(mixture, self.unfolded(right))
+        return np.einsum("irl...,jrl...->ijl...", first, second)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,10 +12,12 @@ import numpy as np
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
 from ecpanel.likelihood.sums.strata import spans_of
 from ecpanel.likelihood.sums.terms import Placement, TermSums
-from ecpanel.likelihood.units.cells import Cells, lay_out
-from ecpanel.likelihood.units.crossed import Crossed, Span
+from ecpanel.likelihood.units.cells import Cells, SparseCells, lay_out
+from ecpanel.likelihood.units.crossed import Crossed
+from ecpanel.likelihood.units.few_levels import FewLevels
 from ecpanel.likelihood.units.levels import Levels, Within
 from ecpanel.likelihood.units.parts import Effect, Part
+from ecpanel.likelihood.units.rotation import Span
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.numerics.compiled import Floats, Integers
 
@@ -58,7 +61,20 @@ def units_of_sums(
                 )
             roots = sums.roots[levels].transpose(1, 2, 0).copy()
             blocks[-1].append(Levels(effects[0], cells, roots, products, of_columns[:, -1], copies))
-    return _joined(blocks, placement, effects, columns)
+    units, size = _joined(blocks, placement, effects, columns), placement.by_term.size
+    of_levels = [part for block in blocks for part in block if isinstance(part, Levels)]
+    if any(isinstance(part.cells, SparseCells) for part in of_levels):
+        return units
+    if any(effect.links_levels for effect in effects.values()):
+        return units
+    count = sum(len(effect.places) for effect in effects.values())
+    numbers = len(blocks) * count * (size + columns) ** 2 + order * len(members) * (size + columns)
+    sizes = order, len(members), len(effects[0].places), size
+    if step == 1 and not placement.nested_spans and FewLevels.is_cheaper(*sizes):
+        crossed = units.parts[0]
+        units = replace(units, parts=[FewLevels(crossed.parts, crossed.spans, crossed.width)])
+        numbers = (order * len(members) + size + columns) ** 2
+    return replace(units, numbers=numbers)
 
 
 class EntityRows(NamedTuple):

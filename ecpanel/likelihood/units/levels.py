@@ -8,16 +8,18 @@ adds to the derivatives of Y'WY and of log|V|
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ecpanel.likelihood.units.cells import Cells, invert_each
+from ecpanel.likelihood.units.cells import Cells, times_each
 from ecpanel.likelihood.units.parts import Draw, Effect
+from ecpanel.numerics.batches import diagonal, shared, times, transposed
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import symmetric_root
+from ecpanel.numerics.matrices import invert_each
 from ecpanel.numerics.tolerances import ROUNDING
 
 
@@ -35,7 +37,7 @@ class SolvedLevels:
     ) -> None:
         self.cells, self.precision, self.totals, self._copies = cells, precision, totals, copies
         self.directions = directions.reshape(len(directions), len(precision) ** 2)
-        self.logdet, self.gradient = 0.0, np.zeros(len(gradient))
+        self.logdet, self.gradient = 0.0, np.zeros((len(gradient), *totals.shape[2:]))
         self.gradient[: len(directions)] = copies * self.traces(precision)
         for a, r, s in zip(*directions.nonzero(), strict=True):
             if r <= s:
@@ -44,15 +46,18 @@ class SolvedLevels:
 
     def traces(self, matrices: Floats) -> Floats:
         """Return tr(E_a S), summed over the levels' matrices S."""
-        return self.directions @ matrices.sum(axis=2).ravel()
+        return self.directions @ matrices.sum(axis=2).reshape(-1, *matrices.shape[3:])
 
     def _pairs(self, matrices: Floats) -> Floats:
         """Return tr(E_a P E_b S) likewise."""
-        order, _, levels = matrices.shape
-        products = self.precision.reshape(-1, levels) @ matrices.reshape(-1, levels).T
-        products = products.reshape((order,) * 4).transpose(3, 0, 1, 2).reshape(products.shape)
-        pairs, own = np.zeros((len(self.gradient),) * 2), slice(len(self.directions))
-        pairs[own, own] = self._copies * (self.directions @ products @ self.directions.T)
+        order, _, levels, *batch = matrices.shape
+        left, right = (each.reshape(-1, levels, *batch) for each in (self.precision, matrices))
+        products = times(left, transposed(right))
+        by_term = products.reshape(order, order, order, order, *batch)
+        products = np.einsum("ijkl...->lijk...", by_term).reshape(products.shape)
+        pairs = np.zeros((len(self.gradient), *self.gradient.shape))
+        own = slice(len(self.directions))
+        pairs[own, own] = self._copies * times(times(self.directions, products), self.directions.T)
         return pairs
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:
@@ -81,28 +86,39 @@ class Levels:
     response: Integers  # (L,) the cells of Y's last column
     copies: float = 1.0  # for how many levels each stands
 
-    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedLevels:
-        matrix, roots = self.effect.at(ratios), self.roots
-        inverse = np.einsum("irl,jrl->ijl", matrix.value @ roots, roots)
-        np.einsum("iil->il", inverse)[...] += 1.0
-        logdet = invert_each(inverse)
+    def eliminate(self, matrix: Floats, gram: Floats) -> tuple[Any, Floats, Floats]:
+        """Add Y'WY to `gram`, given Γ. Return log|V|, and each level's P and T."""
+        roots = shared(self.roots, matrix.shape[2:])
+        turned = transposed(roots)
+        inverse = times_each(times_each(roots, matrix[:, :, None]), turned)
+        diagonal(inverse)[...] += 1.0
+        logdet = invert_each(inverse).sum(axis=0)
         kept = self.cells.mixed(inverse, self.products)
         self.cells.add_cross(gram, self.products, kept, self.copies)
-        precision = np.einsum("ril,rjl->ijl", roots, np.einsum("irl,rjl->ijl", inverse, roots))
-        totals = self.cells.mixed(roots.swapaxes(0, 1), kept)
+        precision = times_each(turned, times_each(inverse, roots))
+        return self.copies * logdet, precision, self.cells.mixed(turned, kept)
+
+    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedLevels:
+        matrix = self.effect.at(ratios)
+        logdet, precision, totals = self.eliminate(matrix.value, gram)
         solved = SolvedLevels(self.cells, matrix.gradient, precision, totals, gradient, self.copies)
-        solved.logdet = self.copies * logdet
+        solved.logdet = logdet
         return solved
 
     def drawn(self, draw: Draw) -> Levels:
         order, _, levels = self.roots.shape
-        effects = symmetric_root(self.effect.at(draw.ratios).value) @ draw.normals(order, levels)
-        response = self.cells.combined(self.products, np.append(draw.slopes, 0.0))
-        response += np.einsum("ijl,jl->il", self.roots, effects)
-        response += draw.normals(order, levels) * (self.roots.diagonal().T > 0.0)
-        products = self.products.copy()
+        effects = times(symmetric_root(self.effect.at(draw.ratios).value), draw.normals(order, levels))
+        weights = np.concatenate([draw.slopes, np.zeros((1, *draw.batch))])
+        response = self.cells.combined(self.products, weights)
+        response += np.einsum("ijl,jl...->il...", self.roots, effects)
+        response += draw.normals(order, levels) * shared(diagonal(self.roots) > 0.0, draw.batch)
+        products = np.multiply.outer(self.products, np.ones(draw.batch))
         products[:, self.response] = response
         return replace(self, products=products)
+
+    def members(self, which: Any) -> Levels:
+        """Return some of a batch of samples, or one."""
+        return replace(self, products=self.products.take(which, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +130,7 @@ class Within:
 
     def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> _Constant:
         gram += self.product
-        return _Constant(len(ratios))
+        return _Constant(ratios.shape)
 
     @cached_property
     def _span(self) -> tuple[Floats, Floats]:
@@ -127,19 +143,25 @@ class Within:
     def drawn(self, draw: Draw) -> Within:
         """Spherical errors take a normal for each column, and one chi-square for the rest."""
         roots, axes = self._span
-        along = roots * (draw.slopes @ axes) + draw.normals(len(axes)) @ axes
-        rest = 2.0 * draw.rng.standard_gamma(max(self.dimensions - len(roots), 0.0) / 2)
-        product = self.product.copy()
+        roots = shared(roots, draw.batch)
+        along = roots * (axes.T @ draw.slopes) + axes.T @ draw.normals(len(axes))
+        spare = max(self.dimensions - len(roots), 0.0)
+        rest = 2.0 * draw.rng.standard_gamma(spare / 2, draw.batch)
+        product = np.multiply.outer(self.product, np.ones(draw.batch))
         product[-1, :-1] = product[:-1, -1] = axes @ (roots * along)
-        product[-1, -1] = math.fsum(along**2) + draw.spread**2 * rest
+        product[-1, -1] = np.sum(along**2, axis=0) + draw.spread**2 * rest
         return Within(product, self.dimensions)
+
+    def members(self, which: Any) -> Within:
+        """Return some of a batch of samples, or one."""
+        return Within(self.product.take(which, -1), self.dimensions)
 
 
 class _Constant:
     """A `Solved` that no parameter changes."""
 
-    def __init__(self, count: int) -> None:
-        self.logdet, self.gradient, self._zeros = 0.0, np.zeros(count), np.zeros((count, count))
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.logdet, self.gradient, self._zeros = 0.0, np.zeros(shape), np.zeros((shape[0], *shape))
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:
         return self._zeros, self._zeros

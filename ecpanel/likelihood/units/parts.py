@@ -106,9 +106,14 @@ class Draw(NamedTuple):
     ratios: Floats
     rng: np.random.Generator
 
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the batch, if `slopes` are one and so many samples are wanted."""
+        return self.slopes.shape[1:]
+
     def normals(self, *shape: int) -> Floats:
         """Return independent numbers of that spread."""
-        return self.spread * self.rng.standard_normal(shape)
+        return self.spread * self.rng.standard_normal((*shape, *self.batch))
 
 
 class ByQuadratics:
@@ -135,13 +140,13 @@ class Sum:
     """Several parts, solved together. Y has `width` columns."""
 
     def __init__(self, parts: Sequence[Part], ratios: Floats, width: int) -> None:
-        terms = np.zeros((1 + len(ratios), width, width))
+        terms = np.zeros((1 + len(ratios), width, width, *ratios.shape[1:]))
         self._parts = [part.solve(ratios, terms[0], terms[1:]) for part in parts]
         terms = np.add(terms, terms.swapaxes(1, 2), order="C")
         terms /= 2
         self.gram, self.gram_gradient = terms[0], terms[1:]
         self.logdet = sum(part.logdet for part in self._parts)
-        self.gradient = sum((part.gradient for part in self._parts), np.zeros(len(ratios)))
+        self.gradient = sum((part.gradient for part in self._parts), np.zeros(ratios.shape))
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:
         pairs, curves = zip(*(part.information(mixture) for part in self._parts), strict=True)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +21,10 @@ from ecpanel.likelihood.expansion import (
     add_log_determinant,
     zero_determinant,
 )
-from ecpanel.likelihood.units.crossed import root_rows
-from ecpanel.likelihood.units.parts import Draw, Part, Sum
+from ecpanel.likelihood.units.parts import Draw, Sum
+from ecpanel.numerics.batches import diagonal
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.matrices import invert
+from ecpanel.numerics.matrices import invert, root_rows
 from ecpanel.numerics.memory import check_memory
 
 # A share of the information's diagonal. Where two variances cannot be told apart, as with noise
@@ -35,8 +36,9 @@ _RIDGE = 1e-12
 class Units:
     """Everything that the likelihood needs of the data: parts whose `columns` are those of M."""
 
-    parts: Sequence[Part]
+    parts: Sequence[Any]
     columns: int
+    numbers: float = math.inf  # about how many a sample takes in a batch, if its parts allow one
 
     def expand(self, reml: bool, ratios: Floats) -> Solution | Expansion:
         """Expand at the ratios. Where the covariance is singular, the value is NaN."""
@@ -53,6 +55,10 @@ class Units:
         """Return the statistics of a Gaussian sample."""
         return replace(self, parts=[part.drawn(draw) for part in self.parts])
 
+    def members(self, which: Any) -> Units:
+        """Return some of a batch of samples, or one."""
+        return replace(self, parts=[part.members(which) for part in self.parts])
+
 
 class Solution:
     """An `Expansion` whose forms lack their Hessian."""
@@ -62,17 +68,18 @@ class Solution:
         self._sum = total = Sum(units.parts, ratios, units.columns)
         self.forms = Forms(total.gram, total.gram_gradient, np.empty((0, 0, 0, 0)))
         # Under REML the projection P is V⁻¹ less the square of V⁻¹M @ explained'.
-        value, regressors = total.logdet, zero_determinant(len(ratios))
-        explained = np.empty((0, units.columns))
+        value, batch = total.logdet, ratios.shape[1:]
+        regressors = zero_determinant(len(ratios), batch)
+        explained = np.empty((0, units.columns, *batch))
         if reml and units.columns > 1:
             inverse, logdet = invert(total.gram[:-1, :-1])
             add_log_determinant(regressors, inverse, total.gram_gradient)
             value, explained = value + logdet, root_rows(inverse)
-            explained = np.column_stack([explained, np.zeros(len(explained))])
+            explained = np.concatenate([explained, np.zeros((len(explained), 1, *batch))], axis=1)
         information, curves = total.information(explained)
         information = information - regressors.hessian
         self.logdet = Determinant(value, total.gradient + regressors.gradient, curves - information)
-        information.flat[:: len(ratios) + 1] *= 1.0 + _RIDGE
+        diagonal(information)[...] *= 1.0 + _RIDGE
         self.information = np.ascontiguousarray(information)
 
     def _curve(self, column: Floats) -> Floats:
@@ -94,7 +101,7 @@ class Solution:
 
     def along(self, theta: Floats) -> Expansion:
         """Do as `Expansion.along`."""
-        residual = np.concatenate([-theta[: len(self.forms.value) - 1], [1.0]])
+        residual = np.concatenate([-theta[: len(self.forms.value) - 1], np.ones_like(theta[:1])])
         forms = self.forms._replace(hessian=self._curve(residual)[:, :, None, None].copy())
         logdet = self.logdet._replace(hessian=np.ascontiguousarray(self.logdet.hessian))
         return Expansion(self.ratios, logdet, forms, self.information)

@@ -44,7 +44,7 @@ class Pair(NamedTuple):
     def deviations(self, theta: Floats) -> Floats:
         """Return the two standard deviations."""
         matrix = unpack(theta, self.first, len(self.dual))
-        variances = np.sum(self.axes @ matrix * self.axes, axis=1)
+        variances = np.einsum("ri,ij...,rj->r...", self.axes, matrix, self.axes)
         return np.sqrt(variances * (variances > NO_VARIANCE * np.trace(matrix)) + 0.0)
 
     def angle(self, theta: Floats) -> float:
@@ -63,10 +63,11 @@ class Pair(NamedTuple):
 
     def excess(self, value: float, theta: Floats) -> tuple[Floats, Floats]:
         """Return the covariance less what that correlation implies, and its Jacobian."""
-        ratio = math.tan(min(max(self.angle(theta), _NARROWEST**2), _RIGHT - _NARROWEST**2))
-        rows = self.rows()
-        excess = rows[2:] @ theta - value * self.deviations(theta).prod()
-        return excess, np.array([[-value * ratio / 2, -value / ratio / 2, 1.0]]) @ rows
+        (one, two), rows = self.deviations(theta), self.rows()
+        angle = np.where(one + two, np.arctan2(two, one), _RIGHT / 2)
+        ratio = np.tan(angle.clip(_NARROWEST**2, _RIGHT - _NARROWEST**2))
+        weights = np.array([-value * ratio / 2, -value / ratio / 2, np.ones_like(ratio)])
+        return rows[2:] @ theta - value * one * two, (rows.T @ weights)[None]
 
     def ray(self, value: float, angle: float) -> Floats:
         """Return rows that are zero where the terms have this correlation and angle."""

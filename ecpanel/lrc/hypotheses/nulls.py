@@ -69,7 +69,7 @@ def _join(parts: Sequence[Constraint]) -> Constraint:
 
     def curved(theta: Floats) -> tuple[Floats, Floats]:
         values, jacobians = zip(*(function(theta) for function in bent), strict=True)
-        return np.concatenate(values), np.vstack(jacobians)
+        return np.concatenate(values), np.concatenate(jacobians)
 
     rows = np.vstack([part.rows for part in parts])
     values, searches = (
@@ -77,7 +77,8 @@ def _join(parts: Sequence[Constraint]) -> Constraint:
         [p.search for p in parts if p.search],
     )
     search = searches[0] if len(bent) == len(searches) == 1 else None
-    return Constraint(rows, values, curved if bent else None, search)
+    takes_batches = bool(bent) and all(part.takes_batches for part in parts if part.curved is not None)
+    return Constraint(rows, values, curved if bent else None, search, takes_batches)
 
 
 def _check_independent(constraint: Constraint, units: Floats) -> None:

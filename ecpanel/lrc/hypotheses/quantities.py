@@ -132,7 +132,9 @@ class Correlation(Quantity):
         """Return the hypothesis that the correlation equals `value`."""
         pair, none = self._pair, Constraint.none(self._pair.size)
         written = none._replace(curved=partial(self._excess, value))
-        held = none._replace(curved=partial(pair.excess, value), search=Fan(pair, value).maximize)
+        held = none._replace(
+            curved=partial(pair.excess, value), search=Fan(pair, value).maximize, takes_batches=True
+        )
         if value == 0:
             held = Constraint(pair.rows()[2:], np.zeros(1))
         return Null(1, held, written, self.is_undefined)
