@@ -95,7 +95,7 @@ compiled_as(_axis_totals, lambda values, axis: np.bincount(axis, values)[axis])
 def _strength(cross: Floats, dummies: Dummies) -> _Strength:
     ratio = dummies.ratio
     loads = ratio * diagonal(cross)
-    weak = 1.0 - (_axis_totals(loads - _STRONG, dummies.axis) > 0.0) * (ratio > 0.0)
+    weak: Any = 1.0 - (_axis_totals(loads - _STRONG, dummies.axis) > 0.0) * (ratio > 0.0)
     any_weak, overwhelming = weak.max() > 0.0, (loads * (1.0 - weak)).max() > _OVERWHELMING
     reciprocal = (1.0 - weak) / (ratio + weak)
     return _Strength(np.ones(ratio.shape), weak, reciprocal, any_weak, any_weak and overwhelming)

@@ -205,7 +205,9 @@ class PanelObjective(Objective):
     ) -> tuple[Point, Point]:
         truth, estimate = restricted.theta, None if recycled is None else recycled.theta
         if refits.in_lockstep(self.likelihood):
-            samples = refits.Samples(self, partial(self._of_sample, truth), self.likelihood, truth, rng, draws)
+            samples = refits.Samples(
+                self, partial(self._of_sample, truth), self.likelihood, truth, rng, draws
+            )
             return samples.fits(pin_faces(constraint, self), estimate)
         equations = self._equations(constraint)
         assert equations is not None

@@ -65,6 +65,14 @@ def fit_in_turn(
     return Point(*free), Point(*null)
 
 
+def _point(*parts: Any) -> Point:
+    return Point(*parts)
+
+
+def _stack(*batches: Floats) -> Point:
+    return _point(*map(members_first, batches))
+
+
 class Samples:
     """A batch of samples, drawn at the `truth`. `alone` gives the objective of any one."""
 
@@ -88,7 +96,7 @@ class Samples:
             statistics = statistics.members(which)
         ratios = ratios_of(theta[self._likelihood.regressors :], terms)
         expansion = expand(statistics, terms.reml, ratios)
-        return Points(theta, *differentiate(expansion.along(theta), terms, theta))
+        return Points._make((theta, *differentiate(expansion.along(theta), terms, theta)))
 
     def _at(self, theta: Floats) -> Points:
         with in_batches():
@@ -102,7 +110,7 @@ class Samples:
         for draw in np.flatnonzero(np.isnan(decrements) & np.isfinite(start.value)):
             sample, ends.value[draw] = self._alone(self._statistics.members(draw)), math.nan
             with suppress(ValueError, ArithmeticError):  # it has no fit, and counts as failed
-                near = Point(*(part[..., draw].copy() for part in start))
+                near = _point(*(part[..., draw].copy() for part in start))
                 end = constraint.maximize(sample, [near], False)[0]
                 for part, found in zip((*ends, decrements), end, strict=False):
                     part[..., draw] = found
@@ -112,11 +120,7 @@ class Samples:
         """Do as `Objective.replicate`."""
         start = self._at(self._truth)
         if recycled is not None:
-            free, null = self._at(recycled), start
-            return Point(*map(members_first, free)), Point(*map(members_first, null))
+            return _stack(*self._at(recycled)), _stack(*start)
         null, null_left = self._refit(constraint, start)
         free, free_left = self._refit(Constraint.none(len(self._truth)), null)
-        return (
-            Point(*map(members_first, (*free, free_left))),
-            Point(*map(members_first, (*null, null_left))),
-        )
+        return _stack(*free, free_left), _stack(*null, null_left)

@@ -18,13 +18,12 @@ from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import each_cone, principal_axes, unpack
 from ecpanel.numerics.elimination import eliminate, solve
 from ecpanel.numerics.semidefinite import is_interior, project_on_cones
-from ecpanel.numerics.tolerances import NEWTON_ZONE, ROUNDING, SHORTENING
+from ecpanel.numerics.tolerances import NEWTON_ZONE, ROUNDING, SHORTENING, STIFF
 
 _MOST_STEPS = 40
 _SHORTEST = 0.01  # share of a step
 _OUTSIDE = 1e-5  # of a matrix's largest eigenvalue: what a step along a curve may leave below zero
 _DIFFERENCE = 1e-5  # the step of a numerical derivative, in standard errors
-_STIFF = 1e4  # a multiple of the information that holds a parameter on its bound
 
 
 class Points(NamedTuple):
@@ -58,7 +57,9 @@ class _Step(NamedTuple):
     multipliers: Floats  # of the equations
 
 
-def _project(target: Floats, spread: Floats, point: Points, objective: Objective, cones: Any) -> None:
+def _project(
+    target: Floats, spread: Floats, point: Points, objective: Objective, cones: Any
+) -> None:
     """Move the targets within the bounds, or make them NaN."""
     bounded = slice(objective.orthogonal, None)
     cones = [(first - bounded.start, order) for first, order in each_cone(cones)]
@@ -109,7 +110,7 @@ def _propose(
     curvature = np.where(near, point.observed + bend, point.expected)
     # Curvature across a bound that holds is often negative, and does not affect the step.
     held = near & (point.theta == objective.lower[:, None]) & (point.score < 0.0)
-    diagonal(curvature)[held] += _STIFF * diagonal(point.expected)[held]
+    diagonal(curvature)[held] += STIFF * diagonal(point.expected)[held]
     step = _step(point, curvature, equations, objective, cones)
     again = near & ~(step.decrement < NEWTON_ZONE)
     if again.any():

@@ -9,18 +9,19 @@ import numpy as np
 
 from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
-from ecpanel.numerics.cones import Cones, deficiency
-from ecpanel.numerics.curved_faces import follow_faces
+from ecpanel.numerics.cones import Cones
+from ecpanel.numerics.curved_faces import Face
 from ecpanel.numerics.elimination import DEFINITE, eliminate, solve
 from ecpanel.numerics.matrices import add_scaled, sweep
 from ecpanel.numerics.semidefinite import project_on_cones
-from ecpanel.numerics.tolerances import NEWTON_ZONE, ROUNDING
+from ecpanel.numerics.tolerances import NEWTON_ZONE, ROUNDING, SETTLED, STIFF
 
 _NONE = -1  # in place of a coordinate
 _EXCHANGES = 20  # for each coordinate; the method ends long before, unless rounding makes it cycle
 _TRUSTED = 9.0  # the longest Newton step, in squared standard errors
-_DAMPING = (0.0, 0.01, 0.1, 0.4)  # shares of the expected information, tried in turn
-_STIFF = 1e4  # a multiple of the curvature that holds a parameter in place
+_DAMPING = (0.0, 3e-4, 0.01, 0.1, 0.4)  # shares of the expected information, tried in turn
+_SMALL_TURN = 0.3  # a relative change in the axes of a covariance matrix
+_CORRECTIONS = 8  # by which a curved step returns to the equations
 
 
 def project(point: Floats, spread: Floats, lower: Floats, upper: Floats, slack: Floats) -> float:
@@ -139,22 +140,83 @@ def _confine(
     return bool(project_on_cones(target, spread, expected, *bounds, slack, cones, reaction))
 
 
+def _slack(theta: Floats, expected: Floats) -> Floats:
+    """Return the distances from a bound that are rounding."""
+    slack = np.empty(len(theta))
+    for i in range(len(theta)):
+        slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / np.sqrt(expected[i, i]))
+    return slack
+
+
 def _step(
     theta: Floats, score: Floats, curvature: Floats, expected: Floats, region: Region
 ) -> tuple[Floats, float, Floats]:
     """Return a quadratic model's maximum, the squared standard errors to it, and the reaction."""
-    size = len(theta)
     solution, status = eliminate(curvature, region.jacobian)
-    slack, reaction = np.empty(size), np.zeros(size)
+    slack, reaction = _slack(theta, expected), np.zeros(len(theta))
     if status != DEFINITE:
         return slack, math.inf, reaction
     target = theta + solve(solution, score, region.gap)
-    for i in range(size):
-        slack[i] = ROUNDING * (abs(theta[i]) + 1.0 / np.sqrt(expected[i, i]))
     if not _confine(target, solution, expected, region, slack, region.cones, reaction):
         return target, math.inf, reaction
     length = squared_length(target - theta, expected)
     return target, length if length >= 0.0 else math.inf, reaction
+
+
+def _curved_step(
+    start: Floats,
+    slope: Floats,
+    curvature: Floats,
+    pressure: Floats,
+    expected: Floats,
+    region: Region,
+    cones: list[tuple[int, int]],
+) -> tuple[Floats, bool]:
+    """Step along the faces that hold a feasible `start`. A long step is cut short."""
+    faces, boxed = [Face.through(start, *cone) for cone in cones], np.ones(len(start), bool)
+    for face in faces:
+        face.adapt(slope, curvature, expected, pressure)
+        boxed[face.span] = False
+    lower = np.where(boxed, region.lower, -math.inf)
+    solution, status = eliminate(curvature, region.jacobian)
+    spread, to_equations = solution[:, : len(start)], solution[:, len(start) :]
+    end, slack = start + spread @ slope, _slack(start, expected)
+    if status != DEFINITE or project(end, solution, lower, region.upper, slack) == math.inf:
+        return start, False
+    step = end - start
+    # On a ridge the information overstates a turn's length a thousandfold. A small turn is safe.
+    others = step * boxed
+    turned = sum(face.relative_change(step) for face in faces) * _TRUSTED / _SMALL_TURN**2
+    on_ridge = step @ curvature @ step + others @ expected @ others + turned
+    step *= math.sqrt(_TRUSTED / max(min(float(step @ expected @ step), float(on_ridge)), _TRUSTED))
+    for _ in range(_CORRECTIONS):
+        end = np.clip(start + step, lower, region.upper)
+        for face in faces:
+            end[face.span] = face.reached(step)
+        correction = to_equations @ (region.jacobian @ (start - end))
+        if (missed := correction @ expected @ correction) < ROUNDING**2:
+            break
+        step += correction
+    return end, bool(missed < SETTLED)
+
+
+def _newton_step(
+    theta: Floats,
+    score: Floats,
+    curvature: Floats,
+    expected: Floats,
+    region: Region,
+    scoring: tuple[Floats, float, Floats],
+    cones: Cones,
+) -> tuple[Floats, bool]:
+    """Return Newton's step and whether to trust it. With cones it goes on from the scoring step."""
+    if cones is None:
+        newton, length, _ = _step(theta, score, curvature, expected, region)
+        return newton, length < _TRUSTED
+    target, _, reaction = scoring
+    slope = score - curvature @ (target - theta)
+    pressure = (expected - curvature) @ (target - theta) - reaction
+    return _curved_step(target, slope, curvature, pressure, expected, region, cones)
 
 
 @kernel(seconds=7)
@@ -173,25 +235,23 @@ def ascend(
     maximum the step is Newton's, damped towards scoring where `observed` is flat or indefinite.
     A decrement below `tolerance` is not worth that work.
     """
-    target, decrement, reaction = _step(theta, score, expected, expected, region)
+    scoring = _step(theta, score, expected, expected, region)
+    target, decrement, _ = scoring
     if not tolerance < decrement < NEWTON_ZONE:
         return target, decrement
     size = len(theta)
-    held = min(deficiency(theta, region.cones), deficiency(target, region.cones))
     for damping in _DAMPING:
-        slope, curvature = score.copy(), np.zeros((size, size))
+        curvature = np.zeros((size, size))
         add_scaled(curvature, observed, 1.0 - damping)
         add_scaled(curvature, expected, damping)
         for i in range(size):
             # Curvature across a bound that holds is often negative, and does not affect the step.
             on_bound = theta[i] == region.lower[i] or theta[i] == region.upper[i]
             if on_bound and target[i] == theta[i]:
-                curvature[i, i] = _STIFF * (expected[i, i] + abs(observed[i, i]))
-        follow_faces(slope, curvature, expected, theta, target, reaction, region.cones)
-        newton, length, _ = _step(theta, slope, curvature, expected, region)
-        if length < _TRUSTED:
-            if deficiency(newton, region.cones) >= held:
-                return newton, decrement
-            for i in range(size):  # the step has left a face, for the multipliers change along it
-                reaction[i] /= 2
+                curvature[i, i] = STIFF * (expected[i, i] + abs(observed[i, i]))
+        newton, trusted = _newton_step(
+            theta, score, curvature, expected, region, scoring, region.cones
+        )
+        if trusted:
+            return newton, decrement
     return target, decrement

@@ -28,10 +28,10 @@ from ecpanel.numerics.matrices import add_diagonal, solve_unsymmetric
 from ecpanel.numerics.tolerances import ROUNDING
 
 _FIRST_PENALTY, _LAST_PENALTY, _GROWTH = 10.0, 1e12, 10.0
-_DIRECT_STEPS, _ROUNDS, _STEPS, _HALVINGS = 12, 24, 40, 40
+_DIRECT_STEPS, _ROUNDS, _STEPS, _HALVINGS = 40, 24, 40, 40
 # Distances from the set, beside the point's own size. One that stalls so near it is rounding.
 _EXACT, _STALLED, _FEASIBLE = 1e-12, 1e-9, 1e-7
-_LONGEST = 1e4  # times the excess: a longer step means that the force is not unique
+_LONGEST = 1e9  # times the excess: a longer step means that the force is not unique
 _PINNED = 1e6  # times the slack: a parameter that can move no further is held by equations
 _VANISHES = 1e-9  # a share of a matrix
 _TINY = 1e-300
@@ -71,8 +71,8 @@ def _stretch(axes: Floats, scales: Floats) -> tuple[Floats, Floats]:
 
 def _whitener(
     entries: Floats, spread: Floats, information: Floats, order: int
-) -> tuple[Floats, Floats]:
-    """Return a congruence that evens out a matrix's spread, and its inverse.
+) -> tuple[Floats, Floats, Any]:
+    """Return a congruence that evens out a matrix's spread, its inverse, and the axes left out.
 
     It first gives the entries standard errors near 1, and then stretches what equations leave of
     those. A direction that they hold at zero is left out, for there the cone would have no inside.
@@ -88,7 +88,7 @@ def _whitener(
     remains = np.abs(times(axes, unpack(entries, 0, order))).max(axis=1) > _VANISHES * size
     scales = np.where(values > floor, np.maximum(values, floor) ** -0.25, remains * top**-0.25)
     onward, backward = _stretch(axes, scales)
-    return times(onward, there), times(back, backward)
+    return times(onward, there), times(back, backward), scales == 0.0
 
 
 class _Trial(NamedTuple):
@@ -240,15 +240,16 @@ def project_on_cones(
     moves = boxed & (variances > (_PINNED * slack) ** 2)
     units = np.sqrt(np.where(moves, variances, 1.0))
     there, back = _diagonal_matrix(moves / units), _diagonal_matrix(moves * units)
+    inside = np.zeros(point.shape)  # an axis that is left out gets a variance, so as not to bind
     for first, order in cones:
         lengths = shared(_lengths(order), point.shape[1:])
         span = slice(first, first + len(lengths))
-        onward, backward = _whitener(
+        onward, backward, inside[first : first + order] = _whitener(
             point[span], spread[span, span], information[span, span], order
         )
         there[span, span], back[span, span] = lengths[:, None] * onward, backward / lengths
     bounds = np.where(moves, lower / units, -math.inf), np.where(moves, upper / units, math.inf)
-    problem = _Problem(times_vector(there, point), _mapped(there, spread), *bounds, cones)
+    problem = _Problem(times_vector(there, point) + inside, _mapped(there, spread), *bounds, cones)
     nearest, force, met = problem.solve()
 
     reaction[:] = times_vector(transposed(there), force)

@@ -18,4 +18,5 @@ PROBED = 0.01  # the error allowed to the iterative solver, in standard errors
 
 VALUE_NOISE = 1e-5  # how far the value may seem to fall on a step that is taken where it is FLAT
 SHORTENING = 0.4  # the share of a rejected step that is tried next
+STIFF = 1e4  # a multiple of the curvature that holds a parameter in place
 MAX_EVALUATIONS = 400  # in one climb

@@ -42,7 +42,8 @@ class IterativeLikelihood(InterceptLikelihood):
     peaks: tuple[Floats, ...] = field(kw_only=True, default=())
     value_variance: float = field(kw_only=True, default=0.0)  # that of log|V|, with its offset
 
-    def drawn(self, theta: Floats, rng: np.random.Generator) -> CrossedStatistics:
+    def drawn(self, theta: Floats, rng: np.random.Generator, *batch: int) -> CrossedStatistics:
+        assert not batch
         crossing, count = self.statistics.crossing, self.regressors
         rows, weights = crossing.rows, crossing.rows.weights
         response = rng.standard_normal(self.nobs)

@@ -73,6 +73,8 @@ class InterceptLikelihood(Likelihood):
         statistics = self.sampler.blank_copy(self.statistics)
         numbers = self.sampler.random_numbers(rng, math.prod(batch)).T.reshape(-1, *batch)
         if batch:
-            statistics = statistics._replace(products=statistics.products[..., None].repeat(*batch, 3))
+            assert isinstance(statistics, Strata)
+            products = statistics.products[..., None].repeat(batch[0], axis=3)
+            statistics = statistics._replace(products=products)
         redraw(statistics, self.sampler, theta, np.ascontiguousarray(numbers))
         return statistics

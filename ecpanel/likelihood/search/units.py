@@ -51,8 +51,8 @@ class UnitLikelihood(Likelihood):
         return self.usual
 
     def started(self, first: Floats, mixtures: Floats) -> UnitLikelihood:
-        """Set the starts. The `mixtures` of the first ones are held in reserve if they cost much."""
-        if self.cost >= short_cuts.THREE_STARTS_FROM and SMALL <= self.nobs:
+        """Set the starts. Their `mixtures` are held in reserve if they cost much."""
+        if self.cost >= short_cuts.THREE_STARTS_FROM and self.nobs >= SMALL:
             return replace(self, moments=first[0], usual=first, reserve=mixtures)
         return replace(self, moments=first[0], usual=np.vstack([first, mixtures]))
 

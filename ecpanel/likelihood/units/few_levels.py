@@ -64,7 +64,9 @@ def _traces(factors: Sequence[Directions], precision: Floats) -> tuple[Floats, F
         if f == g:
             singles[places[f]] = np.einsum("ars...,lrls...->a...", factors[f].matrices, block)
         by_terms = np.einsum("lrms...->rslm...", block).reshape(rows * columns, -1, *batch)
-        squares = times(by_terms, transposed(by_terms)).reshape(rows, columns, rows, columns, *batch)
+        squares = times(by_terms, transposed(by_terms)).reshape(
+            rows, columns, rows, columns, *batch
+        )
         squares = squares.swapaxes(1, 2).reshape(rows**2, columns**2, *batch)
         found = times(times(_flat(factors[f]), squares), transposed(_flat(factors[g])))
         pairs[places[f], places[g]], pairs[places[g], places[f]] = found, transposed(found)

@@ -107,7 +107,9 @@ class Levels:
 
     def drawn(self, draw: Draw) -> Levels:
         order, _, levels = self.roots.shape
-        effects = times(symmetric_root(self.effect.at(draw.ratios).value), draw.normals(order, levels))
+        effects = times(
+            symmetric_root(self.effect.at(draw.ratios).value), draw.normals(order, levels)
+        )
         weights = np.concatenate([draw.slopes, np.zeros((1, *draw.batch))])
         response = self.cells.combined(self.products, weights)
         response += np.einsum("ijl,jl...->il...", self.roots, effects)

@@ -77,7 +77,9 @@ def _join(parts: Sequence[Constraint]) -> Constraint:
         [p.search for p in parts if p.search],
     )
     search = searches[0] if len(bent) == len(searches) == 1 else None
-    takes_batches = bool(bent) and all(part.takes_batches for part in parts if part.curved is not None)
+    takes_batches = bool(bent) and all(
+        part.takes_batches for part in parts if part.curved is not None
+    )
     return Constraint(rows, values, curved if bent else None, search, takes_batches)
 
 
