@@ -219,6 +219,14 @@ def _newton_step(
     return _curved_step(target, slope, curvature, pressure, expected, region, cones)
 
 
+def damped(observed: Floats, expected: Floats, damping: float) -> Floats:
+    """Return a curvature that is a share of the way from Newton's to that of scoring."""
+    curvature = np.zeros(observed.shape)
+    add_scaled(curvature, observed, 1.0 - damping)
+    add_scaled(curvature, expected, damping)
+    return curvature
+
+
 @kernel(seconds=7)
 def ascend(
     theta: Floats,
@@ -239,12 +247,9 @@ def ascend(
     target, decrement, _ = scoring
     if not tolerance < decrement < NEWTON_ZONE:
         return target, decrement
-    size = len(theta)
     for damping in _DAMPING:
-        curvature = np.zeros((size, size))
-        add_scaled(curvature, observed, 1.0 - damping)
-        add_scaled(curvature, expected, damping)
-        for i in range(size):
+        curvature = damped(observed, expected, damping)
+        for i in range(len(theta)):
             # Curvature across a bound that holds is often negative, and does not affect the step.
             on_bound = theta[i] == region.lower[i] or theta[i] == region.upper[i]
             if on_bound and target[i] == theta[i]:

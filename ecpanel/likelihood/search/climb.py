@@ -28,17 +28,19 @@ from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
 from ecpanel.numerics.cones import deficiency
 from ecpanel.numerics.elimination import eliminate, solve
-from ecpanel.numerics.quadratic import Region, ascend, squared_length
+from ecpanel.numerics.quadratic import Region, ascend, damped, squared_length
 from ecpanel.numerics.tolerances import (
     EPSILON,
     FLAT,
     MAX_EVALUATIONS,
+    NEWTON_ZONE,
     SHORTENING,
     STALLED,
     VALUE_NOISE,
 )
 
 _MOST_SHORTENINGS = 25  # of one step
+_LEAST_DAMPING, _MORE_DAMPING = 2.0**-12, 8.0  # shares of the expected information
 _SHRINK = 0.1  # the share of its distance from a pole that a step leaves, if the equations allow
 _SMALLEST_SHRINK = 1e-12
 _RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
@@ -145,6 +147,8 @@ def climb_once(
         region.upper[u] = 0.0 if held else terms.domain[MOST, u]
     feasible, reached, decrement, evaluations, shortenings = False, -math.inf, math.inf, 0, 0
     newton_from = tolerance = search.tolerance
+    curvature = information = np.empty((0, 0))  # they and the `slope` are those at the `base`
+    slope, damping = np.empty(0), 1.0
 
     while True:
         ratios = ratios_of(variances, terms)
@@ -162,6 +166,12 @@ def climb_once(
             newton_from, decrement = math.inf, math.inf  # scoring always starts uphill
         noise = _noise(expected, theta, regressors, decrement)
         if not value >= reached - noise or math.isinf(value):
+            if damping < 1.0:
+                damping *= _MORE_DAMPING
+                blend = damped(curvature, information, damping)
+                target, _ = _propose(base, slope, blend, information, terms, region, newton_from)
+                _move(variances, base, target, 1.0, terms, region)
+                continue
             shortenings += 1
             feasible &= reached > -math.inf  # a shorter step meets the equations if `base` does
             share = SHORTENING**shortenings if shortenings <= _MOST_SHORTENINGS else 0.0
@@ -169,10 +179,10 @@ def climb_once(
             continue
 
         feasible |= _measure_gap(equations, variances, gap)
-        previous = decrement
+        previous, slope = decrement, score[regressors:]
         curvature, information = _profile(observed, expected, gls, scale_of(variances, terms))
         target, decrement = _propose(
-            variances, score[regressors:], curvature, information, terms, region, newton_from
+            variances, slope, curvature, information, terms, region, newton_from
         )
         if decrement == math.inf:
             value = value if feasible else -math.inf
@@ -191,7 +201,10 @@ def climb_once(
             value = -math.inf
             break
         reached = value if feasible else -math.inf
-        feasible, shortenings = True, 0
+        # A step that follows a cone's face is curved. It is shortened by damping, for its chord
+        # can leave the ridge that it climbs.
+        curved = feasible and terms.cones is not None and newton_from < decrement < NEWTON_ZONE
+        feasible, shortenings, damping = True, 0, _LEAST_DAMPING if curved else 1.0
         for u in range(count):
             base[u] = variances[u]
         _move(variances, base, target, 1.0, terms, region)
