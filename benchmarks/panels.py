@@ -20,14 +20,6 @@ else:
 
     deferral.PATIENCE = 0.0
 
-# The coefficients of `experiment`, and its standard deviations
-EXPERIMENT = {
-    "coefficients": [6.0, 0.1, 0.05, 0.0],
-    "subject": [0.25, 0.08, 0.04, 0.0],
-    "item": [0.12, 0.06, 0.0, 0.0],
-    "errors": 0.3,
-}
-
 
 def synthetic(entities, periods, present, regressors=3, seed=0):
     """Return a seeded panel whose entity, period and residual variances are 0.5, 0.25 and 1."""
@@ -102,32 +94,6 @@ def matched(workers, firms, ratios=(0.5, 0.16), moving=0.1, staying=0.9, seed=0)
     columns = {f"x{j}": rng.normal(size=len(y)) for j in (1, 2, 3)}
     y += sum(x / j for j, x in enumerate(columns.values(), 1))
     return pd.DataFrame({"entity": worker, "time": year, "firm": firm, "y": y, **columns})
-
-
-def experiment(seed, terms=4, subjects=40, items=32):
-    """Subjects respond to items, and 6% of the responses are missing. Each factor has `terms`.
-
-    The regressors are two or three balanced treatments of ±½ and their interactions. Some slopes
-    have no variance, so nearly every fit is singular.
-    """
-    rng = np.random.default_rng([33, seed])
-    subject, item = (index.ravel() for index in np.indices((subjects, items)))
-    a, b, c = ((subject + item) // 2**place % 2 - 0.5 for place in range(3))
-    design = np.column_stack([np.ones(len(a)), a, b, a * b, c, a * c, b * c, a * b * c])[:, :terms]
-    y = design @ np.resize(EXPERIMENT["coefficients"], terms)
-    y += EXPERIMENT["errors"] * rng.normal(size=len(y))
-    for name, level in ("subject", subject), ("item", item):
-        effects = rng.normal(size=(level.max() + 1, terms)) * np.resize(EXPERIMENT[name], terms)
-        y += np.sum(design * effects[level], axis=1)
-    columns = {f"x{place}": design[:, place] for place in range(1, terms)}
-    frame = pd.DataFrame({"subject": subject, "item": item, "y": y, **columns})
-    return frame[rng.random(len(frame)) > 0.06].reset_index(drop=True)
-
-
-def maximal_formula(frame, bar="|"):
-    """Give every regressor a slope on both factors."""
-    terms = " + ".join(name for name in frame if name.startswith("x"))
-    return f"y ~ {terms} + ({terms} {bar} subject) + ({terms} {bar} item)"
 
 
 def other_effects_of(frame):

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from ecpanel import interrupts, progress
 from ecpanel.likelihood.objective import PanelObjective
-from ecpanel.numerics import matrices
+from ecpanel.numerics import batches
 from ecpanel.numerics.threads import threads_for
 
 
@@ -72,7 +72,7 @@ def test_a_bar_shows_while_our_kernels_compile(stream, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
     numba.njit(lambda: 1)()
     assert not sys.stderr.getvalue()
-    numba.njit(matrices._times_vector)(np.eye(2), np.ones(2))
+    numba.njit(batches._times_vector)(np.eye(2), np.ones(2))
     assert ("compiling" in sys.stderr.getvalue()) == (stream is Terminal)
 
 

@@ -1,21 +1,23 @@
 """Compare the limits of large models with those found without the short cuts.
 
-    python validation/fast_paths.py
+    python validation/fast_paths.py [WORD]
 
 Two stay on, without which these panels would take hours: the search among starts on an
 approximation, and the early end of a costly climb.
 The panels are the benchmarks', and those of plm with many regressors; among them are variances at
-zero and several maxima. Needs Rscript with plm. Exits with 1 if a limit differs by 1e-6 standard
-errors.
+zero and several maxima. WORD picks the cases that have it in their name. Needs Rscript with plm.
+Exits with 1 if a limit differs by 1e-6 standard errors.
 """
 
 import sys
 import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from experiments import experiment, maximal_formula
 from shipped_panels import load_all
 
 from ecpanel import EcpanelWarning, ErrorComponents
@@ -52,6 +54,11 @@ def fits():
     }
     for name, frame in frames.items():
         yield name, lambda frame=frame: fit_frame(frame)
+    for (terms, bar), seed in product([(4, "|"), (4, "||"), (6, "||")], range(3)):
+        frame = experiment(np.random.default_rng(seed), terms)
+        arguments = maximal_formula(frame, bar), frame
+        name = f"{terms} terms, {bar}, seed {seed}"
+        yield name, lambda a=arguments: ErrorComponents.from_formula(*a).fit()
     with tempfile.TemporaryDirectory() as folder:
         shipped = load_all(Path(folder))
     for name, formula, entity, effects in REAL:
@@ -69,6 +76,8 @@ def main():
     warnings.simplefilter("ignore", EcpanelWarning)
     worst = 0.0
     for name, fit_it in fits():
+        if not all(word in name for word in sys.argv[1:]):
+            continue
         with patch.object(short_cuts, "PROFILE_FROM", 0):  # for the smaller real panels too
             fit = fit_it()
             names = fit.model.param_names

@@ -148,10 +148,11 @@ def ascend_together(
     bend: Any = 0.0
     for _ in range(_MOST_STEPS):
         step = _propose(point, bend, equations, near, objective, cones)
-        settled = step.decrement < tolerance
+        off_curve = np.abs(np.sum(step.multipliers * equations.excess, axis=0))  # in the value
+        settled = step.decrement + off_curve < tolerance
         _put(ends, members[settled], _some(point, settled))
         decrements[members[settled]] = step.decrement[settled]
-        going = (step.decrement >= tolerance) & (shares > _SHORTEST)
+        going = ~settled & ~np.isnan(step.decrement) & (shares > _SHORTEST)
         if not going.any():
             break
         point, step = _some(point, going), _some(step, going)

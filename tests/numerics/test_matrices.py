@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ecpanel.covariance.ar1.correlation import correlated_square
 from ecpanel.likelihood import absorber
 from ecpanel.likelihood.sums.strata import Levels, add_levels
-from ecpanel.numerics import compiled, matrices
+from ecpanel.numerics import batches, compiled, matrices
 
 RNG = np.random.default_rng(0)
 ROOTS = RNG.normal(size=(3, 5, 7))
@@ -21,12 +21,18 @@ ARGUMENTS = {
     matrices.add_scaled: (WIDE, OTHER, -0.7),
     matrices.add_outer: (WIDE, SHORT[:5], LONG),
     matrices.scaled: (WIDE, SHORT[:5], LONG),
-    matrices.times_vector: (WIDE, LONG),
+    batches.transposed: (WIDE,),
+    batches.diagonal: (SQUARES[0],),
+    batches.times: (SQUARES[0], WIDE),
+    batches.times_vector: (WIDE, LONG),
+    batches.times_stack: (SQUARES[0], ROOTS),
+    matrices.add_diagonal: (SQUARES[0], SHORT[:5]),
     matrices.trace_products: (ROOTS[:, :, :5], ROOTS[:2, :, 2:]),
     matrices.invert: (SQUARES[0],),
     matrices._inverse_factors: (SQUARES,),
     correlated_square: (*ROOTS[0, :3, :4] / 3, WIDE[:, :2], RNG.integers(5, size=(5, 2)), OTHER),
     absorber._times_directions: (WIDE, OTHER[:2]),
+    absorber._axis_totals: (LONG, np.array([0, 1, 0, 1, 2, 2, 3])),
     add_levels: (SQUARES[0], LEVELS, 1, SHORT[:2]),
 }
 
