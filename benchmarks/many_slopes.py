@@ -49,7 +49,7 @@ def compare(frame, formula, targets):
     peers = {"mixedlm": (taken, peer.logLik().value), "lme4": run_r(LME4, frame, formula, "fit")}
     ours = fit_formula(formula, frame).loglik
     for name, (seconds, loglik) in peers.items():
-        verdict = "; OURS IS LOWER" * (loglik > ours + AGREEMENT)
+        verdict = "; OURS IS LOWER" if loglik > ours + AGREEMENT else ""
         print(f"  {name}: {seconds:.3g} s, log-likelihood {loglik - ours:+.1e} from ours{verdict}")
     fastest = min(seconds for seconds, _ in peers.values())
     for (what, work), most in zip(WORK.items(), targets, strict=False):
