@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ecpanel.likelihood.domain import (
     flat_directions,
 )
 from ecpanel.likelihood.prepare import Baseline
-from ecpanel.likelihood.search.units import UnitLikelihood
+from ecpanel.likelihood.search.units import Degeneracy, UnitLikelihood
 from ecpanel.likelihood.sums.arrangement import Blocks, arrange
 from ecpanel.likelihood.sums.nesting import Nesting
 from ecpanel.likelihood.sums.rows import Fold, Rows
@@ -33,7 +34,7 @@ from ecpanel.likelihood.units.arrangement import (
     arrangements,
     best_arrangement,
 )
-from ecpanel.likelihood.units.closed_form import units_of_entities, units_of_sums
+from ecpanel.likelihood.units.closed_form import units_of_entities, units_of_strata, units_of_sums
 from ecpanel.likelihood.units.parts import Effect, Errors
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.messages import EcpanelError, listing
@@ -109,6 +110,9 @@ class GeneralModel:
         with explained(self.layout):
             check_size(placement.by_term, max(len(self._effects[0].places), 1))
         width = placement.by_term.size + len(basis)
+        if self.structure.is_plain and not (self.layout.slopes or self.layout.without_effect):
+            units, work = units_of_strata(rows, basis, placement, self._effects)
+            return units, _CALL + placement.by_term.cost(len(basis)) + work, width
         cost = _CALL + placement.by_term.cost(len(basis)) + _ROW_WORK * self.layout.nobs * width
         if errors.entities is None or errors.step is None:
             effects = self._effects
@@ -125,11 +129,31 @@ class GeneralModel:
         """Yield the structures' starts from variances under independent errors, and if further."""
         factor, row, column = effect_entries(self.effect_blocks).T
         of_entity, (*effects, resid) = (factor == 0) & self.layout.linked, independent
-        others = [b.restart for b in each_parameter([*structure_blocks(self.layout)]).values()]
-        entity = float(np.dot(effects, of_entity & (row == column)))
-        for start in self.structure.starts(entity, float(resid)):
+        entity, structures = (
+            float(np.dot(effects, of_entity & (row == column))),
+            self.layout.structures,
+        )
+        of_errors = self.structure.starts(entity, float(resid))
+        for start, *others in product(of_errors, *(each.starts() for each in structures.values())):
             kept = np.where(of_entity, start.kept, 1.0) * effects
-            yield np.concatenate([kept, start.values, others]), start.further
+            for name, other in zip(structures, others, strict=True):
+                kept[factor == self.layout.ranked.index(name)] *= other.inflation
+            if (further := sum(each.further for each in (start, *others))) < 2:
+                values = kept, start.values, *(other.values for other in others)
+                yield np.concatenate(values), bool(further)
+
+    def _degeneracies(self) -> Iterator[Degeneracy]:
+        """The errors can do without their own parameters, and an effect without its variance."""
+        block_of, before = each_parameter(self._blocks), len(effect_entries(self.effect_blocks))
+        axes = np.eye(len(block_of))
+        if len(own := self.structure.degenerate()):
+            directions = own @ axes[before : before + own.shape[1]]
+            yield Degeneracy(directions, np.flatnonzero(directions.any(axis=0))[1:])
+        for factor, structure in self.layout.structures.items():
+            if further := each_parameter(structure.blocks):
+                names = f"sigma2_{factor}", *further
+                held = np.array([list(block_of).index(name) for name in names])
+                yield Degeneracy(axes[held], held)
 
     def _starts(self, baseline: Baseline) -> tuple[Floats, Floats]:
         """Return the usual and the further starts, from the model with independent errors.
@@ -157,12 +181,10 @@ class GeneralModel:
             for place in first + np.flatnonzero(arrangement.partition.zero_is_regular):
                 blocks[place] = blocks[place]._replace(poles=(-math.inf, math.inf), margin=0.0)
         usual, further = self._starts(baseline)
-        degenerate, before = self.structure.degenerate(), len(effect_entries(self.effect_blocks))
-        padding = (0, 0), (before, usual.shape[1] - before - degenerate.shape[1])
         likelihood = UnitLikelihood(
             units, len(baseline.basis) - 1, usual[0], self.layout.nobs, cost, order, tuple(blocks),
             incidental=self.structure.is_incidental, in_ratios=self._in_ratios, usual=usual,
-            further=further, degenerate=np.pad(degenerate, padding), arrangement=arrangement,
+            further=further, degeneracies=(*self._degeneracies(),), arrangement=arrangement,
         )  # fmt: skip
         if arrangement is not None:
             self._check_identified(likelihood)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ecpanel.covariance.ar1.correlation import autocovariances
 from ecpanel.covariance.ar1.structure import RHO, Persistent
 from ecpanel.covariance.errors import SerialTest, Start
 from ecpanel.covariance.kalman import Series
@@ -27,11 +28,9 @@ class AR1Noise(Persistent):
         return (ParameterBlock((RESID, NOISE)),)
 
     def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
-        (resid, noise, rho), same = values, first == second
-        power, slope, curve = self.correlations(rho, first, second)
-        gradient = np.array([power, same, resid * slope])
-        hessian = {(0, 2): slope, (2, 2): resid * curve}
-        return Covariances(resid * power + noise * same, gradient, hessian)
+        value, gradient, hessian = autocovariances(values[::2], np.abs(first - second))
+        same, places = first == second, {(0, 2): hessian[0, 1], (2, 2): hessian[1, 1]}
+        return Covariances(value + values[1] * same, np.insert(gradient, 1, same, axis=0), places)
 
     def described(self) -> Errors:
         return super().described()._replace(series=Series.of)

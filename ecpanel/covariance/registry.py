@@ -10,15 +10,19 @@ from ecpanel.covariance.effects import EffectStructure
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.independent import Independent
 from ecpanel.covariance.noise import AR1Noise
+from ecpanel.covariance.persistent import PersistentEffects
 from ecpanel.covariance.structure import Symbol
 from ecpanel.data import Layout, Panel
 from ecpanel.messages import check_choice, unknown
 
 ERRORS: dict[str, type[ErrorStructure]] = {kind.name: kind for kind in (Independent, AR1, AR1Noise)}
-EFFECTS: dict[str, type[EffectStructure]] = {}  # by the model's argument that asks for it
+# By the model's argument that asks for it
+EFFECTS: dict[str, type[EffectStructure]] = {PersistentEffects.name: PersistentEffects}
 
 SYMBOLS: dict[str, Symbol] = {
-    name: symbol for kind in ERRORS.values() for name, symbol in kind.symbols.items()
+    name: symbol
+    for kind in (*ERRORS.values(), *EFFECTS.values())
+    for name, symbol in kind.symbols.items()
 }
 
 

@@ -40,7 +40,6 @@ class Terms(NamedTuple):
     reml: bool
     dof: float
     scale: int  # the place of s among them; their number if there is none
-    resid: int  # that of the variance to which the errors' correlations belong, or -1
     domain: Floats  # their `domain_table`
     cones: Cones
     costly: bool  # a climb may take seconds

@@ -19,7 +19,8 @@ _OUTSIDE = 1e-9  # of a matrix's trace: a lower eigenvalue is negative by more t
 # The rows of a domain table, which has a column for each parameter. It is one array because each
 # further one that Python hands to a kernel slows a small fit.
 LEAST, MOST, LOW_POLE, HIGH_POLE, SCALES, NULL, LEAST_INFORMATION, RESTART, IN_CONE = range(9)
-FLAT_FROM = 9  # any further rows are directions along which the likelihood does not change
+VARIANCE = 9  # the place of the variance to which a correlation belongs, or −1
+FLAT_FROM = 10  # any further rows are directions along which the likelihood does not change
 
 
 class ParameterBlock(NamedTuple):
@@ -48,6 +49,7 @@ class ParameterBlock(NamedTuple):
     factor: int | None = None  # an effect's rank
     terms: range = range(1)  # among that factor's
     effect: str | None = None  # the factor whose structure has this further parameter
+    variance: str = RESID  # to which it belongs, if it does not scale
     # For each of the model's directions that the data do not identify, its entries in this block
     flat: tuple[tuple[float, ...], ...] = ()
 
@@ -69,12 +71,14 @@ def flat_directions(blocks: Sequence[ParameterBlock]) -> Floats:
 
 def domain_table(blocks: Sequence[ParameterBlock]) -> Floats:
     """Lay the blocks out for the kernels."""
-    columns = []
-    for block in each_parameter(blocks).values():
+    columns, block_of = [], each_parameter(blocks)
+    places = {name: place for place, name in enumerate(block_of)}
+    for block in block_of.values():
         low, high = block.poles
         reach = max(block.lower, low + block.margin), min(block.upper, high - block.margin)
         flat, in_cone = (block.least_information, block.restart), len(block.terms) > 1
-        columns.append((*reach, low, high, block.scales, block.null, *flat, in_cone))
+        variance = -1 if block.scales else places.get(block.variance, -1)
+        columns.append((*reach, low, high, block.scales, block.null, *flat, in_cone, variance))
     return np.vstack([np.array(columns, float).T, flat_directions(blocks)]).copy()
 
 
@@ -107,6 +111,11 @@ def cones_of(blocks: Sequence[ParameterBlock], first: int = 0) -> Cones:
     starts = accumulate((len(block.names) for block in blocks), initial=first)
     pairs = zip(starts, blocks, strict=False)
     return [(start, len(block.terms)) for start, block in pairs if len(block.terms) > 1] or None
+
+
+def margins_of(blocks: Sequence[ParameterBlock]) -> dict[str, float]:
+    """Return by name the margins of the parameters that do not scale."""
+    return {name: block.margin for block in blocks if not block.scales for name in block.names}
 
 
 def in_cones(values: Floats, cones: Cones) -> bool:

@@ -55,7 +55,7 @@ class PanelObjective(Objective):
         own = self.parameters.error_variances
         self.incidental = range(own.start, own.stop) if likelihood.incidental else range(0)
         self.cones = domain.cones_of(likelihood.blocks, likelihood.regressors)
-        self.matrices = self.parameters.matrices
+        self.matrices, self.margins = self.parameters.matrices, domain.margins_of(likelihood.blocks)
 
     @property
     def user_bounds(self) -> tuple[Floats, Floats]:
@@ -79,6 +79,9 @@ class PanelObjective(Objective):
             place not in self.incidental and (block.lower > block.poles[0] or len(block.terms) > 1)
             for place, block in blocks
         )
+
+    def value_at_pole(self, restricted: Point) -> float | None:
+        return self.likelihood.value_at_pole(restricted)
 
     def weak_directions(self) -> Floats:
         return np.pad(self.likelihood.weak_directions(), ((0, 0), (self.likelihood.regressors, 0)))

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -191,6 +192,7 @@ class Objective(ABC):
     # So many leading parameters have no bounds, and expected information that is orthogonal to the
     # others'.
     orthogonal: int = 0
+    margins: Mapping[str, float] = MappingProxyType({})  # by name, how near to its poles one can go
     incidental: range = range(0)  # the places of those others that rest on a few rows each
 
     @property
@@ -225,6 +227,14 @@ class Objective(ABC):
     def count_bounds(self) -> int:
         """Count the parameters whose bounds can bind."""
         return int(np.sum(np.isfinite(self.lower) | np.isfinite(self.upper)))
+
+    def value_at_pole(self, restricted: Point) -> float | None:
+        """Return the supremum under a single null, if the fit is on its way to one at a pole.
+
+        A random walk has no level and an infinite variance. If the criterion stays finite there,
+        any null on those is met in the limit, though a fit must stop short of it.
+        """
+        return None
 
     def weak_directions(self) -> Floats:
         """Return as rows the directions of the parameters that the data may not identify."""

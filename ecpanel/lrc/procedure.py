@@ -66,6 +66,7 @@ class Outcome(NamedTuple):
     distribution: ChiSquare | Simulated
     restricted: list[Point]
     rules: tuple[str, ...] = ()  # those that acted
+    at_pole: bool = False  # it rests on `Objective.value_at_pole`, as would any remoter null
 
     @property
     def p_value(self) -> float:
@@ -205,6 +206,11 @@ class Procedure:
             self._check_blind_spots(null, point)
         if method == "clr":
             return self._conditional(null, point, maxima)
+        single = null.df == 1 and method in ("lrc", "lr") and not options.supplied
+        value = self.objective.value_at_pole(point) if single else None
+        if at_pole := value is not None:
+            test, method = test.as_ratio()._replace(scaled=False, rules=test.rules), "lr"
+            point = point._replace(value=value, decrement=0.0)
         correction = self.correction if method in ("lrc", "wald") else None
         unsigned, acted = test.evaluate(null, self.free, point, correction)
         if method == "lrc" and SINGULAR in acted:
@@ -224,12 +230,12 @@ class Procedure:
             self._watch(at)
 
         if options.calibration == "bootstrap":
-            return Outcome(statistic, self._bootstrap(test, null, point), maxima, acted)
+            return Outcome(statistic, self._bootstrap(test, null, point), maxima, acted, at_pole)
         weights = (1.0,) * null.df
         if options.calibration == "weighted" and at.variance is not None:
             jacobian = form.linearize(at.theta)[1]
             weights = limit_weights(self.statistic.curvature(at), at.variance, jacobian)
-        return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima, acted)
+        return Outcome(statistic, ChiSquare(weights, options.one_sided), maxima, acted, at_pole)
 
     def _check_blind_spots(self, null: Null, restricted: Point) -> None:
         """Note a fit that is better than the restricted one, and that its search could not see."""

@@ -56,12 +56,12 @@ def _interpolate(history: list[Trial]) -> float:
 class _Search:
     """What is known on the way from an accepted start to an edge."""
 
-    def __init__(self, known: Sequence[Trial], step: float, edge: float) -> None:
+    def __init__(self, known: Sequence[Trial], step: float, edge: float, margin: float) -> None:
         self.history = list(known)  # the trials with a finite excess
         self.start = self.inside = known[-1].value  # the farthest accepted value
         self.outside: Trial | None = None  # the nearest rejected one
         self.step, self.edge, self.room = step, edge, abs(edge - self.start)
-        self.growth, self.widths = _FIRST_GROWTH, [math.inf] * 3
+        self.growth, self.widths, self.margin = _FIRST_GROWTH, [math.inf] * 3, margin
 
     def first_value(self) -> float:
         """Take the first step, but approach a finite edge as a variance would, by its logarithm."""
@@ -75,9 +75,8 @@ class _Search:
         last, distance = self.history[-1], abs(accepted.value - self.start)
         doubled = distance > 2 * abs(last.value - self.start)
         level = doubled and accepted.excess < last.excess + _NO_RISE
-        return accepted.value == self.edge or distance > (_LEVEL if level else _FAR) * abs(
-            self.step
-        )
+        far = distance > (_LEVEL if level else _FAR) * abs(self.step)
+        return far or accepted.value == self.edge or accepted.excess == -math.inf
 
     def root(self, guess: float, tolerance: float) -> float | None:
         """Return the limit if the last trial fixes it: its error is about that of two excesses."""
@@ -103,7 +102,7 @@ class _Search:
     def collapsed(self, outside: Trial) -> Crossing | None:
         """Return the limit if the bracket has closed without a root."""
         width = abs(outside.value - self.inside)
-        close = max(_AT_EDGE * self.room, _BESIDE_EDGE * abs(self.edge))
+        close = max(_AT_EDGE * self.room, _BESIDE_EDGE * abs(self.edge), 2 * self.margin)
         if math.isinf(outside.excess) and abs(self.edge - self.inside) < close < math.inf:
             return Crossing(self.edge, None)  # accepted right up to a bound that is itself excluded
         if width <= _RESOLUTION * abs(self.inside) + _SMALLEST_STEP * abs(self.step):
@@ -124,13 +123,15 @@ def find_crossing(
     step: float,
     edge: float,
     tolerance: float,
+    margin: float = 0.0,
 ) -> Crossing:
     """Search towards `edge`, first by `step`, from the last of the `known` (value, excess) pairs.
 
-    That value must be accepted. `excess` may be infinite where the null is infeasible, and
-    `tolerance` bounds its predicted size at the limit.
+    That value must be accepted. `excess` may be +∞ where the null is infeasible, as it is within a
+    `margin` of the edge, and −∞ where all further values are accepted too. `tolerance` bounds its
+    predicted size at the limit.
     """
-    search = _Search([Trial(*pair) for pair in known], step, edge)
+    search = _Search([Trial(*pair) for pair in known], step, edge, margin)
     if search.start == edge:
         return Crossing(edge, None)
     value = search.first_value()

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ecpanel.covariance.effects import Places
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.data import Layout, Panel
 from ecpanel.data.clusters import Clusters
@@ -104,6 +105,11 @@ class FittedModel(Sample):
         """Each of the errors' variances, over that mean."""
         return self.estimate.theta[self.parameters.error_variances] / self.resid
 
+    def correlations(self, factor: str, others: Places | None = None) -> Floats:
+        """Return a structure's matrix over its variance, or the rows of `others` in it."""
+        further = self.parameters.structure_values(self.theta, factor).values()
+        return self.layout.structures[factor].matrix(np.array([1.0, *further]), others).value
+
     @cached_property
     def effects(self) -> Effects:
         """The equations for the effects."""
@@ -112,9 +118,8 @@ class FittedModel(Sample):
         errors = self.errors.at(rows, self.error_variances, values)
         matrices = self.parameters.effect_matrices(self.estimate.theta)
         loadings = Loadings.of(rows)
-        for factor, structure in self.layout.structures.items():
-            further = self.parameters.structure_values(self.theta, factor).values()
-            root = symmetric_root(structure.matrix(np.array([1.0, *further])).value)
+        for factor in self.layout.structures:
+            root = symmetric_root(self.correlations(factor))
             rank = self.layout.ranked.index(factor)
             loadings[rank] = loadings[rank]._replace(root=root)
         parts = zip(loadings, self.parameters.rotations, matrices, strict=True)

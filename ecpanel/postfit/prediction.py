@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ecpanel.covariance.effects import Places
 from ecpanel.covariance.levels import NEXT_TO_ZERO
 from ecpanel.data.tables.table import Table
 from ecpanel.data.time.cells import KeyLabels
@@ -50,6 +51,8 @@ class Targets(NamedTuple):
     # by factor the rows' levels, with further codes for those that the fit has not seen.
     responses: sparse.csr_array | None = None
     levels: dict[str, Integers] | None = None
+    # For each factor with a structure, where its unseen levels lie. They have further `codes`.
+    places: dict[str, Places] | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,9 @@ class Predictor:
             variances = np.append(self.fitted.error_variances.clip(NEXT_TO_ZERO), 1.0)[level]
             weights = (1.0 if weights is None else weights) / variances
         rows = Targets(regressors, new.codes, weights, new.index, new.slopes, new.position)
+        for factor, structure in self.fitted.layout.structures.items() if effects else ():
+            rows.codes[factor], places = structure.in_new_rows(panel, panel.new_table(data))
+            rows = rows._replace(places={**(rows.places or {}), factor: places})
         if any((source >= 0).any() for source in new.pending.values()):
             return self._with_forecast_lags(rows, new.pending, panel.new_table(data))
         return rows
@@ -152,12 +158,15 @@ class Predictor:
     ) -> tuple[Floats, Floats | None]:
         """Return what the effects and past errors add to Xβ, and the prediction error's spread.
 
-        A level that was not seen has effect 0. The spread, given the variances, needs `covariance`,
-        that of the working coefficients. Their error counts only for the part of a regressor that
-        the predicted effects and errors do not make up for. Unless it is `noisy`, the target is the
-        mean over the new error and the effects of unseen levels.
+        An unseen level has effect 0, unless a structure links it to others. The spread, given the
+        variances, needs `covariance`, that of the working coefficients. Their error counts only for
+        the part of a regressor that the predicted effects and errors do not make up for. Unless it
+        is `noisy`, the target is the mean over the new error and what is new in unseen effects.
         """
         new, scale = self.fitted.loadings(rows.codes, rows.slopes), self.fitted.parameters.scale
+        for name, places in (rows.places or {}).items():
+            rank = self.fitted.layout.ranked.index(name)
+            new[rank] = new[rank].extended(self.fitted.correlations(name, places))
         if covariance is None and all((own.codes < 0).all() for own in new):
             return np.zeros(len(rows.labels)), None
         weights = np.ones(len(rows.labels)) if rows.weights is None else rows.weights
@@ -183,7 +192,7 @@ class Predictor:
             variance += self.fitted.resid * noise
             for side, factor in zip(new, self.fitted.effects.factors, strict=True):
                 whole = self.fitted.resid * factor.ratios @ np.square(side.terms)
-                variance += np.where(side.codes < 0, whole, 0.0)
+                variance += np.where(side.unexplained > 0.0, side.unexplained * whole, 0.0)
         return known / scale, np.sqrt(variance) / scale
 
     def _error_by_row(

@@ -66,7 +66,7 @@ def _skewness_notes(fit: ReportedFit) -> Iterator[Note]:
 
 def _period_notes(fit: ReportedFit) -> Iterator[Note]:
     """Name the slopes whose precision comes of taking the period effects as independent."""
-    if "time" in fit.layout.factors:
+    if "time" in fit.layout.factors and "time" not in fit.layout.structures:
         resting = resting_on_periods(fit.fitted)
         if slopes := [name for name in resting if name != INTERCEPT]:
             yield Note(

@@ -105,8 +105,9 @@ def summarise(
     check_distinct(new)
     notes = reworded(write_notes(fit, estimates), new, fit.names.own)
     estimates = estimates.renamed(new)
-    # A slope's variance is in other units, and a level's is that of some rows: neither has a share.
-    unshared = layout.slopes or fit.fitted.errors.levels is not None
+    # A slope's variance is in other units, a level's is that of some rows, and that of correlated
+    # effects can far exceed their spread: none has a share.
+    unshared = layout.slopes or layout.structures or fit.fitted.errors.levels is not None
     total = None if unshared else fit.fitted.variances.sum()
     tables = tuple(
         _table(kind, rows, estimates, total, style)

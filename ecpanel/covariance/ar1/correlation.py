@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from ecpanel.likelihood.units.parts import Covariances
 from ecpanel.numerics.compiled import Floats, Integers, compiled_as, kernel
 from ecpanel.numerics.memory import piece_length, pieces
 
 DIFFERENCE, SUM = 0, 1  # the two squares of a pair of rows
 _SIGNS = np.array([1.0, -1.0])
+LARGEST = 1 - 1e-10  # nearer to ±1, too few digits of 1 − |ρ| are left
 _ZERO = 1e-100  # the square of a smaller ρ could underflow
 
 
@@ -23,6 +26,19 @@ def powers_of(rho: float, gaps: Floats) -> Floats:
     power = rho**gaps * (gaps > 0)
     slope = gaps * power / rho
     return np.array([power, slope, (gaps - 1) * slope / rho])
+
+
+def per_period(correlation: float, gap: float) -> float:
+    """Return the ρ that makes this correlation over a gap, and has its sign."""
+    return math.copysign(min(abs(correlation) ** (1 / gap), LARGEST), correlation)
+
+
+def autocovariances(values: Floats, lags: Floats) -> Covariances:
+    """Return σ²ρ^lag, given σ² and ρ."""
+    variance, (power, slope, curve) = values[0], powers_of(values[1], lags)
+    power[lags == 0] = 1.0
+    gradient = np.array([power, variance * slope])
+    return Covariances(variance * power, gradient, {(0, 1): slope, (1, 1): variance * curve})
 
 
 class Pairs(NamedTuple):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ecpanel.covariance.structure import Derived
 from ecpanel.data import Panel
 from ecpanel.data.tables.keys import check_repeats, roles_in
 from ecpanel.data.time.cadence import gaps_between
@@ -33,6 +35,11 @@ class Spacing(NamedTuple):
     def adjacent(self) -> bool:
         """Whether rows are typically one step apart, on a grid."""
         return self.typical == 1 and self.signed
+
+    def at_typical_gap(self, rho: str) -> Iterator[Derived]:
+        """Yield the correlation there, unless it is `rho`, or a sign keeps it from increasing."""
+        if not self.signed and (gap := self.typical) > 1:
+            yield Derived(f"{rho}**{gap}", rho, lambda r: r**gap, lambda r: gap * r ** (gap - 1))
 
     @classmethod
     def of(cls, gaps: np.ndarray) -> Spacing:

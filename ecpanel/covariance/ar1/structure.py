@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
-from ecpanel.covariance.ar1.correlation import powers_of
+from ecpanel.covariance.ar1.correlation import LARGEST, autocovariances, per_period
 from ecpanel.covariance.ar1.entities import Entities
 from ecpanel.covariance.ar1.serial_errors import SerialErrors
 from ecpanel.covariance.ar1.spacing import Spacing, check_series, visit_numbers
@@ -27,7 +26,6 @@ from ecpanel.numerics.compiled import Floats
 RHO = "rho_ar"
 SCORE_TEST = SerialTest(RHO, "c_alpha", "Baltagi and Li (1995)")
 _CANCELS = 0.9999  # beyond this, the information on ρ is a difference of huge terms
-_LARGEST = 1 - 1e-10  # nearer to ±1, too few digits of 1 − |ρ| are left
 _MILD, _STRONGEST = 0.3, 0.999  # the usual start, and the highest
 _OTHERS = (-0.97, -0.6, 0.9)  # further starts
 _PERSISTENT = 0.98  # a correlation from which differences are worth a look
@@ -35,11 +33,6 @@ _PERSISTENT = 0.98  # a correlation from which differences are worth a look
 # variance is infinite; a climb must stop while the likelihood still has its digits.
 _LEAST_DECAY = 1e-4
 _UNIT_ROOT = 0.999  # errors this persistent take some 700 gaps to halve
-
-
-def _per_period(correlation: float, gap: float) -> float:
-    """Return the ρ that makes this correlation over a gap, and has its sign."""
-    return math.copysign(min(abs(correlation) ** (1 / gap), _LARGEST), correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +49,7 @@ class Persistent(ErrorStructure):
     @classmethod
     def of(cls, panel: Panel | None) -> Self:
         assert panel is not None and panel.position is not None and panel.calendar is not None
-        spacing, margin = check_series(panel, option_for(cls.name)), 1 - _LARGEST
+        spacing, margin = check_series(panel, option_for(cls.name)), 1 - LARGEST
         if "entity" not in roles_in(panel.effects):
             periods = spacing.typical * len(panel.index) / len(panel.keys["entity"].labels)
             margin = max(margin, _LEAST_DECAY / periods)
@@ -76,18 +69,11 @@ class Persistent(ErrorStructure):
 
     def per_period(self, correlation: float) -> float:
         """Return the ρ that gives this correlation at the typical gap."""
-        return _per_period(correlation, self.spacing.typical)
+        return per_period(correlation, self.spacing.typical)
 
     def within_bounds(self, correlations: Iterable[float]) -> list[float]:
         """Do so for those of some correlations that ρ can give."""
         return [self.per_period(own) for own in correlations if own > 0 or self.spacing.signed]
-
-    @staticmethod
-    def correlations(rho: float, first: Floats, second: Floats) -> Floats:
-        """Return the correlation at pairs of times, and its two derivatives."""
-        powers = powers_of(rho, np.abs(first - second))
-        powers[0, first == second] = 1.0
-        return powers
 
     def described(self) -> Errors:
         return super().described()._replace(step=self.spacing.unit)
@@ -100,7 +86,7 @@ class Persistent(ErrorStructure):
                 f"{RHO} is the correlation over {self.calendar.span(unit)}. An entity's rows "
                 f"typically lie {gap} apart, where it is {correlation:z.3f}."
             )
-        if flat:
+        if RHO in flat:
             yield Comment(
                 f"The likelihood is flat in {RHO} at its estimate, as it is at 0 if no entity has "
                 f"rows in adjacent periods. So {RHO} has an interval, but no standard error."
@@ -122,10 +108,7 @@ class Persistent(ErrorStructure):
             yield Comment(text, "near a unit root", warns, advice, differences)
 
     def derived(self) -> Iterator[Derived]:
-        # With a sign, an even power would not increase.
-        if not self.spacing.signed and self.spacing.typical > 1:
-            gap = self.spacing.typical
-            yield Derived(f"{RHO}**{gap}", RHO, lambda r: r**gap, lambda r: gap * r ** (gap - 1))
+        return self.spacing.at_typical_gap(RHO)
 
 
 class AR1(Persistent):
@@ -147,9 +130,7 @@ class AR1(Persistent):
         return panel, cls.of(panel)
 
     def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
-        resid, (power, slope, curve) = values[0], self.correlations(values[1], first, second)
-        gradient, hessian = np.array([power, resid * slope]), {(0, 1): slope, (1, 1): resid * curve}
-        return Covariances(resid * power, gradient, hessian)
+        return autocovariances(values, np.abs(first - second))
 
     def described(self) -> Errors:
         return super().described()._replace(entities=Entities)
@@ -163,7 +144,7 @@ class AR1(Persistent):
         for rho in self.within_bounds(_OTHERS):
             yield Start([resid, rho], further=True)
         for gap in self.spacing.extremes + self.spacing.shortest:
-            yield Start([resid, _per_period(_MILD, gap)], further=gap not in self.spacing.extremes)
+            yield Start([resid, per_period(_MILD, gap)], further=gap not in self.spacing.extremes)
 
     def at(self, rows: Rows, variances: Floats, values: Values) -> RowErrors:
         return SerialErrors(rows, values[RHO], self.spacing.unit)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.derivatives import differentiate, ratios_of, scale_of
-from ecpanel.likelihood.domain import cones_of, on_boundary
+from ecpanel.likelihood.domain import cones_of, margins_of, on_boundary
 from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.taylor import Taylor, expand_taylor
@@ -79,6 +79,7 @@ class Profile(Objective):
         self._errors = _standard_errors(self.maxima[0])
         self._spreads = [_spread(self.maxima[0]), _spread(self.with_variance(self.maxima[0]))]
         self.cones = cones_of(likelihood.blocks, self._kept)
+        self.margins = margins_of(likelihood.blocks)
 
     def _model(self, exact: ExactExpansion) -> _Model:
         return _Model(exact, exact.polynomial(self._rows, self._origin))
@@ -195,6 +196,9 @@ class Profile(Objective):
 
     def has_exact_information(self, point: Point) -> bool:
         return self._likelihood.has_exact_information(point)
+
+    def value_at_pole(self, restricted: Point) -> float | None:
+        return self._likelihood.value_at_pole(restricted)
 
     def with_variance(self, point: Point) -> Point:
         """Fill in the block of I_n that the test uses: the coefficient's, or the variances'."""

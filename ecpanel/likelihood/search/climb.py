@@ -22,6 +22,7 @@ from ecpanel.likelihood.domain import (
     NULL,
     RESTART,
     SCALES,
+    VARIANCE,
 )
 from ecpanel.likelihood.expansion import Expansion, Statistics, along, expand
 from ecpanel.numerics.batches import times_vector
@@ -228,18 +229,19 @@ def _move(
 ) -> None:
     """Go a share of the way from `base` to `target`.
 
-    For a parameter that does not scale and is in no equation, it is its product with the residual
+    For a parameter that does not scale and is in no equation, it is its product with its
     variance that moves in a straight line. A correlation's is the autocovariance, which follows the
-    ridge where persistent errors and an effect trade off.
+    ridge on which a series grows ever more persistent.
     """
     for u in range(len(variances)):
         variances[u] = target[u] - (1.0 - share) * (target[u] - base[u]) if share else base[u]
-    for u in range(len(variances) * (terms.resid >= 0)):
-        free = share > 0.0 and not terms.domain[SCALES, u]
+    for u in range(len(variances)):
+        own = int(terms.domain[VARIANCE, u])
+        free = share > 0.0 and own >= 0
         for r in range(len(region.gap)):
             free &= region.jacobian[r, u] == 0.0
-        if free and base[terms.resid] > 0.0 and variances[terms.resid] > 0.0:
-            moved = base[u] + (variances[u] - base[u]) * base[terms.resid] / variances[terms.resid]
+        if free and base[own] > 0.0 and variances[own] > 0.0:
+            moved = base[u] + (variances[u] - base[u]) * base[own] / variances[own]
             variances[u] = min(max(moved, region.lower[u]), region.upper[u])
 
 

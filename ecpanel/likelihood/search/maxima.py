@@ -72,11 +72,10 @@ class Likelihood(ABC):
         """What the kernels need to know of the criterion."""
         dof = float(self.nobs - self.reml * self.regressors)
         names = list(each_parameter(self.blocks))
-        resid = names.index(RESID) if RESID in names else -1
-        scale = resid if self.in_ratios else len(names)
+        scale = names.index(RESID) if self.in_ratios else len(names)
         costly = self.cost > short_cuts.EARLY_STOP_FROM
         domain, cones = domain_table(self.blocks), cones_of(self.blocks)
-        return Terms(self.reml, dof, scale, resid, domain, cones, costly)
+        return Terms(self.reml, dof, scale, domain, cones, costly)
 
     @cached_property
     def approximate_statistics(self) -> Statistics | None:
@@ -116,6 +115,10 @@ class Likelihood(ABC):
     def weak_directions(self) -> Floats:
         """Return as rows the directions of the variances that the data may not identify."""
         return np.empty((0, len(self.moments)))
+
+    def value_at_pole(self, point: Point) -> float | None:
+        """Do as `Objective.value_at_pole`. The point's last parameters are the covariance's."""
+        return None
 
     def flat(self, point: Point) -> Integers:
         """Return the places of the parameters whose information is at its floor."""

@@ -6,11 +6,22 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ecpanel.likelihood.derivatives import ratios_of, scale_of
-from ecpanel.likelihood.domain import FLAT_FROM, LEAST, LOW_POLE, each_parameter, effect_entries
+from ecpanel.likelihood.domain import (
+    FLAT_FROM,
+    HIGH_POLE,
+    LEAST,
+    LOW_POLE,
+    MOST,
+    NULL,
+    VARIANCE,
+    each_parameter,
+    effect_entries,
+)
 from ecpanel.likelihood.expansion import Statistics, expand
 from ecpanel.likelihood.search.climb import Equations
 from ecpanel.likelihood.search.maxima import SMALL, Likelihood
@@ -30,7 +41,18 @@ _SMALL_SHARE, _NO_FREEDOM = 1e-3, 0.01
 _IDENTIFIED = 25.0  # a likelihood ratio against the degenerate model, from which it is ruled out
 _MANY_LEVELS = 20
 _NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
+_PRESSED = (
+    0.05  # the log-likelihood's gain, if a margin that holds a fit back were e times narrower
+)
+_LEVEL = -0.25  # the same along a ridge: it is 0 if the criterion is finite at the pole, or else −½
 _STAGE = 3.0  # the most by which a variance grows from one climb to the next
+
+
+class Degeneracy(NamedTuple):
+    """A simpler model, near which a structure's parameters are not identified."""
+
+    directions: Floats  # as rows: those that are then in doubt
+    held: Integers  # the places of the parameters that it has at their nulls
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +63,7 @@ class UnitLikelihood(Likelihood):
     # Further ones: for the estimate unless the panel is large, and for any fit if it is small
     further: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
     reserve: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))  # for several maxima
-    # The directions in which the likelihood is flat where the errors do without their parameters
-    degenerate: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
+    degeneracies: tuple[Degeneracy, ...] = field(kw_only=True, default=())
     arrangement: Arrangement | None = field(kw_only=True, default=None)  # unless in closed form
     sample: Units | None = field(kw_only=True, default=None)  # of the units, if they are many
 
@@ -122,29 +143,61 @@ class UnitLikelihood(Likelihood):
             raise InfeasibleError("Under the null, the variance of a level runs to zero.")
         return found[-1:]
 
-    def _is_degenerate(self, found: Sequence[Point]) -> bool:
-        """Tell whether the data might do without the parameters of a structure that can be."""
-        return bool(len(self.degenerate)) and all(
-            2 * (point.value - self._plain.value) < _IDENTIFIED for point in found
-        )
+    def _holding(self, places: Integers, values: Floats) -> Equations:
+        rows = np.eye(len(self.moments))[places]
+        return self.no_equations._replace(variance_rows=rows, variance_values=values)
 
     @cached_property
-    def _plain(self) -> Point:
-        """The fit with those parameters at their nulls, but for the errors' first variance."""
-        places = np.flatnonzero(self.degenerate.any(axis=0))[1:]
-        nulls = np.array([block.null for block in each_parameter(self.blocks).values()])
-        equations = self.no_equations._replace(
-            variance_rows=np.eye(len(nulls))[places], variance_values=nulls[places]
-        )
-        start = self.moments
-        if self.approximate_statistics is not None:
-            start = self._climb(self.approximate_statistics, equations, start).theta
-        return self._climb(self.statistics, equations, start[-len(nulls) :])
+    def _simpler_values(self) -> list[float]:
+        """The maximum of each degeneracy's model."""
+        values = []
+        for _, held in self.degeneracies:
+            equations, start = self._holding(held, self.terms.domain[NULL, held]), self.moments
+            if self.approximate_statistics is not None:
+                start = self._climb(self.approximate_statistics, equations, start).theta
+            values.append(
+                self._climb(self.statistics, equations, start[-len(self.moments) :]).value
+            )
+        return values
+
+    def _in_doubt(self, found: Sequence[Point]) -> Floats:
+        """Return the directions of the degeneracies that these fits do not rule out."""
+        directions = [
+            degeneracy.directions
+            for degeneracy, value in zip(self.degeneracies, self._simpler_values, strict=True)
+            if all(2 * (point.value - value) < _IDENTIFIED for point in found)
+        ]
+        return np.vstack([super().weak_directions(), *directions])
 
     def weak_directions(self) -> Floats:
         """Return the directions that the data may not identify."""
-        is_degenerate = len(self.degenerate) and self._is_degenerate(self._maxima)
-        return self.degenerate if is_degenerate else super().weak_directions()
+        return self._in_doubt(self._maxima if self.degeneracies else [])
+
+    @cached_property
+    def _on_margin(self) -> dict[int, float]:
+        """The maxima with a correlation at its upper margin, by its place, once they are found."""
+        return {}
+
+    def value_at_pole(self, point: Point) -> float | None:
+        domain, count = self.terms.domain, len(self.moments)
+        variances, score = point.theta[-count:], point.score[-count:]
+        for u in np.flatnonzero(domain[VARIANCE] >= 0):
+            room, own = domain[HIGH_POLE, u] - variances[u], int(domain[VARIANCE, u])
+            on_margin = room < 2 * (domain[HIGH_POLE, u] - domain[MOST, u]) < math.inf
+            if not (on_margin and room * score[u] > _PRESSED):
+                continue
+            # With the null lifted, what the way to the pole gains if the variance grows along it
+            free = self._climb(
+                self.statistics, self._holding(np.arange(count), variances), variances
+            )
+            drift = room * free.score[u - count] + variances[own] * free.score[own - count]
+            if drift > _LEVEL and room * score[u] > _PRESSED + drift:
+                if u not in self._on_margin:
+                    equations = self._holding(np.array([u]), domain[MOST, [u]])
+                    ends = self._climb_from([variances, *self.starts], equations, [])
+                    self._on_margin[u] = max(end.value for end in ends)
+                return self._on_margin[u]
+        return None
 
     def _by_degrees(self, equations: Equations) -> Iterator[Floats]:
         """Yield starts for a null that raises a variance manyfold, reached in short stages.
@@ -172,7 +225,7 @@ class UnitLikelihood(Likelihood):
     def explore(self, equations: Equations, found: Sequence[Point]) -> list[Point]:
         """Go on to the further starts in a small panel, or where the likelihood may be flat."""
         free = equations is self.no_equations
-        may_be_flat = bool(len(self.degenerate if free else self.weak_directions()))
+        may_be_flat = bool(len(self.degeneracies if free else self.weak_directions()))
         many = self._levels > _MANY_LEVELS
         if not (free or may_be_flat) and (self._is_near_the_top(found) or (many and found)):
             return []
@@ -183,7 +236,7 @@ class UnitLikelihood(Likelihood):
         if len(self.reserve) and ends and len(distinct([*found, *ends])) > 1:
             ends += self._climb_from(self.reserve, equations, [*found, *ends])
         small = self.nobs < (short_cuts.FEW_STARTS_FROM if free else SMALL)
-        if small or (self._is_degenerate(ends) if free else may_be_flat):
+        if small or (len(self._in_doubt(ends)) if free else may_be_flat):
             found = [*found, *ends]
             further = [*self.further, *self._by_degrees(equations)]
             ends += self._climb_from(further, equations, found, to_the_end=may_be_flat)

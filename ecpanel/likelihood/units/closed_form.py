@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecpanel.likelihood.sums.reduction import reduce_rows
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
-from ecpanel.likelihood.sums.strata import spans_of
+from ecpanel.likelihood.sums.strata import spans_of, summing_cost
 from ecpanel.likelihood.sums.terms import Placement, TermSums
 from ecpanel.likelihood.units.cells import Cells, SparseCells, lay_out
 from ecpanel.likelihood.units.crossed import Crossed
 from ecpanel.likelihood.units.few_levels import FewLevels
 from ecpanel.likelihood.units.levels import Levels, Within
 from ecpanel.likelihood.units.parts import Effect, Part
+from ecpanel.likelihood.units.pooled import Pooled
 from ecpanel.likelihood.units.rotation import Span
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.numerics.compiled import Floats, Integers
@@ -35,6 +37,15 @@ def _joined(
     for block in blocks:
         parts += [Crossed(block, nested, arranged.size + k)] if nested else block
     return Units([Crossed(parts, border, arranged.border + k)] if border else parts, k)
+
+
+def units_of_strata(
+    rows: Rows, basis: Floats, placement: Placement, effects: Mapping[int, Effect]
+) -> tuple[Units, float]:
+    """Return the units of intercepts in one block with independent errors, and their cost."""
+    shift = np.zeros((placement.by_level.count, len(basis)))
+    part = Pooled(reduce_rows(rows, basis, shift, placement.by_level).strata())
+    return _joined([[part]], placement, effects, len(basis)), summing_cost(part.condensed)
 
 
 def units_of_sums(

@@ -172,7 +172,8 @@ class Inversion:
             if not self._options.one_sided:
                 found, critical = _root(found), _root(critical)
             share = (found - critical) / max(abs(critical), _SMALLEST_ROOT)
-            self._known[value] = _AT_ESTIMATE if critical == math.inf else share
+            share = _AT_ESTIMATE if critical == math.inf else share
+            self._known[value] = -math.inf if outcome.at_pole and share <= 0.0 else share
         return self._known[value]
 
     def _accepts_corner(self, edge: float) -> bool:
@@ -288,7 +289,8 @@ class Inversion:
             inside = value
         tolerance = _SIMULATED if self._options.calibration == "bootstrap" else _EXACT
         known.append((inside, self._excess(inside)))
-        return find_crossing(self._excess, known, step, edge, tolerance)
+        margin = self._procedure.objective.margins.get(self._label, 0.0)
+        return find_crossing(self._excess, known, step, edge, tolerance, margin)
 
     def _missed_a_maximum(self, crossing: Crossing) -> bool:
         """A search follows known maxima. Tell whether a wider one at its end finds a better."""

@@ -19,7 +19,8 @@ _OF_PERIODS = 0.1  # which a correlation of 0.9, in the effects and the regresso
 def _changes(fitted: FittedModel, factor: str) -> tuple[np.ndarray, Floats]:
     """Mark a factor's parameters, and give each coefficient's log variance's slopes in them."""
     parameters, rank = fitted.parameters, fitted.layout.ranked.index(factor)
-    marks = np.array([block.factor == rank for block in parameters.block_of.values()])
+    blocks = parameters.block_of.values()
+    marks = np.array([block.factor == rank or block.effect == factor for block in blocks])
     rows = parameters.coordinates.matrix[parameters.coefficients, parameters.coefficients]
     return marks, Sensitivity(parameters, fitted.estimate).relative_changes(rows)[marks]
 

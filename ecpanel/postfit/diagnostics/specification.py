@@ -183,7 +183,7 @@ def _noise(ml: Inference) -> Iterator[Diagnostic]:
         yield _row("noise", "C(α), one-sided", f"{NOISE} = 0", run, remedies.for_noise())
 
 
-def _persistent_periods(variation: Variation) -> Iterator[Diagnostic]:
+def _persistent_periods(asked: remedies.Asked, variation: Variation) -> Iterator[Diagnostic]:
     """Test the period effects, if the model has them, for a correlation over time."""
     fitted = variation.fitted
 
@@ -194,7 +194,7 @@ def _persistent_periods(variation: Variation) -> Iterator[Diagnostic]:
 
     if "time" in fitted.layout.factors and "time" not in fitted.layout.structures:
         test, null = "Durbin and Watson (1950), one-sided", "period effects uncorrelated over time"
-        yield _row("persistent periods", test, null, run, for_persistent_periods(variation))
+        yield _row("persistent periods", test, null, run, for_persistent_periods(asked, variation))
 
 
 def _correlated_effects(
@@ -291,7 +291,7 @@ def diagnose(
         ),
         *_noise(ml),
         *_correlated_effects(variation, asked.fitted, hausman),
-        *_persistent_periods(variation),
+        *_persistent_periods(asked, variation),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",
             partial(_heteroskedasticity, residuals, regressors), robust,

@@ -31,7 +31,14 @@ from ecpanel.postfit.effects.level_matrices import (
     product,
     shrinkage_roots,
 )
-from ecpanel.postfit.effects.loadings import Loadings, design, each_term, sum_effects
+from ecpanel.postfit.effects.loadings import (
+    Loadings,
+    design,
+    each_term,
+    plain_design,
+    sum_effects,
+    times_roots,
+)
 from ecpanel.postfit.effects.probed import ProbedEntries
 
 _DENSE_SHARE = 0.2  # of cells in use, from which dense products are the faster
@@ -89,16 +96,18 @@ class Effects:
         return arrange(Nesting.of(rows), rows.width)
 
     def _eliminate_major(self) -> None:
-        self._dummies = dummies = design(self.loadings[1:])
+        others = self.loadings[1:]
+        self._dummies = dummies = plain_design(others)
         weighted = self.errors.weigh_dummies(dummies)
-        self._cells = (design(self.loadings[:1]).T @ weighted).tocsr()
+        self._cells = times_roots((design(self.loadings[:1]).T @ weighted).tocsr(), others)
         self._halves = halves = block_diagonal(self._roots.swapaxes(0, 1)) @ self._cells
         if halves.nnz > _DENSE_SHARE * np.prod(halves.shape):
             formed = halves.toarray()
             explained = sparse.csr_array(formed.T @ formed)
         else:
             explained = halves.T @ halves
-        self._cross = (dummies.T @ weighted - explained).tocsr()
+        whole = times_roots(times_roots(dummies.T @ weighted, others).T, others).T
+        self._cross = (whole - explained).tocsr()
         blocks = self._arrangement()
         ratios = np.concatenate([f.ratios.repeat(f.loadings.levels) for f in self.factors[1:]])
         self._system: BlockSystem | SparseSystem
@@ -239,7 +248,9 @@ class Effects:
 
     def _combine(self, combinations: sparse.csr_array) -> tuple[Floats, sparse.csr_array | None]:
         """Return the major terms and the dummies of combinations of the fit's rows."""
-        dummies = (combinations @ self._dummies).tocsr() if self._spans else None
+        dummies = None
+        if self._spans:
+            dummies = times_roots((combinations @ self._dummies).tocsr(), self.loadings[1:])
         return (combinations @ self.loadings[0].terms.T).T, dummies
 
     def _variance(self, major: Integers, terms: Floats, dummies: sparse.csr_array | None) -> Floats:

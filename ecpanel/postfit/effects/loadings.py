@@ -19,7 +19,8 @@ class Loadings(NamedTuple):
     levels: int
     slopes: Floats | None = None  # (t, m); None for an intercept alone
     # If the levels are correlated, a root of their correlation. Z is then their dummies times it,
-    # so that the effects of its columns are independent.
+    # so that the effects of its columns are independent. Further rows are for levels that the fit
+    # has not seen: they give the part of their effects that the seen ones predict.
     root: Floats | None = None
 
     @classmethod
@@ -32,6 +33,19 @@ class Loadings(NamedTuple):
     def terms(self) -> Floats:
         """The (t, m) values of the terms."""
         return np.broadcast_to(1.0, (1, len(self.codes))) if self.slopes is None else self.slopes
+
+    @property
+    def unexplained(self) -> Floats:
+        """The share of each row's effect's variance that is independent of the fit's effects."""
+        if self.root is None:
+            return 1.0 * (self.codes < 0)
+        return np.append(1.0 - np.sum(self.root**2, axis=1), 1.0).clip(0.0)[self.codes]
+
+    def extended(self, correlations: Floats) -> Loadings:
+        """Add further levels, given their correlations with the present ones."""
+        assert self.root is not None
+        further = np.linalg.lstsq(self.root, correlations.T)[0].T
+        return self._replace(root=np.vstack([self.root, further]))
 
     def turned(self, turn: Floats) -> Loadings:
         """Return those of the terms Z @ turn. An intercept alone is never turned."""
@@ -72,17 +86,29 @@ def each_term(factors: Sequence[Loadings]) -> tuple[tuple[Integers, ...], tuple[
     return tuple(own.codes for own in repeated), tuple(own.levels for own in repeated)
 
 
-def design(factors: Sequence[Loadings]) -> sparse.csr_array:
-    """Return the factors' columns of Z side by side."""
-    codes, levels = each_term(factors)
+def plain_design(factors: Sequence[Loadings]) -> sparse.csr_array:
+    """Return the factors' dummies times their terms, side by side."""
+    each = [own if own.root is None else own._replace(levels=len(own.root)) for own in factors]
+    codes, levels = each_term(each)
     stacked, values = np.column_stack(codes), np.hstack([own.terms.T for own in factors])
     columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
     start = np.arange(0, stacked.size + 1, len(codes))
     entries = np.where(seen, values, 0.0).ravel(), (columns * seen).ravel(), start
-    dummies = sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+
+
+def times_roots(matrix: sparse.csr_array, factors: Sequence[Loadings]) -> sparse.csr_array:
+    """Turn columns that stand for those dummies into those of Z."""
     if all(factor.root is None for factor in factors):
-        return dummies
+        return matrix
     roots = [
         sparse.eye_array(len(f.terms) * f.levels) if f.root is None else f.root for f in factors
     ]
-    return dummies @ sparse.csr_array(sparse.block_diag(list(map(sparse.csr_array, roots))))
+    return (
+        matrix @ sparse.csr_array(sparse.block_diag(list(map(sparse.csr_array, roots))))
+    ).tocsr()
+
+
+def design(factors: Sequence[Loadings]) -> sparse.csr_array:
+    """Return the factors' columns of Z side by side."""
+    return times_roots(plain_design(factors), factors)

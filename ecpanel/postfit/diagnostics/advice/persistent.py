@@ -6,14 +6,30 @@ from itertools import compress
 
 import numpy as np
 
+from ecpanel.covariance.effects import MOST_LINKED
+from ecpanel.covariance.persistent import PersistentEffects
 from ecpanel.messages import listing
 from ecpanel.postfit.diagnostics.advice.differences import for_differences
+from ecpanel.postfit.diagnostics.advice.remedies import Asked
 from ecpanel.postfit.diagnostics.advice.rewriting import Rewriting, can_fix
 from ecpanel.postfit.diagnostics.advice.variation import Variation
 from ecpanel.postfit.diagnostics.reliance import resting_on_periods
 
+_MANY_PERIODS = 100  # with fewer, maximum likelihood understates how much the effects persist
 
-def for_persistent_periods(variation: Variation) -> str:
+
+def for_persistent_periods(asked: Asked, variation: Variation) -> str:
+    """Give the periods' effects a structure, where the model and its estimator take one."""
+    layout = asked.fitted.layout
+    serves = asked.covers_all and not layout.dynamic and asked.fitted.solver != "iterative"
+    if not serves or "time" in layout.slopes or layout.levels["time"] > MOST_LINKED:
+        return _without_a_structure(variation)
+    method = "reml" if layout.levels["time"] < _MANY_PERIODS else asked.method
+    refit = asked._replace(method=method).refit_as_it_is().removeprefix("model")
+    return f"ErrorComponents.from_formula(..., {PersistentEffects.name}='time'){refit}"
+
+
+def _without_a_structure(variation: Variation) -> str:
     """Free the slopes of the period effects: by dummies, or by differences if those absorb one."""
     fitted = variation.fitted
     names = fitted.layout.names

@@ -30,6 +30,13 @@ class Asked(NamedTuple):
         by = "" if clusters is None else f", clusters={clusters!r}"
         return f"model.fit({method}cov_type={cov_type!r}{by})"
 
+    def refit_as_it_is(self) -> str:
+        """Return the call for the same estimator and covariance."""
+        if self.fitted.cov_type == "unadjusted":
+            return "model.fit()" if self.method == "ml" else f"model.fit({self.method!r})"
+        clusters = self.fitted.clusters
+        return self.refit(self.fitted.cov_type, None if clusters is None else clusters.name)
+
     @property
     def allows_serial_correlation(self) -> bool:
         """Whether its covariance is summed over groups that hold whole entities."""
