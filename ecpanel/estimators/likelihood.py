@@ -48,8 +48,8 @@ def _approximator(
         of_rows = fitted.cr2 if robust else Satterthwaite(parameters, estimate)
     elif robust or not parameters.is_linear:
         raise EcpanelError(
-            "calibration='kenward_roger' is for independent errors and cov_type='unadjusted'. "
-            "With this fit, use calibration='satterthwaite'."
+            "calibration='kenward_roger' is for independent errors and effects, and "
+            "cov_type='unadjusted'. With this fit, use calibration='satterthwaite'."
         )
     elif not reml:
         raise EcpanelError(

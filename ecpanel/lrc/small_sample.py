@@ -12,6 +12,7 @@ from scipy import special
 from ecpanel.numerics.compiled import Floats
 
 CALIBRATIONS = ("satterthwaite", "kenward_roger")
+_OVERFLOW = 1e100  # scipy caps the quantiles of t for next to no degrees of freedom
 
 
 class Approximation(NamedTuple):
@@ -34,7 +35,8 @@ class Approximation(NamedTuple):
 
     def reach(self, tail: float) -> float:
         """Return how far a single estimate's limit lies, if it leaves this much beyond it."""
-        return -float(special.stdtrit(self.df_denom, tail)) * math.sqrt(self.covariance[0, 0])
+        critical = -float(special.stdtrit(self.df_denom, tail))
+        return critical * math.sqrt(self.covariance[0, 0]) if critical < _OVERFLOW else math.inf
 
 
 Approximator = Callable[[Floats], Approximation]  # of a Jacobian with q rows

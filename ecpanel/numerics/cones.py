@@ -85,6 +85,13 @@ def symmetric_root(matrix: Floats) -> Floats:
     return axes * np.sqrt(values.clip(0)) @ axes.T
 
 
+def is_in_cone(place: int, cones: Cones) -> bool:
+    """Tell whether a parameter is an entry of one of the matrices."""
+    if cones is None:
+        return False
+    return any(0 <= place - first < len(entries_of(order)) for first, order in cones)
+
+
 def deficiency(vector: Floats, cones: Cones) -> int:
     """Return by how much the ranks of the matrices in a vector fall short, in all."""
     total = 0

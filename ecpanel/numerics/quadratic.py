@@ -9,7 +9,7 @@ import numpy as np
 
 from ecpanel.numerics.batches import times_vector
 from ecpanel.numerics.compiled import Floats, kernel
-from ecpanel.numerics.cones import Cones
+from ecpanel.numerics.cones import Cones, is_in_cone
 from ecpanel.numerics.curved_faces import Face
 from ecpanel.numerics.elimination import DEFINITE, eliminate, solve
 from ecpanel.numerics.matrices import add_scaled, sweep
@@ -227,6 +227,15 @@ def damped(observed: Floats, expected: Floats, damping: float) -> Floats:
     return curvature
 
 
+def _hold(curvature: Floats, slope: Floats, place: int, step: float) -> None:
+    """Restate a quadratic model so that one parameter, whose curvature is stiff, takes this step."""
+    stiffness = curvature[place, place]
+    for j in range(len(slope)):
+        slope[j] -= curvature[j, place] * step
+        curvature[j, place] = curvature[place, j] = 0.0
+    curvature[place, place], slope[place] = stiffness, stiffness * step
+
+
 @kernel(seconds=7)
 def ascend(
     theta: Floats,
@@ -248,14 +257,18 @@ def ascend(
     if not tolerance < decrement < NEWTON_ZONE:
         return target, decrement
     for damping in _DAMPING:
-        curvature = damped(observed, expected, damping)
+        curvature, slope = damped(observed, expected, damping), score.copy()
         for i in range(len(theta)):
             # Curvature across a bound that holds is often negative, and does not affect the step.
-            on_bound = theta[i] == region.lower[i] or theta[i] == region.upper[i]
-            if on_bound and target[i] == theta[i]:
+            # If Newton's own step has failed, a bound at which scoring arrives is taken to hold.
+            on_bound = target[i] == region.lower[i] or target[i] == region.upper[i]
+            boxed = not is_in_cone(i, region.cones)
+            if on_bound and (target[i] == theta[i] or (damping > 0.0 and boxed)):
                 curvature[i, i] = STIFF * (expected[i, i] + abs(observed[i, i]))
+                if damping > 0.0 and boxed:
+                    _hold(curvature, slope, i, target[i] - theta[i])
         newton, trusted = _newton_step(
-            theta, score, curvature, expected, region, scoring, region.cones
+            theta, slope, curvature, expected, region, scoring, region.cones
         )
         if trusted:
             return newton, decrement

@@ -192,7 +192,7 @@ def test_what_does_not_go_with_a_structure_of_the_effects_is_refused():
     model, rows, _ = build("effects")
     keys = {"entity": "entity", "time": "time"}
     for formula, options, message in [
-        ("y ~ x", {"cycles": "entity"}, "each lie in one period"),
+        ("y ~ x", {"cycles": "entity"}, "one level for each period"),
         ("y ~ x", {"cycles": "tim"}, "time"),
         ("y ~ x", {"cycles": "time", "slopes": {"time": "x"}}, "random intercept"),
         ("y ~ x", {"cycles": "time", "solver": "iterative"}, "correlated over time"),

@@ -40,6 +40,10 @@ def follow(name, remedy, data=None, **options):
     return model(name, call.args[0].value, data, **options).fit()
 
 
+def periods_remedy(fit):
+    return fit.diagnostics().remedy["persistent periods"]
+
+
 def hausman_remedy(fit):
     return fit.diagnostics().remedy["correlated effects"]
 
@@ -142,10 +146,16 @@ def test_what_rests_on_persistent_periods_is_named_and_mended():
     assert "'z' take the period effects as independent" in words(fit.summary(parameters="z"))
     row = fit.diagnostics().loc["persistent periods"]
     assert row.pval < 1e-6
-    assert "diff(z)" in follow("cigar", row.remedy, data).params
+    assert row.remedy == "ErrorComponents.from_formula(..., persistent='time').fit('reml')"
+    mended = model("cigar", f"{prices} + z", data, persistent="time").fit("reml")
+    assert fit.test("z = 0").pval < 0.05 < mended.test("z = 0").pval
+    assert "as independent" not in words(mended.summary(parameters="z"))
+    clustered = fit.model.fit(cov_type="clustered").diagnostics().remedy["persistent periods"]
+    assert clustered.endswith("persistent='time').fit('reml', cov_type='clustered')")
 
-    remedy = model("cigar", prices).fit().diagnostics().remedy["persistent periods"]
-    mended = follow("cigar", remedy)
+    # The moment estimators take no such effects.
+    assert "diff(z)" in follow("cigar", periods_remedy(fit.model.fit("swar")), data).params
+    mended = follow("cigar", periods_remedy(model("cigar", prices).fit("swar")))
     assert "C(year)[T.92]" in mended.params
     assert "period effects" not in words(mended.summary(parameters="Intercept"))
 

@@ -25,7 +25,7 @@ def for_persistent_periods(asked: Asked, variation: Variation) -> str:
     if not serves or "time" in layout.slopes or layout.levels["time"] > MOST_LINKED:
         return _without_a_structure(variation)
     method = "reml" if layout.levels["time"] < _MANY_PERIODS else asked.method
-    refit = asked._replace(method=method).refit_as_it_is().removeprefix("model")
+    refit = asked._replace(method=method).refit_alike().removeprefix("model")
     return f"ErrorComponents.from_formula(..., {PersistentEffects.name}='time'){refit}"
 
 

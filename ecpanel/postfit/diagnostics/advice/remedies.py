@@ -30,7 +30,7 @@ class Asked(NamedTuple):
         by = "" if clusters is None else f", clusters={clusters!r}"
         return f"model.fit({method}cov_type={cov_type!r}{by})"
 
-    def refit_as_it_is(self) -> str:
+    def refit_alike(self) -> str:
         """Return the call for the same estimator and covariance."""
         if self.fitted.cov_type == "unadjusted":
             return "model.fit()" if self.method == "ml" else f"model.fit({self.method!r})"
