@@ -87,9 +87,11 @@ def symmetric_root(matrix: Floats) -> Floats:
 
 def is_in_cone(place: int, cones: Cones) -> bool:
     """Tell whether a parameter is an entry of one of the matrices."""
-    if cones is None:
-        return False
-    return any(0 <= place - first < len(entries_of(order)) for first, order in cones)
+    found = False
+    if cones is not None:
+        for first, order in cones:
+            found |= 0 <= place - first < len(entries_of(order))
+    return found
 
 
 def deficiency(vector: Floats, cones: Cones) -> int:

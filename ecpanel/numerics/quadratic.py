@@ -228,7 +228,7 @@ def damped(observed: Floats, expected: Floats, damping: float) -> Floats:
 
 
 def _hold(curvature: Floats, slope: Floats, place: int, step: float) -> None:
-    """Restate a quadratic model so that one parameter, whose curvature is stiff, takes this step."""
+    """Restate a quadratic model so that a parameter with a stiff curvature takes this step."""
     stiffness = curvature[place, place]
     for j in range(len(slope)):
         slope[j] -= curvature[j, place] * step

@@ -31,6 +31,9 @@ _ERROR = {"exact": 5e-7, "iterative": 1e-3}  # allowed in a limit, in standard e
 _REACH = 0.25  # the relative change in V beyond which a polynomial is no guide
 _MOST_EXPANSIONS = 4  # for one fit, before it is left to the exact climb
 _AT_LIMIT = 4.0  # about the statistic there
+# The statistic's slope per standard error is twice its root. Beyond this many times the root, the
+# standard error is no measure of the interval.
+_STEEPEST = 20.0
 _FACTOR_GAIN = 4.0  # a margin for directions in which the sandwich is much larger
 # A null that pulls the effects' variances by fewer standard errors makes no new maximum.
 _PULL = 0.1
@@ -138,7 +141,8 @@ class Profile(Objective):
             distance = model.exact.distance(end.expansion.ratios)
             if not (math.isfinite(end.value) and end.decrement < CONVERGED and distance < _REACH):
                 return None
-            allowed = _ERROR[likelihood.solver] * np.abs(tested @ point.score).max()
+            steepest = _STEEPEST * math.sqrt(2 * abs(self.maxima[0].value - point.value))
+            allowed = _ERROR[likelihood.solver] * min(np.abs(tested @ point.score).max(), steepest)
             if self._error(point, distance) <= allowed:
                 return point
             model = self._model(
