@@ -92,7 +92,9 @@ class ErrorComponents:
         The iterative one is for crossed random intercepts with thousands of levels, and is accurate
         to 0.01 of a standard error. "auto" takes it where the exact one would be slow.
     **structures
-        For a structure of the effects that you have written yourself; see CONTRIBUTING.md.
+        ``persistent="time"`` makes the period effects AR(1), with the correlation `rho_time`. It
+        takes any effect of groups and periods, such as "region:year", or a list. For structures of
+        your own, see CONTRIBUTING.md.
 
     Examples
     --------
@@ -238,7 +240,7 @@ class ErrorComponents:
 
     @property
     def param_names(self) -> tuple[str, ...]:
-        """The names of the coefficients, then of the variances, then any `rho_ar`.
+        """The names of the coefficients, then of the variances, then of any correlations.
 
         Examples
         --------

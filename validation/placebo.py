@@ -4,8 +4,8 @@
 
 The placebo is AR(1) with a correlation of 0.8. A sound 5% test rejects it in 5% of the trials. For
 the power, the outcome gets a true effect, whose changes are half as large as those of the period
-effects. `advised` is the persistent model where diagnostics() rejects independent periods, and else
-the first fit. Needs Rscript with plm. Writes placebo.csv, in percent.
+effects. `advised` is the persistent model where the first fit's summary or diagnostics advise it,
+and `diagnosed` where the diagnostics do. Needs Rscript with plm. Writes placebo.csv, in percent.
 """
 
 import tempfile
@@ -21,6 +21,7 @@ from shipped_panels import CASES, load_all
 
 from ecpanel import EcpanelWarning, ErrorComponents
 from ecpanel.postfit.diagnostics.period_effects import durbin_watson
+from ecpanel.postfit.diagnostics.reliance import resting_on_periods
 
 PANELS = ["Cigar", "Crime", "EmplUK", "Gasoline", "Grunfeld", "Produc", "SumHes"]
 CORRELATION, EFFECT = 0.8, 0.5
@@ -55,9 +56,11 @@ def trial(case, rows, formulas, size, seed):
         }
     fitted = fits["independent"]._estimator.fitted
     fires = durbin_watson(fitted, np.arange(period.max() + 1))[1] < 0.05
+    noted = "z" in resting_on_periods(fitted)
     for what in ("size", "power"):
-        found[what, "advised"] = found[what, "persistent" if fires else "independent"]
-    return found | {("diagnostic", "rejects"): fires}
+        for route, refits in ("advised", fires or noted), ("diagnosed", fires):
+            found[what, route] = found[what, "persistent" if refits else "independent"]
+    return found
 
 
 def main():

@@ -10,6 +10,7 @@ from ecpanel.data.terms import INTERCEPT, variance_names
 from ecpanel.estimators.interface import FEW_GROUPS, FEW_LEVELS
 from ecpanel.lrc.options import Options
 from ecpanel.messages import listing
+from ecpanel.postfit.diagnostics.advice.persistent import with_persistent_periods
 from ecpanel.postfit.diagnostics.reliance import resting_on_levels, resting_on_periods
 from ecpanel.postfit.diagnostics.sorting import find_movers
 from ecpanel.postfit.note import Note, merged
@@ -69,10 +70,11 @@ def _period_notes(fit: ReportedFit) -> Iterator[Note]:
     if "time" in fit.layout.factors and "time" not in fit.layout.structures:
         resting = resting_on_periods(fit.fitted)
         if slopes := [name for name in resting if name != INTERCEPT]:
+            call = with_persistent_periods(fit.estimator.asked)
             yield Note(
                 f"The intervals of {listing(slopes)} take the period effects as independent, and "
                 "are too short if those persist.",
-                "fit.diagnostics() tests that.",
+                f"To allow for that, use {call}." if call else "fit.diagnostics() tests that.",
                 "rests on independent periods",
             )
 

@@ -18,15 +18,22 @@ from ecpanel.postfit.diagnostics.reliance import resting_on_periods
 _MANY_PERIODS = 100  # with fewer, maximum likelihood understates how much the effects persist
 
 
-def for_persistent_periods(asked: Asked, variation: Variation) -> str:
-    """Give the periods' effects a structure, where the model and its estimator take one."""
-    layout = asked.fitted.layout
-    serves = asked.covers_all and not layout.dynamic and asked.fitted.solver != "iterative"
-    if not serves or "time" in layout.slopes or layout.levels["time"] > MOST_LINKED:
-        return _without_a_structure(variation)
+def with_persistent_periods(asked: Asked) -> str:
+    """Return the call that lets the period effects persist, or nothing if it would be refused."""
+    fitted, layout = asked.fitted, asked.fitted.layout
+    serves = asked.covers_all and fitted.rows is not None and fitted.solver == "exact"
+    if not serves or layout.dynamic or "time" in layout.slopes:
+        return ""
+    if not 3 <= layout.levels["time"] <= MOST_LINKED:
+        return ""
     method = "reml" if layout.levels["time"] < _MANY_PERIODS else asked.method
     refit = asked._replace(method=method).refit_alike().removeprefix("model")
     return f"ErrorComponents.from_formula(..., {PersistentEffects.name}='time'){refit}"
+
+
+def for_persistent_periods(asked: Asked, variation: Variation) -> str:
+    """Answer period effects that are correlated over time."""
+    return with_persistent_periods(asked) or _without_a_structure(variation)
 
 
 def _without_a_structure(variation: Variation) -> str:
