@@ -1,7 +1,8 @@
 """Fit thousands of small, awkward panels: python validation/stress.py [--panels 5000]
 
 `--model others` adds effects for groups of entities and for their periods, `--model ar1` serially
-correlated errors, and `--model slopes` one or two random slopes.
+correlated errors, `--model slopes` one or two random slopes, and `--model persistent` period effects
+that are AR(1).
 
 Each must end in one of ecpanel's own errors, or in a fit that meets the Kuhn-Tucker conditions and
 has intervals. Every finite, non-zero limit must have the p-value that its level implies, and a NaN
@@ -69,7 +70,7 @@ def awkward_model(seed):
 
 
 def extend(arguments, model, seed):
-    """Give the model other effects, AR(1) errors or slopes; in half of the panels, the data too."""
+    """Give the model what `model` names; in half of the panels, the data too."""
     rng, frame = np.random.default_rng([2027, seed]), arguments["data"].copy()
     size = rng.integers(2) * 10 ** rng.uniform(-1, 2)
     if model == "others":
@@ -81,6 +82,10 @@ def extend(arguments, model, seed):
         arguments["errors"] = "ar1"
         shocks = lfilter([1], [1, -rng.choice([-0.9, 0.5, 0.9, 1.0])], rng.normal(size=(31, 31)))
         frame["y"] += size * shocks[frame.entity, frame.time]
+    elif model == "persistent":
+        arguments |= {"persistent": "time", "effects": "time" if seed % 10 == 0 else "twoway"}
+        shocks = lfilter([1], [1, -rng.choice([-0.9, 0.5, 0.9, 1.0])], rng.normal(size=31))
+        frame["y"] += size * shocks[frame.time]
     elif model == "slopes":
         factor = "time" if arguments["effects"] == "time" else "entity"
         frame["z0"], frame["z1"] = rng.normal(size=len(frame)), frame.time + frame.entity
@@ -91,8 +96,7 @@ def extend(arguments, model, seed):
 
 def kuhn_tucker_error(fit):
     """Return the largest standardised score that the bounds do not excuse."""
-    theta = pd.concat([fit.params, fit.variance_components]).to_numpy()
-    theta = np.append(theta, fit.rho_ar)[: len(fit.model.param_names)]
+    theta = fit._estimator.fitted.theta
     score = fit.model.score(theta) / np.sqrt(np.diag(fit.model.information(theta)))
     matrices = fit.model._objective.matrices
     for places in (matrix.places for matrix in matrices):
@@ -102,6 +106,8 @@ def kuhn_tucker_error(fit):
         matrix = theta[places] / np.outer(units, units)
         slack = np.abs(pull @ matrix).max() / (1 + np.trace(matrix))
         score[places] = max(np.linalg.eigvalsh(pull)[-1], slack) / 2
+    if fit.model.param_names[-1] == "rho_time" and abs(theta[-1]) > 0.9999:  # on its margin
+        score[-1] = min(score[-1] * theta[-1], 0.0)
     return np.where(theta == 0, np.maximum(score, 0), np.abs(score)).max()
 
 
@@ -166,7 +172,9 @@ def judge(seed, model):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=5000)
-    parser.add_argument("--model", choices=["plain", "others", "ar1", "slopes"], default="plain")
+    parser.add_argument(
+        "--model", choices=["plain", "others", "ar1", "slopes", "persistent"], default="plain"
+    )
     options = parser.parse_args()
     judge(0, options.model)  # compile
     with workers(None) as pool:

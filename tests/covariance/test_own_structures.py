@@ -146,10 +146,7 @@ def test_draws_follow_the_structure(name):
 def test_predictions_are_the_conditional_means(name):
     model, rows, _ = build(name)
     fit = model.fit("reml")
-    values = {
-        name: fit.tidy(parameters=name, method="wald").estimate.iloc[0]
-        for name in model.param_names
-    }
+    values = dict(zip(model.param_names, fit._estimator.fitted.theta, strict=True))
     effects, errors = covariance(rows, MODELS[name], values)
     residuals = rows.y - values["Intercept"] - values["x"] * rows.x
     wanted = rows.y - residuals + effects @ np.linalg.solve(effects + errors, residuals)

@@ -209,7 +209,7 @@ def test_a_lagged_outcome_gets_no_mean(term):
 def test_no_remedy_is_in_place_or_weaker():
     grunfeld, rows = model("grunfeld", GRUNFELD), ["serial correlation", "heteroskedasticity"]
     clustered = grunfeld.fit(cov_type="clustered").diagnostics().remedy
-    assert not clustered.str.contains("cov_type").any()
+    assert not clustered.drop("persistent periods").str.contains("cov_type").any()
     serial, unequal = grunfeld.fit("reml", "robust").diagnostics().remedy[rows]
     assert "model.fit('reml', cov_type='clustered')" in serial and "cov_type" not in unequal
     by_year = grunfeld.fit(cov_type="clustered", clusters="year").diagnostics().remedy

@@ -44,6 +44,7 @@ _MOST_SHORTENINGS = 25  # of one step
 _LEAST_DAMPING, _MORE_DAMPING = 2.0**-12, 8.0  # shares of the expected information
 _SHRINK = 0.1  # the share of its distance from a pole that a step leaves, if the equations allow
 _SMALLEST_SHRINK = 1e-12
+_RIDGE = 1e-6  # a share of the information's diagonal, which is added if no step can be found
 _RELEASE = 1e-2  # the decrement at which variances that were held at zero may move
 _GAIN = 1e-9  # in the log-likelihood, for which an estimate may leave its null value
 _PACE_FROM = 10  # evaluations; most climbs have ended by then, and the others crawl
@@ -304,7 +305,7 @@ def _propose(
     tolerance: float,
 ) -> tuple[Floats, float]:
     """Return the next variances and the decrement, widening the region only as far as needed."""
-    shrink, domain = _SHRINK, terms.domain
+    shrink, domain, ridge = _SHRINK, terms.domain, _RIDGE
     while True:
         for u in range(len(variances)):
             low, high = domain[LOW_POLE, u], domain[HIGH_POLE, u]
@@ -317,6 +318,11 @@ def _propose(
             shrink *= _SHRINK  # the equations may call for a far smaller residual variance
         elif (decrement < _RELEASE or decrement == math.inf) and _release(region.upper, domain):
             shrink = _SHRINK
+        elif decrement == math.inf and ridge:  # near a pole, rounding can leave it indefinite
+            expected = expected.copy()
+            for u in range(len(variances)):
+                expected[u, u] *= 1.0 + ridge
+            shrink, ridge = _SHRINK, 0.0
         else:
             return target, decrement
 

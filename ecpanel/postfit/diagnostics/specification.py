@@ -127,6 +127,7 @@ def _own_effects(ml: Inference, factor: str) -> Iterator[Diagnostic]:
     alone = len(layout.factors) == 1 and not layout.slopes and not ml.fitted.errors.blocks
     # Without an effect, a lag or several variances can take its place, and hide its score.
     by_score = len(terms) == 1 and len(layout.error_variances) == 1 and not layout.dynamic
+    by_score &= factor not in layout.structures and not len(ml.objective.weak_directions())
     for term, name in zip(terms, variance_names(factor, terms), strict=True):
         test, null = "Honda (1985), one-sided" if alone else _GIVEN_OTHERS, f"{name} = 0"
         run = partial(_own_score, ml, name, "greater")
