@@ -1,8 +1,8 @@
 """Fit thousands of small, awkward panels: python validation/stress.py [--panels 5000]
 
 `--model others` adds effects for groups of entities and for their periods, `--model ar1` serially
-correlated errors, `--model slopes` one or two random slopes, and `--model persistent` period effects
-that are AR(1).
+correlated errors, `--model slopes` one or two random slopes, and `--model persistent` period
+effects that are AR(1).
 
 Each must end in one of ecpanel's own errors, or in a fit that meets the Kuhn-Tucker conditions and
 has intervals. Every finite, non-zero limit must have the p-value that its level implies, and a NaN
