@@ -53,6 +53,16 @@ def cigarettes(terms, **options):
     ).fit()  # fmt: skip
 
 
+def demand_with_cycles():
+    formula, keys = (
+        "log(sales) ~ log(price / cpi) + log(ndi / cpi)",
+        {"entity": "state", "time": "year"},
+    )
+    return ErrorComponents.from_formula(formula, read("cigar"), **keys, persistent="time").fit(
+        "reml"
+    )
+
+
 def returns_to_schooling():
     formula = f"lwage ~ {' + '.join(CORRELATED)} + south + smsa + bluecol + ind + sex + black"
     wages = read("wages").join(read("wages_more"))
@@ -82,5 +92,6 @@ MODELS = {
     "labour demand": labour_demand,
     "cigarettes": lambda: cigarettes(" + nearby + C(year)", effects="entity"),
     "cigarettes, two-way": lambda: cigarettes(""),
+    "persistent": demand_with_cycles,
     "hausman-taylor": returns_to_schooling,
 }

@@ -106,8 +106,9 @@ class Predictions(Estimates[Model]):
         data : DataFrame, optional
             The new rows.
         effects : bool
-            Whether to add the predicted effects; a level that was not seen has effect 0. With AR(1)
-            errors, a row in a period that its entity lacks also carries over the nearest residuals.
+            Whether to add the predicted effects. A level that was not seen has effect 0, unless the
+            effects persist. With AR(1) errors, a row in a period that its entity lacks also carries
+            over the nearest residuals.
             In a dynamic model, a lag that is not observed is the earlier row's forecast.
         level : float, optional
             The coverage of an interval. It allows for the errors in the coefficients and the

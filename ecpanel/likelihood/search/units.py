@@ -181,7 +181,7 @@ class UnitLikelihood(Likelihood):
     def value_at_pole(self, point: Point) -> float | None:
         domain, count = self.terms.domain, len(self.moments)
         variances, score = point.theta[-count:], point.score[-count:]
-        for u in np.flatnonzero(domain[VARIANCE] >= 0):
+        for u in np.flatnonzero(domain[VARIANCE] >= 0).tolist():
             room, own = domain[HIGH_POLE, u] - variances[u], int(domain[VARIANCE, u])
             on_margin = room < 2 * (domain[HIGH_POLE, u] - domain[MOST, u]) < math.inf
             if not (on_margin and room * score[u] > _PRESSED):

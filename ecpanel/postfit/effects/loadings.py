@@ -38,7 +38,7 @@ class Loadings(NamedTuple):
     def unexplained(self) -> Floats:
         """The share of each row's effect's variance that is independent of the fit's effects."""
         if self.root is None:
-            return 1.0 * (self.codes < 0)
+            return (self.codes < 0).astype(float)
         return np.append(1.0 - np.sum(self.root**2, axis=1), 1.0).clip(0.0)[self.codes]
 
     def extended(self, correlations: Floats) -> Loadings:
