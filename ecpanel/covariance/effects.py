@@ -110,6 +110,14 @@ class EffectStructure(Structure):
         hessian = {pair: placed(entries) for pair, entries in found.hessian.items()}
         return Covariances(placed(found.value), placed(found.gradient), hessian)
 
+    def variances(self, values: Floats, places: Places) -> Floats:
+        """Return those of some levels."""
+        return self.covariance(1.0 * places.times, 1.0 * places.times, values).value
+
+    def has_level(self, values: Values) -> bool:
+        """Tell whether the effects have a finite variance at the estimates; a walk has none."""
+        return True
+
     def starts(self) -> Iterator[EffectStart]:
         """Yield the starts, the likeliest first."""
         yield EffectStart([block.restart for block in each_parameter(self.blocks).values()])

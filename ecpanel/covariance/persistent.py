@@ -28,7 +28,7 @@ class PersistentEffects(EffectStructure):
     """Levels h periods apart have the correlation ρ^h."""
 
     name, title, stationary = "persistent", "AR(1)", True
-    symbols: ClassVar = {"rho_time": Symbol("Periods' correlation", r"$\rho_\lambda$")}
+    symbols: ClassVar = {"rho_time": Symbol("Periods' correlation", r"$\rho_{\mathrm{time}}$")}
 
     def __init__(self, panel: Panel, factor: str) -> None:
         super().__init__(panel, factor)
@@ -63,6 +63,9 @@ class PersistentEffects(EffectStructure):
         if self._spacing.signed:
             yield EffectStart([self._at_typical_gap(_ALTERNATING)], further=True)
 
+    def has_level(self, values: Values) -> bool:
+        return not values[f"sigma2_{self.factor}"] or (1 - values[self._rho]) * self._span > _WALK
+
     def comments(self, values: Values, flat: list[str]) -> Iterator[Comment]:
         yield from super().comments(values, flat)
         variance, rho = f"sigma2_{self.factor}", values[self._rho]
@@ -71,11 +74,11 @@ class PersistentEffects(EffectStructure):
             yield Comment(f"{self._rho} is the correlation over {step}.")
         if self._rho in flat:
             yield Comment(
-                f"The effects of {self.factor} are too weak to show how they persist: at a "
-                f"{variance} of 0, every {self._rho} fits alike. All intervals are the likelihood "
-                "ratio's, and allow for this."
+                f"The evidence for the effects of {self.factor} is not overwhelming, and at a "
+                f"{variance} of 0 every {self._rho} fits alike. So all intervals are the "
+                "likelihood ratio's, and allow for this."
             )
-        if (1 - rho) * self._span < _WALK and values[variance]:
+        if not self.has_level(values):
             yield Comment(
                 f"{self._rho} has run to 1: the effects of {self.factor} are a random walk, whose "
                 f"steps have the variance {2 * values[variance] * (1 - rho):.3g}. A walk has no "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ecpanel.covariance.ar1.structure import AR1
@@ -13,7 +13,7 @@ from ecpanel.covariance.noise import AR1Noise
 from ecpanel.covariance.persistent import PersistentEffects
 from ecpanel.covariance.structure import Symbol
 from ecpanel.data import Layout, Panel
-from ecpanel.messages import check_choice, unknown
+from ecpanel.messages import EcpanelError, check_choice, listing
 
 ERRORS: dict[str, type[ErrorStructure]] = {kind.name: kind for kind in (Independent, AR1, AR1Noise)}
 # By the model's argument that asks for it
@@ -49,6 +49,17 @@ def effect_structures(
     for keyword, names in options.items():
         for name in names if isinstance(names, list | tuple) else [names]:
             if not isinstance(name, str) or name not in known:
-                raise unknown("effect", name, list(layout.factors))
+                raise EcpanelError(
+                    f"{keyword}= takes the names of effects, and this model has no effect "
+                    f"{name!r}. It has {listing(layout.factors) or 'none'}. Name one that goes by "
+                    f"the periods, add it to the model, or leave out {keyword}=."
+                )
+            if (other := structures.get(known[name])) and other.name != keyword:
+                raise EcpanelError(f"{other.option} and {keyword}= both name {name!r}. Choose one.")
             structures[known[name]] = EFFECTS[keyword](panel, known[name])
     return structures
+
+
+def effect_argument(keyword: str, factors: Sequence[str]) -> str:
+    """Write the model's argument that gives these factors a structure."""
+    return f"{keyword}={tuple(factors) if factors[1:] else next(iter(factors), None)!r}"

@@ -150,8 +150,7 @@ class MaximumLikelihood(Estimator):
         flat += compress(names, np.abs(self.objective.weak_directions()).sum(axis=0))
         comments = list(fitted.errors.comments(fitted.error_values, flat))
         for factor, structure in fitted.layout.structures.items():
-            values = fitted.parameters.structure_values(fitted.theta, factor)
-            comments += structure.comments({**fitted.variances, **values}, flat)
+            comments += structure.comments(fitted.structure_values(factor), flat)
         can_be_biased = fitted.layout.linked and fitted.layout.without_effect and not self.is_reml
         return comments + [_SHORT_SERIES] * bool(can_be_biased and _has_entity_dummies(fitted))
 

@@ -132,6 +132,13 @@ def on_boundary(values: Floats, lower: Floats, cones: Cones) -> NDArray[np.bool_
     return marks
 
 
+def on_margin(domain: Floats, values: Floats) -> NDArray[np.bool_]:
+    """Mark the parameters that do not scale, and are as near to their upper pole as can be."""
+    has_pole = np.isfinite(domain[HIGH_POLE]) & (domain[SCALES] == 0)
+    poles, most = (np.where(has_pole, domain[row], 0.0) for row in (HIGH_POLE, MOST))
+    return has_pole & (poles - values < 2 * (poles - most))
+
+
 def admits(domain: Floats, values: Floats) -> bool:
     """Tell whether the covariance is regular at values that lie within the blocks' bounds."""
     near = (values < domain[LEAST]) | (values > domain[MOST])

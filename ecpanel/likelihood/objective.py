@@ -80,6 +80,10 @@ class PanelObjective(Objective):
             for place, block in blocks
         )
 
+    def is_on_margin(self, point: Point) -> bool:
+        values = point.theta[self.likelihood.regressors :]
+        return bool(domain.on_margin(self.likelihood.terms.domain, values).any())
+
     def value_at_pole(self, restricted: Point) -> float | None:
         return self.likelihood.value_at_pole(restricted)
 

@@ -228,6 +228,10 @@ class Objective(ABC):
         """Count the parameters whose bounds can bind."""
         return int(np.sum(np.isfinite(self.lower) | np.isfinite(self.upper)))
 
+    def is_on_margin(self, point: Point) -> bool:
+        """Tell whether a fit has stopped short of a pole, where the information is singular."""
+        return False
+
     def value_at_pole(self, restricted: Point) -> float | None:
         """Return the supremum under a single null, if the fit is on its way to one at a pole.
 

@@ -196,6 +196,7 @@ class Rules:
         step, singular = self.step, len(self.unidentified) or math.isnan(self.step.squared_length)
         if self._asked.statistic.method != "lrc":
             return []
+        singular = singular or self._objective.is_on_margin(self._estimate)
         if on_coefficients:
             faults = {SINGULAR: singular, DRAGGED: step.drags_coefficients(jacobian)}
         elif not singular and step.is_on_rejected_bound(jacobian):

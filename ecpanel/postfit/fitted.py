@@ -105,10 +105,27 @@ class FittedModel(Sample):
         """Each of the errors' variances, over that mean."""
         return self.estimate.theta[self.parameters.error_variances] / self.resid
 
-    def correlations(self, factor: str, others: Places | None = None) -> Floats:
-        """Return a structure's matrix over its variance, or the rows of `others` in it."""
-        further = self.parameters.structure_values(self.theta, factor).values()
-        return self.layout.structures[factor].matrix(np.array([1.0, *further]), others).value
+    def structure_values(self, factor: str) -> dict[str, float]:
+        """Return the variance of a factor that has a structure, and then its further parameters."""
+        name = f"sigma2_{factor}"
+        return {name: self.variances[name]} | self.parameters.structure_values(self.theta, factor)
+
+    @property
+    def without_level(self) -> list[str]:
+        """The factors whose variance has run to infinity, and so is estimated arbitrarily."""
+        structures = self.layout.structures.items()
+        return [
+            f for f, structure in structures if not structure.has_level(self.structure_values(f))
+        ]
+
+    def _with_unit_variance(self, factor: str) -> Floats:
+        return np.array([1.0, *self.parameters.structure_values(self.theta, factor).values()])
+
+    def extended(self, factor: str, loadings: Loadings, others: Places) -> Loadings:
+        """Add further levels to the loadings of a factor that has a structure."""
+        structure, values = self.layout.structures[factor], self._with_unit_variance(factor)
+        matrix = structure.matrix(values, others).value
+        return loadings.extended(matrix, structure.variances(values, others))
 
     @cached_property
     def effects(self) -> Effects:
@@ -118,8 +135,8 @@ class FittedModel(Sample):
         errors = self.errors.at(rows, self.error_variances, values)
         matrices = self.parameters.effect_matrices(self.estimate.theta)
         loadings = Loadings.of(rows)
-        for factor in self.layout.structures:
-            root = symmetric_root(self.correlations(factor))
+        for factor, structure in self.layout.structures.items():
+            root = symmetric_root(structure.matrix(self._with_unit_variance(factor)).value)
             rank = self.layout.ranked.index(factor)
             loadings[rank] = loadings[rank]._replace(root=root)
         parts = zip(loadings, self.parameters.rotations, matrices, strict=True)

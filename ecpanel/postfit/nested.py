@@ -101,6 +101,23 @@ def _shared_parameters(
     return variance_names(twin, tuple(theirs)) + [free[pair] for pair in wanted]
 
 
+def _shared_structure(
+    larger: FittedModel, twin: str, smaller: FittedModel, factor: str, order: Integers
+) -> list[str]:
+    """Do the same for its structure. One without further parameters cannot be left out."""
+    ours, theirs = larger.layout.structures.get(twin), smaller.layout.structures.get(factor)
+    if theirs is None:
+        if ours is not None and not ours.blocks:
+            raise _NotNestedError(f"independent effects of {factor!r}")
+        return []
+    if ours is None or type(ours) is not type(theirs):
+        raise _NotNestedError(f"the {theirs.title} effects of {factor!r}")
+    times = ours.places.times[larger.panel.keys[twin].codes]
+    if np.ptp(times - theirs.places.times[smaller.panel.keys[factor].codes[order]]):
+        raise _NotNestedError(f"the same periods for the effects of {factor!r}")
+    return list(larger.parameters.structure_values(larger.theta, twin))
+
+
 def _dropped_effects(larger: FittedModel, smaller: FittedModel, order: Integers) -> list[str]:
     """Return the effects' parameters that the smaller model lacks. Effects match by levels."""
     ours, theirs, unmatched = larger.panel, smaller.panel, list(larger.layout.factors)
@@ -112,15 +129,18 @@ def _dropped_effects(larger: FittedModel, smaller: FittedModel, order: Integers)
         terms = set(smaller.layout.terms_of(factor))
         twin = max(twins, key=lambda f: len(terms & set(larger.layout.terms_of(f))))
         shared += _shared_parameters(larger, twin, smaller, factor, order)
+        shared += _shared_structure(larger, twin, smaller, factor, order)
         unmatched.remove(twin)
-    names = larger.parameters.names[larger.parameters.effects]
+    further = [name for name, block in larger.parameters.block_of.items() if block.effect]
+    names = [*larger.parameters.names[larger.parameters.effects], *further]
     return [name for name in names if name not in (*shared, *larger.layout.unidentified)]
 
 
 def _error_names(fitted: FittedModel) -> list[str]:
     """Name the errors' parameters, but for the residual variance or its levels."""
     names = fitted.parameters.names[fitted.parameters.resid :]
-    return [name for name in names if name.partition("[")[0] != RESID]
+    own = [name for name in names if not fitted.parameters.block_of[name].effect]
+    return [name for name in own if name.partition("[")[0] != RESID]
 
 
 def _merged_levels(larger: FittedModel, smaller: FittedModel, order: Integers) -> Floats:

@@ -21,6 +21,8 @@ from ecpanel.postfit.effects.loadings import Loadings, design, sum_effects
 from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.lazy_columns import Columns
 
+_UNANCHORED = 0.5  # a share of an effect's variance
+
 
 def _responses(pending: dict[str, Integers], slopes: dict[str, float]) -> sparse.csr_array:
     """Return how each new row's forecast moves with each one's shock: (I − Σ φL)⁻¹.
@@ -166,7 +168,7 @@ class Predictor:
         new, scale = self.fitted.loadings(rows.codes, rows.slopes), self.fitted.parameters.scale
         for name, places in (rows.places or {}).items():
             rank = self.fitted.layout.ranked.index(name)
-            new[rank] = new[rank].extended(self.fitted.correlations(name, places))
+            new[rank] = self.fitted.extended(name, new[rank], places)
         if covariance is None and all((own.codes < 0).all() for own in new):
             return np.zeros(len(rows.labels)), None
         weights = np.ones(len(rows.labels)) if rows.weights is None else rows.weights
@@ -193,6 +195,8 @@ class Predictor:
             for side, factor in zip(new, self.fitted.effects.factors, strict=True):
                 whole = self.fitted.resid * factor.ratios @ np.square(side.terms)
                 variance += np.where(side.unexplained > 0.0, side.unexplained * whole, 0.0)
+        for name in self.fitted.without_level:  # only its known levels can anchor a prediction
+            variance[new[self.fitted.layout.ranked.index(name)].unexplained > _UNANCHORED] = np.inf
         return known / scale, np.sqrt(variance) / scale
 
     def _error_by_row(

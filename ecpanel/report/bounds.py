@@ -120,6 +120,7 @@ def rejection_notes(
     if not (names or matrices):
         if by_ratio:
             bound = "a singular matrix" if fit.estimator.singular else "a variance at 0"
+            bound = "a correlation at 1" if fit.fitted.without_level else bound
             yield Note(
                 f"{MARK} For {listing(by_ratio)} the likelihood ratio replaces LRC_alpha, whose "
                 f"correction for {bound} is too large here to be trusted.",

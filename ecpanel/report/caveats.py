@@ -10,7 +10,7 @@ from ecpanel.data.terms import INTERCEPT, variance_names
 from ecpanel.estimators.interface import FEW_GROUPS, FEW_LEVELS
 from ecpanel.lrc.options import Options
 from ecpanel.messages import listing
-from ecpanel.postfit.diagnostics.advice.persistent import with_persistent_periods
+from ecpanel.postfit.diagnostics.advice.persistent import MANY_PERIODS, with_persistent_periods
 from ecpanel.postfit.diagnostics.reliance import resting_on_levels, resting_on_periods
 from ecpanel.postfit.diagnostics.sorting import find_movers
 from ecpanel.postfit.note import Note, merged
@@ -67,7 +67,13 @@ def _skewness_notes(fit: ReportedFit) -> Iterator[Note]:
 
 def _period_notes(fit: ReportedFit) -> Iterator[Note]:
     """Name the slopes whose precision comes of taking the period effects as independent."""
-    if "time" in fit.layout.factors and "time" not in fit.layout.structures:
+    if "time" in fit.layout.structures:
+        if not fit.estimator.is_reml and fit.layout.levels["time"] < MANY_PERIODS:
+            yield Note(
+                "Maximum likelihood understates how much the period effects persist.",
+                f"Use {fit.estimator.asked._replace(method='reml').refit_alike()}.",
+            )
+    elif "time" in fit.layout.factors:
         resting = resting_on_periods(fit.fitted)
         if slopes := [name for name in resting if name != INTERCEPT]:
             call = with_persistent_periods(fit.estimator.asked)

@@ -194,6 +194,7 @@ def _table(
         if kind == "Variance":
             # A tiny estimate shows its first digits, unless its interval makes them idle.
             error = np.fmax(np.fmin(error, value or error), width / 10 if width < math.inf else 0)
+            error = min(error, 100 * row["lower"]) if row["lower"] > 0 else error  # so it is not 0
             estimate, *ends = figures([value, row["lower"], row["upper"]], error, style.digits)
             cells = figures([math.sqrt(value)], math.sqrt(value), style.digits)
             cells = [*cells, f"{value / total:.1%}"] if total else list(cells)

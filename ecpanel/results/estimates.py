@@ -14,7 +14,7 @@ from ecpanel.data.layout import Layout
 from ecpanel.data.terms import pair_names, variance_names
 from ecpanel.estimators.interface import Estimator
 from ecpanel.lrc.objective import Convergence, Objective
-from ecpanel.messages import check_choice
+from ecpanel.messages import check_choice, listing, warn
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.fitted import FittedModel
 from ecpanel.report.reported_fit import ReportedFit
@@ -187,6 +187,11 @@ class Estimates(Generic[Model]):
         >>> print(f"{fit.variance_decomposition['Percent due to Effects']:.2f}")
         0.36
         """
+        if walks := self._fitted.without_level:
+            warn(
+                f"The effects of {listing(walks)} have no finite variance, as the summary "
+                "explains, so the effects' variance and share are arbitrary."
+            )
         parameters = self._fitted.parameters
         matrices = parameters.effect_matrices(self._fitted.estimate.theta)  # of orthonormal terms
         effects = sum(map(np.trace, matrices)) / parameters.scale**2

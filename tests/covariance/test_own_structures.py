@@ -59,11 +59,18 @@ class Cycles(EffectStructure):
         return Covariances(variance * power, gradient, {(0, 1): slope, (1, 1): variance * curve})
 
 
+class Drift(EffectStructure):
+    """A random walk from the first period, whose variance grows."""
+
+    name, title, covariance = "drift", "random walk", RandomWalk.covariance
+
+
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
     for structure in (MovingAverage, RandomWalk):
         monkeypatch.setitem(registry.ERRORS, structure.name, structure)
-    monkeypatch.setitem(registry.EFFECTS, Cycles.name, Cycles)
+    for structure in (Cycles, Drift):
+        monkeypatch.setitem(registry.EFFECTS, structure.name, structure)
 
 
 MODELS = {
@@ -181,7 +188,19 @@ def test_they_fit_test_bootstrap_diagnose_and_print(name, rho):
     assert upper != table.upper["x"] and robust.test({"x": upper}).pval == pytest.approx(0.05)
     for report in (fit.summary, compare([plain, fit])):
         for text in (report.as_text(), report.as_markdown(), report.as_html(), report.as_latex()):
-            assert rho in text.replace("\\_", "_")
+            assert rho in text.replace("\\_", "_").replace("_{\\mathrm{", "_")
+
+
+def test_forecasts_of_effects_that_are_not_stationary_widen_by_their_steps():
+    rows, keys = build("effects")[1], {"entity": "entity", "time": "time"}
+    fit = ErrorComponents.from_formula("y ~ x", rows, **keys, drift="time").fit()
+    errors = fit.predict(rows.iloc[[0] * 3].assign(time=[11, 12, 17]), level=0.9).std_error
+    assert_allclose(np.diff(errors**2), np.array([1, 5]) * fit.variance_components["sigma2_time"])
+    for other in ({}, {"cycles": "time"}):
+        with pytest.raises(EcpanelError, match="not nested"):
+            fit.test(ErrorComponents.from_formula("y ~ x", rows, **keys, **other).fit())
+    with pytest.raises(EcpanelError, match="Choose one"):
+        ErrorComponents.from_formula("y ~ x", rows, **keys, drift="time", cycles="time")
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")

@@ -216,7 +216,44 @@ def test_at_a_variance_of_zero_any_correlation_is_accepted(method):
     assert np.isnan(table.std_error["rho_time"])
     assert table.lower["sigma2_time"] == 0 and table.pvalue["sigma2_time"] > 0.5
     text = " ".join(fit.summary(parameters="x").as_text().split())
-    assert "too weak to show how they persist" in text and "rho_ar" not in text
+    assert "every rho_time fits alike" in text and "rho_ar" not in text
+
+
+def test_at_a_random_walk_every_row_has_the_likelihood_ratio():
+    """Gasoline's period effects are explosive, so a step beyond the bound would go far."""
+    fit, rows = stored_fit("gasoline", "reml"), ["lrpmg", "sigma2_entity", "sigma2_resid"]
+    assert_allclose(fit.conf_int(parameters=rows), fit.conf_int(parameters=rows, method="lr"))
+    assert "correction for a correlation at 1" in " ".join(
+        str(fit.summary(parameters=rows)).split()
+    )
+    new = reference.data("gasoline").head(2).assign(year=[1980, np.nan])
+    assert np.isfinite(fit.predict(new, level=0.9).upper).tolist() == [True, False]
+    assert np.isinf(fit.predict(new, effects=False, level=0.9).upper).all()
+    with pytest.warns(EcpanelWarning, match="no finite variance"):
+        assert fit.variance_decomposition.iloc[-1] > 0.99
+
+
+def test_a_small_lower_limit_keeps_a_digit():
+    text = stored_fit("empluk", "ml").summary(parameters="sigma2_time").as_text()
+    (line,) = (line for line in text.splitlines() if line.startswith("sigma2_time"))
+    assert float(line.split()[-2]) > 0
+    assert "understates how much the period effects persist" in " ".join(text.split())
+
+
+def test_remedies_keep_or_drop_the_option_with_its_effects():
+    remedy = stored_fit("empluk", "reml").diagnostics().remedy["correlated effects"]
+    assert "effects='entity', persistent=None)" in remedy
+    remedy = model_of(panel(), CELLS).fit().diagnostics().remedy["persistent periods"]
+    assert "persistent=('time', 'region:time')" in remedy
+
+
+def test_a_smaller_fit_must_not_persist_where_the_larger_does_not():
+    rows = panel(spread=2.0)
+    fit, serial = model_of(rows, TIME).fit(), model_of(rows, {"errors": "ar1"}).fit()
+    with pytest.raises(EcpanelError, match=r"lacks the AR\(1\) effects of 'time'"):
+        serial.test(fit)
+    both = model_of(rows, MODELS["AR(1) errors"]).fit()
+    assert (both.test(fit).null, both.test(serial).null) == ("rho_ar = 0", "rho_time = 0")
 
 
 def test_it_is_tested_bootstrapped_diagnosed_and_printed():
@@ -233,7 +270,7 @@ def test_it_is_tested_bootstrapped_diagnosed_and_printed():
         assert limit != upper and robust.test({"x": limit}).pval == pytest.approx(0.05)
     for report in (fit.summary, compare([plain, fit])):
         assert all("rho_time" in text for text in (report.as_text(), report.as_html()))
-        assert r"\rho_\lambda" in report.as_latex()
+        assert r"\rho_{\mathrm{time}}" in report.as_latex()
 
 
 def test_short_cuts_change_nothing():
@@ -284,9 +321,9 @@ def test_what_it_cannot_serve_is_refused():
     for frame, options, message in [
         (rows, {"persistent": "entity"}, "one level for each period"),
         (rows, {"other_effects": "cell", "persistent": "cell"}, "as in 'region:year'"),
-        (rows, {"persistent": "region:time"}, "effect"),
-        (rows, {"persistent": True}, "effect"),
-        (rows, TIME | {"effects": "entity"}, "effect"),
+        (rows, {"persistent": "region:time"}, "has no effect 'region:time'"),
+        (rows, {"persistent": True}, "takes the names of effects"),
+        (rows, TIME | {"effects": "entity"}, "leave out persistent="),
         (rows, TIME | {"slopes": {"time": "x"}}, "random intercept"),
         (rows, TIME | {"solver": "iterative"}, "correlated over time"),
         (rows[rows.time < 2], TIME, "at least three periods"),

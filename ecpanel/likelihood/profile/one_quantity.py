@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.likelihood.derivatives import differentiate, ratios_of, scale_of
-from ecpanel.likelihood.domain import MOST, cones_of, margins_of, on_boundary
+from ecpanel.likelihood.domain import cones_of, margins_of, on_boundary, on_margin
 from ecpanel.likelihood.expansion import NOT_EXPANDED
 from ecpanel.likelihood.profile.exact import ExactExpansion
 from ecpanel.likelihood.profile.taylor import Taylor, expand_taylor
@@ -172,7 +172,7 @@ class Profile(Objective):
 
         correction = _AT_LIMIT * (self._score_variance is not None and not self._kept)
         at_zero = on_boundary(point.theta, self.lower, self.cones)
-        at_zero[self._kept :] |= point.theta[self._kept :] >= terms.domain[MOST]  # or on a margin
+        at_zero[self._kept :] |= on_margin(terms.domain, point.theta[self._kept :])
         if at_zero.any():
             # Parameters that are hard to tell apart magnify an error in the information.
             errors = _standard_errors(point)

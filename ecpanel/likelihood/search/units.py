@@ -21,6 +21,7 @@ from ecpanel.likelihood.domain import (
     VARIANCE,
     each_parameter,
     effect_entries,
+    on_margin,
 )
 from ecpanel.likelihood.expansion import Statistics, expand
 from ecpanel.likelihood.search.climb import Equations
@@ -181,10 +182,9 @@ class UnitLikelihood(Likelihood):
     def value_at_pole(self, point: Point) -> float | None:
         domain, count = self.terms.domain, len(self.moments)
         variances, score = point.theta[-count:], point.score[-count:]
-        for u in np.flatnonzero(domain[VARIANCE] >= 0).tolist():
+        for u in np.flatnonzero(on_margin(domain, variances) & (domain[VARIANCE] >= 0)).tolist():
             room, own = domain[HIGH_POLE, u] - variances[u], int(domain[VARIANCE, u])
-            on_margin = room < 2 * (domain[HIGH_POLE, u] - domain[MOST, u]) < math.inf
-            if not (on_margin and room * score[u] > _PRESSED):
+            if not room * score[u] > _PRESSED:
                 continue
             # With the null lifted, what the way to the pole gains if the variance grows along it
             free = self._climb(

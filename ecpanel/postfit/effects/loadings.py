@@ -22,6 +22,7 @@ class Loadings(NamedTuple):
     # so that the effects of its columns are independent. Further rows are for levels that the fit
     # has not seen: they give the part of their effects that the seen ones predict.
     root: Floats | None = None
+    fresh: Floats = np.empty(0)  # the variance that this leaves of each further level
 
     @classmethod
     def of(cls, rows: Rows) -> list[Loadings]:
@@ -36,16 +37,21 @@ class Loadings(NamedTuple):
 
     @property
     def unexplained(self) -> Floats:
-        """The share of each row's effect's variance that is independent of the fit's effects."""
+        """The variance of what is new in each row's effect, over the factor's variance.
+
+        A row that has no level gets the mean variance of the fit's levels.
+        """
         if self.root is None:
             return (self.codes < 0).astype(float)
-        return np.append(1.0 - np.sum(self.root**2, axis=1), 1.0).clip(0.0)[self.codes]
+        whole = np.sum(self.root[: self.levels] ** 2) / self.levels
+        return np.concatenate([np.zeros(self.levels), self.fresh, [whole]])[self.codes]
 
-    def extended(self, correlations: Floats) -> Loadings:
-        """Add further levels, given their correlations with the present ones."""
+    def extended(self, covariances: Floats, variances: Floats) -> Loadings:
+        """Add further levels, given their covariances with the present ones and their variances."""
         assert self.root is not None
-        further = np.linalg.lstsq(self.root, correlations.T)[0].T
-        return self._replace(root=np.vstack([self.root, further]))
+        further = np.linalg.lstsq(self.root, covariances.T)[0].T
+        fresh = np.maximum(variances - np.sum(further**2, axis=1), 0.0)
+        return self._replace(root=np.vstack([self.root, further]), fresh=fresh)
 
     def turned(self, turn: Floats) -> Loadings:
         """Return those of the terms Z @ turn. An intercept alone is never turned."""

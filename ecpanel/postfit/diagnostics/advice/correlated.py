@@ -128,7 +128,7 @@ def for_correlated_effects(variation: Variation) -> str:
         ] or ["In an unbalanced panel the means only come close to fixed effects."]
 
     terms = Rewriting(panel)
-    terms.fix(plan.fixed, plan.absorbed)
+    terms.fix(plan.fixed, plan.absorbed, layout)
     for key in keys:
         for name in plan.means.get(key, ()):
             terms.apply(f"{key}_mean", name)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ecpanel.covariance.effects import MOST_LINKED
 from ecpanel.covariance.persistent import PersistentEffects
+from ecpanel.covariance.registry import effect_argument
 from ecpanel.messages import listing
 from ecpanel.postfit.diagnostics.advice.differences import for_differences
 from ecpanel.postfit.diagnostics.advice.remedies import Asked
@@ -15,7 +16,7 @@ from ecpanel.postfit.diagnostics.advice.rewriting import Rewriting, can_fix
 from ecpanel.postfit.diagnostics.advice.variation import Variation
 from ecpanel.postfit.diagnostics.reliance import resting_on_periods
 
-_MANY_PERIODS = 100  # with fewer, maximum likelihood understates how much the effects persist
+MANY_PERIODS = 100  # with fewer, maximum likelihood understates how much the effects persist
 
 
 def with_persistent_periods(asked: Asked) -> str:
@@ -26,9 +27,11 @@ def with_persistent_periods(asked: Asked) -> str:
         return ""
     if not 3 <= layout.levels["time"] <= MOST_LINKED:
         return ""
-    method = "reml" if layout.levels["time"] < _MANY_PERIODS else asked.method
+    method = "reml" if layout.levels["time"] < MANY_PERIODS else asked.method
     refit = asked._replace(method=method).refit_alike().removeprefix("model")
-    return f"ErrorComponents.from_formula(..., {PersistentEffects.name}='time'){refit}"
+    others = [f for f, each in layout.structures.items() if isinstance(each, PersistentEffects)]
+    argument = effect_argument(PersistentEffects.name, ["time", *others])
+    return f"ErrorComponents.from_formula(..., {argument}){refit}"
 
 
 def for_persistent_periods(asked: Asked, variation: Variation) -> str:
@@ -51,7 +54,7 @@ def _without_a_structure(variation: Variation) -> str:
     absorbed = variation.absorbed_by(["time"])
     if can_fix(fitted, "time") and not (absorbed & ~controls).any():
         terms = Rewriting(fitted.panel)
-        terms.fix(["time"], absorbed)
+        terms.fix(["time"], absorbed, fitted.layout)
         return terms.extending(())
     doubt = f"The intervals of {listing(compress(names, resting))} may be far too short."
     has_differences = "entity" in fitted.layout.levels and not fitted.panel.may_repeat

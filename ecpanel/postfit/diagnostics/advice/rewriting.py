@@ -10,7 +10,8 @@ from itertools import compress, product
 import numpy as np
 import pandas as pd
 
-from ecpanel.data import Panel
+from ecpanel.covariance.registry import effect_argument
+from ecpanel.data import Layout, Panel
 from ecpanel.data.formulas.bars import cut_bars
 from ecpanel.data.formulas.expressions import Expression, python_expression
 from ecpanel.data.tables.keys import roles_in
@@ -115,6 +116,7 @@ class Rewriting:
         self._unwritten: dict[str, list[str]] = {}
         self._fixed: Sequence[str] = ()
         self._absorbed: set[str] = set()
+        self._structures = ""  # the arguments that change with the effects
 
     def __bool__(self) -> bool:
         return bool(self._terms or self._unwritten)
@@ -135,11 +137,15 @@ class Rewriting:
         else:
             self._unwritten.setdefault(function, []).append(self._panel.design.term_of[name])
 
-    def fix(self, keys: Sequence[str], absorbed: np.ndarray) -> None:
+    def fix(self, keys: Sequence[str], absorbed: np.ndarray, layout: Layout) -> None:
         """Give some keys dummies in place of their effects, and of the regressors so marked."""
         self._fixed, self._absorbed = keys, set(compress(self._panel.names, absorbed))
         for key in keys:
             self.add(f"C({_key_column(self._panel, key)})")
+        named = {factor: structure.name for factor, structure in layout.structures.items()}
+        for keyword in sorted({named[key] for key in keys if key in named}):
+            left = [factor for factor in named if named[factor] == keyword and factor not in keys]
+            self._structures += f", {effect_argument(keyword, left)}"
 
     def extending(self, remarks: Iterable[str]) -> str:
         """Return the call that adds the terms to the model's own."""
@@ -156,7 +162,7 @@ class Rewriting:
         options = ""
         if self._fixed:
             random = [key for key in roles_in(panel.effects) if key not in self._fixed]
-            options = f", effects={next(iter(random), 'none')!r}"
+            options = f", effects={next(iter(random), 'none')!r}{self._structures}"
         if any(term_of[name] in kept for name in self._absorbed):  # no formula can leave it out
             options += ", drop_collinear=True"
         taken = [f"The dummies take the place of {listing(dropped)}."] * bool(dropped)
