@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from oracle import Dense
+from scipy import optimize, stats
 
 from ecpanel import ErrorComponents
 from ecpanel.covariance.registry import structure_named
@@ -51,6 +52,24 @@ def estimates(fit):
     """All parameters, in the order of theta."""
     rho = [pd.Series({"rho_ar": fit.rho_ar})] if "rho_ar" in fit.model.param_names else []
     return pd.concat([fit.params, fit.variance_components, *rho])
+
+
+def assert_follows_covariance(model, rows, values, covariance):
+    """Check the likelihood of y ~ x and its derivatives, given the n×n covariance of any values."""
+    theta, close = np.array([*values.values()]), np.testing.assert_allclose
+    wanted = stats.multivariate_normal.logpdf(
+        rows.y, theta[0] + theta[1] * rows.x, covariance(values)
+    )
+    close(model.loglike(theta), wanted, rtol=0, atol=1e-9)
+    close(model.score(theta), optimize.approx_fprime(theta, model.loglike), atol=1e-4)
+    close(model.hessian(theta), optimize.approx_fprime(theta, model.score), atol=1e-3)
+    steps = [
+        covariance(values | {name: value + 1e-5}) - covariance(values | {name: value - 1e-5})
+        for name, value in [*values.items()][2:]
+    ]
+    moved = np.linalg.solve(covariance(values), np.array(steps)) / 2e-5
+    information = np.einsum("aij,bji->ab", moved, moved) / 2
+    close(model.information(theta)[2:, 2:], information, rtol=1e-6, atol=1e-8)
 
 
 def assert_close(found, wanted, information, floor=1e-9):

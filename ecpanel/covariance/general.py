@@ -129,10 +129,8 @@ class GeneralModel:
         """Yield the structures' starts from variances under independent errors, and if further."""
         factor, row, column = effect_entries(self.effect_blocks).T
         of_entity, (*effects, resid) = (factor == 0) & self.layout.linked, independent
-        entity, structures = (
-            float(np.dot(effects, of_entity & (row == column))),
-            self.layout.structures,
-        )
+        entity = float(np.dot(effects, of_entity & (row == column)))
+        structures = self.layout.structures
         of_errors = self.structure.starts(entity, float(resid))
         for start, *others in product(of_errors, *(each.starts() for each in structures.values())):
             kept = np.where(of_entity, start.kept, 1.0) * effects

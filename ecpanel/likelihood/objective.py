@@ -61,6 +61,13 @@ class PanelObjective(Objective):
     def user_bounds(self) -> tuple[Floats, Floats]:
         return self.parameters.user_bounds
 
+    @property
+    def reach(self) -> tuple[Floats, Floats]:
+        table, (lower, upper) = self.likelihood.terms.domain, (self.lower.copy(), self.upper.copy())
+        places = np.flatnonzero(table[domain.SCALES] == 0) - table.shape[1]
+        lower[places], upper[places] = table[domain.LEAST, places], table[domain.MOST, places]
+        return lower, upper
+
     def admits(self, theta: Floats) -> bool:
         return domain.admits(
             self.likelihood.terms.domain, theta[self.likelihood.regressors :]
@@ -84,8 +91,8 @@ class PanelObjective(Objective):
         values = point.theta[self.likelihood.regressors :]
         return bool(domain.on_margin(self.likelihood.terms.domain, values).any())
 
-    def value_at_pole(self, restricted: Point) -> float | None:
-        return self.likelihood.value_at_pole(restricted)
+    def value_at_pole(self, constraint: Constraint, restricted: Point) -> float | None:
+        return self.likelihood.value_at_pole(constraint, restricted)
 
     def weak_directions(self) -> Floats:
         return np.pad(self.likelihood.weak_directions(), ((0, 0), (self.likelihood.regressors, 0)))

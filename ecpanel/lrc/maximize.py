@@ -82,9 +82,7 @@ def _restore(
         if error < _ON_CONSTRAINT:
             break
         for halvings in range(30):
-            region = Region(
-                jacobian, -excess * 0.5**halvings, objective.lower, objective.upper, objective.cones
-            )
+            region = Region(jacobian, -excess * 0.5**halvings, *objective.reach, objective.cones)
             target, length = ascend(theta, 0 * theta, metric, metric, region, math.inf)
             if length < math.inf and objective.admits(target):
                 left, slope = constraint.linearize(target)
@@ -147,7 +145,7 @@ def _ascend_from(objective: Objective, constraint: Constraint, start: Point) -> 
     point = _first_point(objective, constraint, start)
     if point is None:
         return start._replace(value=-math.inf)
-    lower, upper = objective.lower, objective.upper
+    lower, upper = objective.reach
     decrement, evaluations = math.inf, 1
     while evaluations < MAX_EVALUATIONS:
         theta, metric, previous = point.theta, definite(point.expected), decrement

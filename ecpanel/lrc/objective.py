@@ -196,6 +196,11 @@ class Objective(ABC):
     incidental: range = range(0)  # the places of those others that rest on a few rows each
 
     @property
+    def reach(self) -> tuple[Floats, Floats]:
+        """The bounds within which a step must stay. They leave out the `margins`."""
+        return self.lower, self.upper
+
+    @property
     def user_bounds(self) -> tuple[Floats, Floats]:
         """The lower and the upper bounds, in the user's order."""
         return self.lower, self.upper
@@ -232,7 +237,7 @@ class Objective(ABC):
         """Tell whether a fit has stopped short of a pole, where the information is singular."""
         return False
 
-    def value_at_pole(self, restricted: Point) -> float | None:
+    def value_at_pole(self, constraint: Constraint, restricted: Point) -> float | None:
         """Return the supremum under a single null, if the fit is on its way to one at a pole.
 
         A random walk has no level and an infinite variance. If the criterion stays finite there,

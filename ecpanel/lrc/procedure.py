@@ -206,9 +206,11 @@ class Procedure:
             self._check_blind_spots(null, point)
         if method == "clr":
             return self._conditional(null, point, maxima)
-        single = null.df == 1 and method in ("lrc", "lr") and not options.supplied
-        value = self.objective.value_at_pole(point) if single else None
-        if at_pole := value is not None:
+        by_ratio = method in ("lrc", "lr") and not options.supplied
+        value = self.objective.value_at_pole(null.constraint, point) if by_ratio else None
+        if value is not None and null.df > 1:
+            self._doubts.add("pole")
+        if at_pole := value is not None and null.df == 1:
             test, method = test.as_ratio()._replace(scaled=False, rules=test.rules), "lr"
             point = point._replace(value=value, decrement=0.0)
         correction = self.correction if method in ("lrc", "wald") else None
@@ -349,6 +351,11 @@ class Procedure:
                 "A variance of 0 fits better than the restricted estimate, and leaves a "
                 "correlation in the hypothesis free. So the test may reject too readily. Test that "
                 "correlation by itself."
+            )
+        if "pole" in self._doubts:
+            warn(
+                "The hypothesis restricts a level or a variance that a random walk leaves open, so "
+                "the test may reject too readily. Leave that equation out."
             )
         if "unconverged" in self._doubts:
             warn("A restricted fit stopped short of convergence, so the result may be inexact.")

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_draws_match_the_information
+from helpers import assert_draws_match_the_information, assert_follows_covariance
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 
 from ecpanel import EcpanelError, ErrorComponents, compare
 from ecpanel.covariance import registry
@@ -129,18 +129,9 @@ def dense_loglike(rows, options, values):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_and_its_derivatives_are_the_dense_ones(name):
     model, rows, truth = build(name)
-    theta, options = np.array([*truth.values()]), MODELS[name]
-    assert model.loglike(theta) == pytest.approx(dense_loglike(rows, options, truth), abs=1e-9)
-    assert_allclose(model.score(theta), optimize.approx_fprime(theta, model.loglike), atol=1e-4)
-    assert_allclose(model.hessian(theta), optimize.approx_fprime(theta, model.score), atol=1e-3)
-
-    def total(**changes):
-        return sum(covariance(rows, options, truth | changes))
-
-    steps = [total(**{n: v + 1e-5}) - total(**{n: v - 1e-5}) for n, v in [*truth.items()][2:]]
-    moved = np.linalg.solve(total(), np.array(steps)) / 2e-5
-    information = np.einsum("aij,bji->ab", moved, moved) / 2
-    assert_allclose(model.information(theta)[2:, 2:], information, rtol=1e-6, atol=1e-8)
+    assert_follows_covariance(
+        model, rows, truth, lambda at: sum(covariance(rows, MODELS[name], at))
+    )
 
 
 @pytest.mark.parametrize("name", ["not stationary", "both, weighted", "within groups"])

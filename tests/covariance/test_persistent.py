@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import assert_draws_match_the_information
+from helpers import assert_draws_match_the_information, assert_follows_covariance
 from linearmodels.panel import RandomEffects
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -109,18 +109,7 @@ def test_the_likelihood_and_its_derivatives_are_the_dense_ones(name):
     rows, options = panel(), MODELS[name]
     model = model_of(rows, options)
     values = {n: {"rho": 0.6, "cov": 0.1}.get(n[:3], 0.8) for n in model.param_names}
-    theta = np.array([*values.values()])
-    assert model.loglike(theta) == pytest.approx(dense_criterion(rows, options, values), abs=1e-9)
-    assert_allclose(model.score(theta), optimize.approx_fprime(theta, model.loglike), atol=1e-4)
-    assert_allclose(model.hessian(theta), optimize.approx_fprime(theta, model.score), atol=1e-3)
-
-    def total(**changes):
-        return sum(dense(rows, options, values | changes))
-
-    steps = [total(**{n: v + 1e-5}) - total(**{n: v - 1e-5}) for n, v in [*values.items()][2:]]
-    moved = np.linalg.solve(total(), np.array(steps)) / 2e-5
-    information = np.einsum("aij,bji->ab", moved, moved) / 2
-    assert_allclose(model.information(theta)[2:, 2:], information, rtol=1e-6, atol=1e-8)
+    assert_follows_covariance(model, rows, values, lambda at: sum(dense(rows, options, at)))
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -231,6 +220,20 @@ def test_at_a_random_walk_every_row_has_the_likelihood_ratio():
     assert np.isinf(fit.predict(new, effects=False, level=0.9).upper).all()
     with pytest.warns(EcpanelWarning, match="no finite variance"):
         assert fit.variance_decomposition.iloc[-1] > 0.99
+
+
+def test_only_a_single_null_on_the_level_is_met_at_the_walk():
+    fit, steps = stored_fit("produc", "reml"), "sigma2_time * (1 - rho_time**2)"
+    assert fit.test({steps: 0.002}).pval < 1e-4  # the estimate is 0.000125
+    with pytest.warns(EcpanelWarning, match="a random walk leaves open"):
+        fit.test("Intercept = 50, unemp = 0")
+
+
+def test_periods_alone_are_enough():
+    rows = panel()
+    alone = ErrorComponents.from_formula("y ~ x", rows, time="time", effects="time", **TIME).fit()
+    assert alone.loglik == pytest.approx(model_of(rows, MODELS["the only effect"]).fit().loglik)
+    assert np.isfinite(alone.predict(rows.head(2).assign(time=11), level=0.9)).all(axis=None)
 
 
 def test_a_small_lower_limit_keeps_a_digit():

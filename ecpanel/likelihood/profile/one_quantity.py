@@ -203,8 +203,8 @@ class Profile(Objective):
     def has_exact_information(self, point: Point) -> bool:
         return self._likelihood.has_exact_information(point)
 
-    def value_at_pole(self, restricted: Point) -> float | None:
-        return self._likelihood.value_at_pole(restricted)
+    def value_at_pole(self, constraint: Constraint, restricted: Point) -> float | None:
+        return self._likelihood.value_at_pole(constraint, restricted)
 
     def with_variance(self, point: Point) -> Point:
         """Fill in the block of I_n that the test uses: the coefficient's, or the variances'."""

@@ -28,7 +28,7 @@ from ecpanel.likelihood.domain import (
 from ecpanel.likelihood.expansion import NOT_EXPANDED, Expansion, Statistics, expand_once
 from ecpanel.likelihood.search.climb import NO_MAXIMA, Climb, Equations, Maxima, Search, climb
 from ecpanel.likelihood.sums.rows import Fold, Rows
-from ecpanel.lrc.objective import Point, distinct
+from ecpanel.lrc.objective import Constraint, Point, distinct
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.tolerances import MAX_EVALUATIONS, SETTLED, USABLE
@@ -116,7 +116,7 @@ class Likelihood(ABC):
         """Return as rows the directions of the variances that the data may not identify."""
         return np.empty((0, len(self.moments)))
 
-    def value_at_pole(self, point: Point) -> float | None:
+    def value_at_pole(self, constraint: Constraint, point: Point) -> float | None:
         """Do as `Objective.value_at_pole`. The point's last parameters are the covariance's."""
         return None
 

@@ -30,7 +30,7 @@ from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.likelihood.units.arrangement import Arrangement
 from ecpanel.likelihood.units.parts import Draw
 from ecpanel.likelihood.units.solution import Units
-from ecpanel.lrc.objective import InfeasibleError, Point, distinct
+from ecpanel.lrc.objective import Constraint, InfeasibleError, Point, distinct
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics import short_cuts
 from ecpanel.numerics.compiled import Floats, Integers
@@ -42,10 +42,9 @@ _SMALL_SHARE, _NO_FREEDOM = 1e-3, 0.01
 _IDENTIFIED = 25.0  # a likelihood ratio against the degenerate model, from which it is ruled out
 _MANY_LEVELS = 20
 _NEARBY = 10.0  # in the log-likelihood; confidence limits lie within this of a maximum
-_PRESSED = (
-    0.05  # the log-likelihood's gain, if a margin that holds a fit back were e times narrower
-)
-_LEVEL = -0.25  # the same along a ridge: it is 0 if the criterion is finite at the pole, or else −½
+# What the log-likelihood would gain if a margin were e times narrower. From the first figure on, it
+# holds a fit back. Along a ridge, the gain is 0 if the value is finite at the pole, and else −½.
+_PRESSED, _LEVEL = 0.05, -0.25
 _STAGE = 3.0  # the most by which a variance grows from one climb to the next
 
 
@@ -179,17 +178,16 @@ class UnitLikelihood(Likelihood):
         """The maxima with a correlation at its upper margin, by its place, once they are found."""
         return {}
 
-    def value_at_pole(self, point: Point) -> float | None:
+    def value_at_pole(self, constraint: Constraint, point: Point) -> float | None:
         domain, count = self.terms.domain, len(self.moments)
         variances, score = point.theta[-count:], point.score[-count:]
         for u in np.flatnonzero(on_margin(domain, variances) & (domain[VARIANCE] >= 0)).tolist():
             room, own = domain[HIGH_POLE, u] - variances[u], int(domain[VARIANCE, u])
-            if not room * score[u] > _PRESSED:
+            is_in_null = constraint.linearize(point.theta)[1][:, u - count].any()
+            if is_in_null or not room * score[u] > _PRESSED:
                 continue
-            # With the null lifted, what the way to the pole gains if the variance grows along it
-            free = self._climb(
-                self.statistics, self._holding(np.arange(count), variances), variances
-            )
+            held = self._holding(np.arange(count), variances)
+            free = self._climb(self.statistics, held, variances)  # with the null lifted
             drift = room * free.score[u - count] + variances[own] * free.score[own - count]
             if drift > _LEVEL and room * score[u] > _PRESSED + drift:
                 if u not in self._on_margin:
