@@ -3,12 +3,14 @@
     python validation/fast_paths.py [WORD]
 
 Two stay on, without which these panels would take hours: the search among starts on an
-approximation, and the early end of a costly climb.
+approximation, and the early end of a costly climb. In the experiments with many slopes that early
+end is off in both runs, as it moves their limits by up to 1e-4 standard errors.
 The panels are the benchmarks', and those of plm with many regressors; among them are variances at
 zero and several maxima. WORD picks the cases that have it in their name. Needs Rscript with plm.
 Exits with 1 if a limit differs by 1e-6 standard errors.
 """
 
+import math
 import sys
 import tempfile
 import warnings
@@ -78,12 +80,13 @@ def main():
     for name, fit_it in fits():
         if not all(word in name for word in sys.argv[1:]):
             continue
-        with patch.object(short_cuts, "PROFILE_FROM", 0):  # for the smaller real panels too
+        early = math.inf if "terms" in name else short_cuts.EARLY_STOP_FROM
+        with patch.multiple(short_cuts, PROFILE_FROM=0, EARLY_STOP_FROM=early):  # at any size
             fit = fit_it()
             names = fit.model.param_names
             rows = list(dict.fromkeys(names[: MOST_ROWS - 4] + names[-4:]))
             fast = fit.conf_int(parameters=rows)
-        with short_cuts.switched_off(*KEPT):
+        with short_cuts.switched_off(*KEPT), patch.object(short_cuts, "EARLY_STOP_FROM", early):
             plain = fit_it().tidy(parameters=rows)
         assert fast.isna().equals(plain[list(fast)].isna())
         gap = np.nanmax((fast - plain[list(fast)]).abs().div(plain.std_error, axis=0))

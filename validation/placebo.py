@@ -1,11 +1,12 @@
 """Test a regressor of pure noise that varies only over time, on seven real panels.
 
-    python validation/placebo.py --samples 200
+    python validation/placebo.py --samples 200 [--trend --output validation/placebo_trend.csv]
 
 The placebo is AR(1) with a correlation of 0.8. A sound 5% test rejects it in 5% of the trials. For
 the power, the outcome gets a true effect, whose changes are half as large as those of the period
 effects. `advised` is the persistent model where the first fit's summary or diagnostics advise it,
-and `diagnosed` where the diagnostics do. Needs Rscript with plm. Writes placebo.csv, in percent.
+and `diagnosed` where the diagnostics do. `--trend` gives the models in levels a linear trend.
+Needs Rscript with plm. Writes placebo.csv, in percent.
 """
 
 import tempfile
@@ -64,7 +65,7 @@ def trial(case, rows, formulas, size, seed):
 
 
 def main():
-    options, table = read_options(__file__, __doc__), {}
+    options, table = read_options(__file__, __doc__, ("--trend", {"action": "store_true"})), {}
     with tempfile.TemporaryDirectory() as folder:
         frames = load_all(Path(folder))
     with workers(options.jobs) as pool:
@@ -72,7 +73,8 @@ def main():
             rows = frames[case.name]
             effects = case.model(rows).fit("reml").predicted_effects("time").effect
             size = EFFECT * effects.diff().std() / (2 - 2 * CORRELATION) ** 0.5
-            formulas = case.formula, differenced(case.formula, rows, case.entity)
+            in_levels = case.formula + f" + {case.time}" * options.trend
+            formulas = in_levels, differenced(case.formula, rows, case.entity)
             seeds = [[number, index] for index in range(options.samples)]
             found = pool.map(partial(trial, case, rows, formulas, size), seeds, chunksize=10)
             shares = 100 * pd.DataFrame(found).mean()
