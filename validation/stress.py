@@ -34,6 +34,7 @@ KNOWN_WARNINGS = (
     "rho_ar has run",
     "too few groups",
     "stands in",
+    "not identified",
 )
 
 
@@ -127,7 +128,7 @@ def examine(seed, model, caught):
         outcomes.append("fitted, with several maxima")
     names = list(fit.model.param_names)
     names += [name.replace("cov_", "corr_") for name in names if name.startswith("cov_")]
-    limits = fit.conf_int(parameters=names)
+    limits = fit.conf_int(parameters=[n for n in names if n not in fit._layout.unidentified])
     if any(re.search("too few groups|stopped short", str(warning.message)) for warning in caught):
         return outcomes  # the fit has said that its intervals mean nothing, or are inexact
     if limits.isna().any(axis=None):

@@ -101,7 +101,8 @@ def _sorting_notes(fit: ReportedFit) -> Iterator[Note]:
 def _few_levels(fit: ReportedFit, but: str | None = None) -> tuple[str, list[str], list[str]]:
     """Word the counts of the factors with few levels, their variances, and what rests on them."""
     layout = fit.layout
-    few = [f for f in layout.factors if f != but and layout.levels[f] < FEW_LEVELS]
+    plain = [f for f in layout.factors if f != but and f not in layout.structures]
+    few = [f for f in plain if layout.levels[f] < FEW_LEVELS]
     counts = " and ".join(f"{layout.levels[factor]} {unit(factor, True)}" for factor in few)
     variances = [name for f in few for name in variance_names(f, layout.terms_of(f))]
     if len(variances) > _MOST_VARIANCES:
