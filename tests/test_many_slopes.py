@@ -41,9 +41,9 @@ def test_a_remote_null_is_climbed_to_the_end_of_its_ridge(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_three_starts_find_what_all_of_them_find(seed):
+def test_the_mixed_starts_find_nothing_more(seed):
     found = []
-    for starts in (short_cuts.always("THREE_STARTS_FROM"), short_cuts.switched_off()):
+    for starts in (short_cuts.always("NO_MIXTURES_FROM"), short_cuts.switched_off()):
         with starts:
             fit = model_and_oracle(seed, 3, 24, 20)[0].fit()
             found.append([*estimates(fit), *fit.conf_int(parameters="x1").iloc[0]])

@@ -64,7 +64,8 @@ class PersistentEffects(EffectStructure):
             yield EffectStart([self._at_typical_gap(_ALTERNATING)], further=True)
 
     def has_level(self, values: Values) -> bool:
-        return not values[f"sigma2_{self.factor}"] or (1 - values[self._rho]) * self._span > _WALK
+        decay = (1 - values[self._rho]) * self._span
+        return bool(decay > _WALK or not values[f"sigma2_{self.factor}"])
 
     def comments(self, values: Values, flat: list[str]) -> Iterator[Comment]:
         yield from super().comments(values, flat)

@@ -45,7 +45,7 @@ def effect_structures(
 ) -> dict[str, EffectStructure]:
     """Give a structure to each effect that those options name, by its own name or its columns'."""
     known = {layout.key_names[f]: f for f in layout.factors} | {f: f for f in layout.factors}
-    structures = {}
+    structures: dict[str, EffectStructure] = {}
     for keyword, names in options.items():
         for name in names if isinstance(names, list | tuple) else [names]:
             if not isinstance(name, str) or name not in known:

@@ -25,8 +25,8 @@ SAMPLE_STACKS_FROM: float = 16  # stacks of units with patterns of their own: li
 PROFILE_FROM = 1e6  # cost: limits are found on a polynomial in the one quantity
 CUBIC_FROM: float = 16  # regressors: their limits repay the evaluations for a cubic polynomial
 FEW_STARTS_FROM: float = 5000  # rows: with AR(1) errors or slopes, fewer starts are climbed
-# Cost: crossed slopes are climbed from three starts, and from more only if those disagree
-THREE_STARTS_FROM = 1e7
+# Cost: with slopes, the starts that mix the pooled and the within fit wait for a second maximum
+NO_MIXTURES_FROM = 1e7
 COUNTS_IDENTIFY_FROM = 1e7  # cost: two crossed factors are taken as identified by their counts
 
 

@@ -73,7 +73,7 @@ class UnitLikelihood(Likelihood):
 
     def started(self, first: Floats, mixtures: Floats) -> UnitLikelihood:
         """Set the starts. Their `mixtures` are held in reserve if they cost much."""
-        if self.cost >= short_cuts.THREE_STARTS_FROM and self.nobs >= SMALL:
+        if self.cost >= short_cuts.NO_MIXTURES_FROM and self.nobs >= SMALL:
             return replace(self, moments=first[0], usual=first, reserve=mixtures)
         return replace(self, moments=first[0], usual=np.vstack([first, mixtures]))
 
