@@ -61,12 +61,10 @@ class PanelObjective(Objective):
     def user_bounds(self) -> tuple[Floats, Floats]:
         return self.parameters.user_bounds
 
-    @property
-    def reach(self) -> tuple[Floats, Floats]:
-        table, (lower, upper) = self.likelihood.terms.domain, (self.lower.copy(), self.upper.copy())
-        places = np.flatnonzero(table[domain.SCALES] == 0) - table.shape[1]
-        lower[places], upper[places] = table[domain.LEAST, places], table[domain.MOST, places]
-        return lower, upper
+    def reach(self, theta: Floats) -> tuple[Floats, Floats]:
+        table, first, upper = self.likelihood.terms.domain, self.orthogonal, self.upper.copy()
+        np.copyto(upper[first:], table[domain.MOST], where=domain.on_margin(table, theta[first:]))
+        return self.lower, upper
 
     def admits(self, theta: Floats) -> bool:
         return domain.admits(

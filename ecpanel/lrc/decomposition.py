@@ -54,7 +54,7 @@ def _decompose(score: Floats, curvature: Floats, variance: Floats, jacobian: Flo
     direction = (efficient + (length == 0.0)) / (length + (length == 0.0))
     plain = _inverse_form(direction, basis, curvature)
     robust = plain if variance is curvature else _inverse_form(direction, basis, variance)
-    factor = np.float64(robust) / plain
+    factor = np.divide(robust, plain)
     return ScoreParts(nuisance, plain * length**2, robust * length**2, factor, efficient[0])
 
 

@@ -82,7 +82,8 @@ def _restore(
         if error < _ON_CONSTRAINT:
             break
         for halvings in range(30):
-            region = Region(jacobian, -excess * 0.5**halvings, *objective.reach, objective.cones)
+            gap = -excess * 0.5**halvings
+            region = Region(jacobian, gap, *objective.reach(theta), objective.cones)
             target, length = ascend(theta, 0 * theta, metric, metric, region, math.inf)
             if length < math.inf and objective.admits(target):
                 left, slope = constraint.linearize(target)
@@ -145,11 +146,10 @@ def _ascend_from(objective: Objective, constraint: Constraint, start: Point) -> 
     point = _first_point(objective, constraint, start)
     if point is None:
         return start._replace(value=-math.inf)
-    lower, upper = objective.reach
     decrement, evaluations = math.inf, 1
     while evaluations < MAX_EVALUATIONS:
         theta, metric, previous = point.theta, definite(point.expected), decrement
-        excess, jacobian = constraint.linearize(theta)
+        (excess, jacobian), (lower, upper) = constraint.linearize(theta), objective.reach(theta)
         curvature = _lagrangian(objective, constraint, point, metric, jacobian)
         region = Region(jacobian, 0 * excess, lower, upper, objective.cones)
         target, decrement = ascend(theta, point.score, curvature, metric, region, SETTLED)

@@ -195,9 +195,8 @@ class Objective(ABC):
     margins: Mapping[str, float] = MappingProxyType({})  # by name, how near to its poles one can go
     incidental: range = range(0)  # the places of those others that rest on a few rows each
 
-    @property
-    def reach(self) -> tuple[Floats, Floats]:
-        """The bounds within which a step must stay. They leave out the `margins`."""
+    def reach(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds of a step from `theta`. A margin is one once `theta` has reached it."""
         return self.lower, self.upper
 
     @property

@@ -154,7 +154,10 @@ def test_a_cubic_in_years_has_the_slope_of_one_in_periods():
     wanted = fit_of("x + I(x**2) + I(x**3)", frame).marginal_effects("x")
     for right in ("x + I(x**2) + I(x**3)", "poly(x, 3, raw=True)"):
         found = fit_of(right, frame.assign(x=frame.x + 2000)).marginal_effects("x")
-        np.testing.assert_allclose(found, wanted, rtol=1e-5)
+        np.testing.assert_allclose(found.iloc[:, :2], wanted.iloc[:, :2], rtol=1e-5)
+        # A limit has the estimate's rounding error, however near to 0 it lies.
+        arms = [each.iloc[:, 2:].sub(each.iloc[:, 0], axis=0) for each in (found, wanted)]
+        np.testing.assert_allclose(*arms, rtol=1e-5)
 
 
 @pytest.mark.parametrize("right", ["poly(x, 3)", "bs(x, df=4)", "0 + cr(x, df=4)"])

@@ -49,7 +49,7 @@ class Loadings(NamedTuple):
     def extended(self, covariances: Floats, variances: Floats) -> Loadings:
         """Add further levels, given their covariances with the present ones and their variances."""
         assert self.root is not None
-        further = np.linalg.lstsq(self.root, covariances.T)[0].T
+        further = np.linalg.lstsq(self.root, covariances.T, rcond=None)[0].T
         fresh = np.maximum(variances - np.sum(further**2, axis=1), 0.0)
         return self._replace(root=np.vstack([self.root, further]), fresh=fresh)
 
