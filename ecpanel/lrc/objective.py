@@ -192,8 +192,8 @@ class Objective(ABC):
     # So many leading parameters have no bounds, and expected information that is orthogonal to the
     # others'.
     orthogonal: int = 0
-    margins: Mapping[str, float] = MappingProxyType({})  # by name, how near to its poles one can go
     incidental: range = range(0)  # the places of those others that rest on a few rows each
+    margins: Mapping[str, float] = MappingProxyType({})  # by name, how near to its poles one can go
 
     def reach(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return the bounds of a step from `theta`. A margin is one once `theta` has reached it."""

@@ -103,9 +103,11 @@ class Predictor:
             variances = np.append(self.fitted.error_variances.clip(NEXT_TO_ZERO), 1.0)[level]
             weights = (1.0 if weights is None else weights) / variances
         rows = Targets(regressors, new.codes, weights, new.index, new.slopes, new.position)
-        for factor, structure in self.fitted.layout.structures.items() if effects else ():
-            rows.codes[factor], places = structure.in_new_rows(panel, panel.new_table(data))
-            rows = rows._replace(places={**(rows.places or {}), factor: places})
+        if effects and (structures := self.fitted.layout.structures):
+            table, places = panel.new_table(data), {}
+            for factor, structure in structures.items():
+                rows.codes[factor], places[factor] = structure.in_new_rows(panel, table)
+            rows = rows._replace(places=places)
         if any((source >= 0).any() for source in new.pending.values()):
             return self._with_forecast_lags(rows, new.pending, panel.new_table(data))
         return rows
@@ -194,7 +196,8 @@ class Predictor:
             variance += self.fitted.resid * noise
             for side, factor in zip(new, self.fitted.effects.factors, strict=True):
                 whole = self.fitted.resid * factor.ratios @ np.square(side.terms)
-                variance += np.where(side.unexplained > 0.0, side.unexplained * whole, 0.0)
+                share = side.unexplained
+                variance += np.where(share > 0.0, share * whole, 0.0)
         for name in self.fitted.without_level:  # only its known levels can anchor a prediction
             variance[new[self.fitted.layout.ranked.index(name)].unexplained > _UNANCHORED] = np.inf
         return known / scale, np.sqrt(variance) / scale
