@@ -129,7 +129,7 @@ def _named(fits: Any) -> dict[str, Any]:
 
 def _parameters(fit: Any) -> list[str]:
     if isinstance(fit, ErrorComponentsResults):
-        return [*fit.model.param_names, *fit._fitted.parameters.correlations]
+        return [*fit.model.param_names, *fit._fitted.parameters.derived]
     return [] if is_margins(fit) else coefficient_names(fit)
 
 

@@ -10,8 +10,13 @@ from numpy.typing import ArrayLike
 
 from ecpanel.covariance.assembly import check_names, check_solver
 from ecpanel.covariance.errors import ErrorStructure
-from ecpanel.covariance.levels import with_levels
-from ecpanel.covariance.registry import effect_options, effect_structures, structure_named
+from ecpanel.covariance.registry import (
+    Request,
+    effect_options,
+    effect_structures,
+    structure_named,
+    with_scales,
+)
 from ecpanel.data import (
     Layout,
     Panel,
@@ -69,13 +74,19 @@ class ErrorComponents:
         "time", one of `other_effects`, or its column. A value is a regressor's name, a list of
         names, or a Series, DataFrame or array of values; unnamed ones are called "slope1" and so
         on. An effect's slopes are correlated with its intercept and with one another.
-    errors : {"independent", "ar1", "ar1+noise"}
-        With "ar1", an entity's errors h periods apart have the correlation ``rho_ar ** h``. The
-        last adds independent errors of the variance `sigma2_noise`. Times need not lie on a grid,
-        and rows without an entity are one series.
+    errors : str
+        The covariance of an entity's errors over time. The default is "independent". With "ar1",
+        errors h periods apart have the correlation ``rho_ar ** h``, and times need not lie on a
+        grid. "arma(p,q)" takes any orders, as in "arma(1,1)". With "random_walk", `sigma2_resid` is
+        the variance of a step. "ar1+noise" and "random_walk+noise" add independent errors of the
+        variance `sigma2_noise`. Rows without an entity are one series. "unstructured" gives each
+        period a variance and each pair a covariance, and by default the model has no effects.
     variance_by : str, list of str or array, optional
         Gives the errors a variance for each of up to 500 levels, as in ``sigma2_resid[north]``. It
         is a column, the cells of several, "entity", "time", or a label for each row.
+    variance_formula : str, optional
+        Terms in which the errors' log variance is linear, as in "x + C(g)". Their slopes are
+        ``logvar[x]`` and so on, and `sigma2_resid` is the variance where they are at their means.
     dynamic : bool
         For a formula with ``lag(y)``: fit the likelihood given each run's initial rows. It adds
         their values and the regressors' means, and starts a new run after each gap.
@@ -119,6 +130,7 @@ class ErrorComponents:
         slopes: Mapping[str, Any] | None = None,
         errors: str = "independent",
         variance_by: Any = None,
+        variance_formula: str | None = None,
         dynamic: bool = False,
         weights: Any = None,
         allow_repeats: bool = False,
@@ -128,8 +140,9 @@ class ErrorComponents:
     ) -> None:
         structure = structure_named(errors)
         specification = Specification(
-            entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic, solver, effect_options(structures),
+            entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
+            slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
+            variance_formula,
         )  # fmt: skip
         with task("Reading the panel"):
             panel = panel_from_arrays(dependent, exog, specification)
@@ -148,6 +161,7 @@ class ErrorComponents:
         slopes: Mapping[str, Any] | None = None,
         errors: str = "independent",
         variance_by: Any = None,
+        variance_formula: str | None = None,
         dynamic: bool = False,
         weights: Any = None,
         allow_repeats: bool = False,
@@ -166,7 +180,7 @@ class ErrorComponents:
             run as code, so it must be trusted.
         data : DataFrame
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
-        entity, time, effects, other_effects, errors, variance_by, dynamic
+        entity, time, effects, other_effects, errors, variance_by, variance_formula, dynamic
             As in `ErrorComponents`.
         weights, allow_repeats, drop_collinear, solver, **structures
             Likewise.
@@ -186,8 +200,9 @@ class ErrorComponents:
         model, context = cls.__new__(cls), caller_context(1)
         structure = structure_named(errors)
         specification = Specification(
-            entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by(),
-            slopes, variance_by, dynamic, solver, effect_options(structures),
+            entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
+            slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
+            variance_formula,
         )  # fmt: skip
         with task("Reading the panel"):
             if is_dask(data):
@@ -203,11 +218,11 @@ class ErrorComponents:
     def _adopt(
         self,
         panel: Panel,
-        structure: type[ErrorStructure],
+        structure: Request,
         specification: Specification,
         drop_collinear: bool,
     ) -> None:
-        errors = with_levels(structure.of(panel), panel)
+        errors = with_scales(structure.of(panel), panel)
         panel = without_redundant_conditions(panel)
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
         structures = effect_structures(specification.structures, panel, layout)
@@ -262,7 +277,7 @@ class ErrorComponents:
 
     @property
     def errors(self) -> str:
-        """Whether the errors are "independent", "ar1" or "ar1+noise".
+        """The structure of the errors, such as "independent" or "ar1".
 
         Examples
         --------
@@ -442,11 +457,12 @@ class ErrorComponents:
 def from_linearmodels(
     model_or_result: Any,
     *,
-    effects: str = "twoway",
+    effects: str | None = None,
     other_effects: Any = None,
     slopes: Mapping[str, Any] | None = None,
     errors: str = "independent",
     variance_by: Any = None,
+    variance_formula: str | None = None,
     allow_repeats: bool = False,
     drop_collinear: bool = False,
     solver: str = "auto",
@@ -462,9 +478,9 @@ def from_linearmodels(
     ----------
     model_or_result : RandomEffects, PanelOLS or PooledOLS
         The model, or the result of its fit.
-    effects, other_effects, slopes, errors, variance_by, allow_repeats, drop_collinear, solver
+    effects, other_effects, slopes, errors, variance_by, variance_formula
         As in `ErrorComponents`. `other_effects` replaces the model's own.
-    **structures
+    allow_repeats, drop_collinear, solver, **structures
         Likewise.
 
     Returns
@@ -483,7 +499,7 @@ def from_linearmodels(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, slopes=slopes, allow_repeats=allow_repeats,
         errors=errors, variance_by=variance_by, drop_collinear=drop_collinear, solver=solver,
-        **structures,
+        variance_formula=variance_formula, **structures,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

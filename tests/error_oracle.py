@@ -8,8 +8,25 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from oracle import Dense, random_panel
+from scipy import signal
 
 from ecpanel import ErrorComponents
+
+OF_ERRORS = ("sigma2_resid", "sigma2_noise", "cov_resid", "rho", "phi", "theta", "pacf", "logvar")
+
+
+def arma_correlations(values, longest):
+    """Sum the products of the weights of the infinite moving average. The orders are at most 2."""
+    if {"phi_1", "theta_1"} <= set(values):  # which has a closed form, near a unit root too
+        phi, theta = values["phi_1"], values["theta_1"]
+        first = (1 + phi * theta) * (phi + theta) / (1 + 2 * phi * theta + theta**2)
+        return np.append(1.0, first * phi ** np.arange(longest))
+    ar, ma = ([values.get(f"pacf_{part}{lag}", 0.0) for lag in (1, 2)] for part in ("ar", "ma"))
+    phi = [values.get("phi_1", ar[0] * (1 - ar[1])), ar[1]]
+    theta = [values.get("theta_1", ma[0] * (1 + ma[1])), ma[1]]
+    psi = signal.lfilter([1, *theta], [1, -phi[0], -phi[1]], np.eye(1, 5000)[0])
+    gamma = np.array([psi[lag:] @ psi[: len(psi) - lag] for lag in range(longest + 1)])
+    return gamma / gamma[0]
 
 
 def error_panel(seed=0, entities=14, periods=7, present=0.85, rho=0.6, noise=0.7):
@@ -46,14 +63,20 @@ def with_conditions(frame, lags=1, regressors=("x1",)):
 class General(Dense):
     """The model with these `names` of parameters, for a frame whose columns are its factors."""
 
-    def __init__(self, frame, names, reml=False, weights=None, variance_by=None, time="time"):
-        self.frame, self.k = frame, sum(not n.startswith(("sigma2", "cov", "rho")) for n in names)
+    def __init__(
+        self, frame, names, reml=False, weights=None, variance_by=None, time="time", errors=""
+    ):
+        self.kind, self.centres = errors, frame.mean(numeric_only=True)
+        self.frame, self.k = (
+            frame,
+            sum(not n.startswith(("sigma2", "cov", *OF_ERRORS)) for n in names),
+        )
         self.names, self.size, self.reml, self.n = names[self.k :], len(names), reml, len(frame)
         self.X = np.column_stack([self._column(name) for name in names[: self.k]])
         self.y, self.dof = frame.y.to_numpy(), self.n - reml * self.k
         self.w = np.ones(self.n) if weights is None else frame[weights].to_numpy()
         self.level = None if variance_by is None else frame[variance_by].astype(str).to_numpy()
-        times = frame[time].to_numpy()
+        times = self.times = frame[time].to_numpy()
         self.lags = np.abs(times[:, None] - times)
 
     def _column(self, term):
@@ -81,7 +104,40 @@ class General(Dense):
                 scales = np.sqrt(np.outer(variances, variances))
             rho, sign = values["rho_ar"], -1.0 if values["rho_ar"].real < 0 else 1.0
             matrix = matrix + scales * apart * (sign * rho) ** self.lags * sign**self.lags
-        return matrix / np.sqrt(np.outer(self.w, self.w))
+        scales = np.sqrt(np.outer(variances, variances)) if self.level is not None else variances[0]
+        if self.kind.startswith("arma"):
+            matrix = (
+                self._same("entity")
+                * scales
+                * arma_correlations(values, self.lags.max())[self.lags]
+            )
+        if self.kind.startswith("random_walk"):
+            gaps = self.frame.assign(t=self.times).sort_values("t").groupby("entity").t.diff()
+            steps = (
+                gaps.quantile(0.5, "lower")
+                + np.minimum.outer(self.times, self.times)
+                - self.times.min()
+            )
+            matrix = self._same("entity") * scales * steps + np.eye(self.n) * values.get(
+                "sigma2_noise", 0
+            )
+        if self.kind == "unstructured":
+            labels, codes = np.unique(self.times, return_inverse=True)
+            names = [
+                [
+                    f"sigma2_resid[{a}]" if a == b else f"cov_resid[{min(a, b)}, {max(a, b)}]"
+                    for a in labels
+                ]
+                for b in labels
+            ]
+            table = np.array([[values.get(name, 0.0) for name in row] for row in names])
+            matrix = self._same("entity") * table[np.ix_(codes, codes)]
+        roots = np.sqrt(self.w)
+        for name in (name for name in self.names if name.startswith("logvar")):
+            roots = roots / np.exp(
+                values[name] * (self._column(name[7:-1]) - self.centres[name[7:-1]]) / 2
+            )
+        return matrix / np.outer(roots, roots)
 
     def effect(self, name):
         """V's derivative in a variance or a covariance of the effects."""
@@ -92,7 +148,7 @@ class General(Dense):
 
     @property
     def effect_names(self):
-        return [n for n in self.names if not n.startswith(("sigma2_resid", "sigma2_noise", "rho"))]
+        return [n for n in self.names if not n.startswith(OF_ERRORS)]
 
     def covariance(self, variances, unseen=None):
         if np.ndim(variances) == 2:
@@ -124,7 +180,9 @@ def general_pair(frame, formula="y ~ x1 + x2", reml=False, time="time", **option
     """The model with these options, and its oracle."""
     model = ErrorComponents.from_formula(formula, frame, entity="entity", time=time, **options)
     own = {key: options.get(key) for key in ("weights", "variance_by")}
-    return model, General(frame, list(model.param_names), reml, time=time, **own)
+    return model, General(
+        frame, list(model.param_names), reml, time=time, errors=options.get("errors", ""), **own
+    )
 
 
 def some_theta(names, seed=0):

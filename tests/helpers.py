@@ -14,7 +14,7 @@ from ecpanel.lrc.objective import Constraint
 
 
 def _specification(errors="independent", **options):
-    return Specification(**options, linked_by=structure_named(errors).linked_by())
+    return Specification(**options, linked_by=structure_named(errors).linked_by)
 
 
 def read_formula(formula, data, context=None, **options):
@@ -50,8 +50,8 @@ def model_and_oracle(frame, effects="twoway", reml=False, allow_repeats=False):
 
 def estimates(fit):
     """All parameters, in the order of theta."""
-    rho = [pd.Series({"rho_ar": fit.rho_ar})] if "rho_ar" in fit.model.param_names else []
-    return pd.concat([fit.params, fit.variance_components, *rho])
+    further = pd.Series(fit._fitted.error_values, dtype=float)
+    return pd.concat([fit.params, fit.variance_components, *[further][: len(further)]])
 
 
 def assert_follows_covariance(model, rows, values, covariance):

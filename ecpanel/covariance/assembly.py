@@ -37,6 +37,7 @@ def _not_iterative(layout: Layout, errors: ErrorStructure) -> str | None:
         "random slopes": bool(layout.slopes),
         str(layout.linked_by): layout.linked,
         "variance_by=": errors.levels is not None,
+        "variance_formula=": bool(errors.terms),
         "dynamic=True": layout.dynamic is not None,
         "effects that are correlated over time": bool(layout.structures),
         "a model with fewer than two effects": len(layout.factors) < 2,
@@ -106,4 +107,5 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
     parameters = Parameters(
         layout, found.basis, likelihood.blocks, found.rotations, found.log_weight
     )
+    parameters = replace(parameters, named=errors.named(parameters.parameter))
     return PanelObjective(likelihood, _naming_unidentified(parameters))

@@ -95,12 +95,14 @@ class EffectStructure(Structure):
         groups = self._groups(panel, levels.labels)
         return np.where(placed, levels.codes, -1), Places(times[len(known) :], groups[len(known) :])
 
-    def matrix(self, values: Floats, others: Places | None = None) -> Covariances:
-        """Return the covariance of the fit's levels with one another, or of `others` with them."""
-        times, groups = others or self.places
-        related = np.equal.outer(groups, self.places.groups)
+    def matrix(
+        self, values: Floats, rows: Places | None = None, columns: Places | None = None
+    ) -> Covariances:
+        """Return the covariance of some levels with others. By default, each are the fit's."""
+        rows, columns = rows or self.places, columns or self.places
+        related = np.equal.outer(rows.groups, columns.groups)
         first, second = related.nonzero()
-        found = self.covariance(1.0 * times[first], 1.0 * self.places.times[second], values)
+        found = self.covariance(1.0 * rows.times[first], 1.0 * columns.times[second], values)
 
         def placed(entries: Floats) -> Floats:
             matrix = np.zeros((*np.shape(entries)[:-1], *related.shape))

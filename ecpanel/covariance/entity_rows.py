@@ -23,11 +23,12 @@ _FILTER_FROM = 1e6  # entries of all those matrices, from which a filter is the 
 class EntityErrors(RowErrors):
     """Products with the precision take linear time if the structure can filter a series."""
 
-    def __init__(self, rows: Rows, errors: Errors, variances: Floats, others: list[float]) -> None:
+    def __init__(self, rows: Rows, errors: Errors, values: Floats, count: int) -> None:
+        """The first `count` of the structure's `values` are variances."""
         super().__init__(rows)
         assert errors.step is not None and rows.position is not None
-        self._errors, self._variances = errors, len(variances)
-        self._values, self._position = np.append(variances, others), rows.position
+        self._errors, self._variances = errors, count
+        self._values, self._position = values, rows.position
         self._step = errors.step
         self._order, gaps, link = order_in_time(rows, errors.step)
         self._lengths, self._roots = np.bincount(rows.codes[0]), np.sqrt(self.weights)
@@ -103,11 +104,19 @@ class EntityErrors(RowErrors):
             return (self._whitener @ columns.T).T
         return self._filtered(columns, False)
 
+    def colour(self, columns: Floats) -> Floats:
+        """Undo that."""
+        blocks = [(rows, np.linalg.cholesky(own[0])) for rows, own in self._covariances()]
+        return super().colour((self._assembled(blocks) @ columns.T).T)
+
     def forecast(self, entity: Integers, position: Floats | None, weights: Floats) -> Forecast:
         """Regress each new error on all its entity's. One in a cell that the fit has is fresh."""
         times = np.zeros(1) if position is None else position
         times = np.nan_to_num(times) if self._errors.stationary else times
-        variance = self._at(times, times).value / weights
+        known = ~np.isnan(times)
+        variance = np.full(len(times), np.nan)
+        variance[known] = self._at(times[known], times[known]).value
+        variance = variance / weights
         if position is None:
             return Forecast(sparse.csr_array((len(entity), len(self.weights))), variance)
         sizes = np.where((entity >= 0) & ~np.isnan(position * weights), self._lengths[entity], 0)

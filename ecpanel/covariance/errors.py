@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ecpanel.covariance.entity_rows import EntityErrors
 from ecpanel.covariance.row_errors import RowErrors, VariancePart
-from ecpanel.covariance.structure import Structure, Values
+from ecpanel.covariance.structure import Lookup, Structure, Values
 from ecpanel.data import Panel
 from ecpanel.data.tables.keys import check_repeats
 from ecpanel.data.tables.labels import Coded
 from ecpanel.likelihood.domain import RESID, ParameterBlock, each_parameter
 from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.likelihood.units.parts import Errors
+from ecpanel.lrc.hypotheses.expressions import Expression, combine
 from ecpanel.numerics.compiled import Floats
 
 RESIDUAL = ParameterBlock(
@@ -34,10 +36,17 @@ class Start(NamedTuple):
     further: bool = False  # it is left out where one maximum is all but certain
 
 
+class Simpler(NamedTuple):
+    """A simpler model, near which some of a structure's parameters are not identified."""
+
+    held: Sequence[str]  # the parameters that it has at 0
+    directions: Sequence[Mapping[str, float]]  # those that are then in doubt
+
+
 class SerialTest(NamedTuple):
     """How the diagnostics test a structure's own serial correlation."""
 
-    parameter: str  # which is 0 without any
+    parameters: tuple[str, ...]  # which are 0 without any
     method: str  # as in `test`
     source: str
 
@@ -55,6 +64,11 @@ class ErrorStructure(Structure):
     # kept in memory, the entity is eliminated first, and clusters must hold whole entities.
     links = True
     is_plain = False  # the errors are independent, and have one variance
+    by_period = False  # it has parameters for each period. Its times are then the periods' codes.
+    spike = ""  # if its likelihood can grow without bound, the refusal of a fit that does
+    many_maxima = False  # several are usual, and no sign of a wrong model
+    unlisted: Sequence[str] = ()  # the names that a report leaves out unless it is asked for them
+    growth: Any = 1.0  # each row's variance, as a multiple of its first variance
 
     @classmethod
     def linked_by(cls) -> str | None:
@@ -66,9 +80,14 @@ class ErrorStructure(Structure):
         """Fit the structure to a panel, or raise. Only one that links no rows may get None."""
         if cls.links:
             assert panel is not None
-            remedy = f"average them: {option_for(cls.name)} takes one row in each period"
-            check_repeats(panel.keys["entity"], panel.keys["time"], remedy)
+            cls.check_cells(panel)
         return cls()
+
+    @classmethod
+    def check_cells(cls, panel: Panel, name: str | None = None) -> None:
+        """Raise if an entity has several rows in one period."""
+        remedy = f"average them: {option_for(name or cls.name)} takes one row in each period"
+        check_repeats(panel.keys["entity"], panel.keys["time"], remedy)
 
     @property
     def variances(self) -> tuple[ParameterBlock, ...]:
@@ -86,9 +105,33 @@ class ErrorStructure(Structure):
         size, step = len(each_parameter(self.variances + self.blocks)), 1.0 if self.links else None
         return Errors(size, self.covariance, self.stationary, step)
 
-    def degenerate(self) -> Floats:
-        """Return as rows the directions that are not identified if its parameters are null."""
-        return np.empty((0, self.described().size))
+    def degenerate(self) -> Simpler | None:
+        """Return the model near which its parameters are not identified, if there is one."""
+        return None
+
+    def nests(self, other: ErrorStructure) -> list[str] | None:
+        """Name the parameters that are 0 in another structure, if that is a special case."""
+        if other.name == self.name:
+            return []
+        own = list(each_parameter(self.blocks))
+        return own if own and self.stationary and not other.links else None
+
+    @property
+    def unscaled(self) -> ErrorStructure:
+        """The structure before `variance_by=` or `variance_formula=` has scaled its rows."""
+        return self
+
+    def scales(self, variances: Floats, values: Values, new: Any = None) -> Any:
+        """Return the factors by which those options multiply the variances of the fit's rows.
+
+        For `new` rows, give their levels, with −1 for an unseen one, or their terms.
+        """
+        return 1.0
+
+    @property
+    def terms(self) -> Sequence[str]:
+        """The parameters of `variance_formula=`."""
+        return ()
 
     @property
     def levels(self) -> Coded | None:
@@ -100,13 +143,24 @@ class ErrorStructure(Structure):
         """Whether its variances rest on so few rows each that the coefficients feel their noise."""
         return False
 
-    def average(self, variances: Floats) -> float:
-        """Return the mean over the rows of an error's variance, at a weight of one."""
-        return float(variances.sum())
+    def shares(self, weights: Floats | None = None) -> Floats:
+        """Return what each variance adds to the rows' mean one, which may be weighted."""
+        first = np.average(self.growth, weights=weights) if np.ndim(self.growth) else 1.0
+        return np.append(first, np.ones(len(each_parameter(self.variances)) - 1))
+
+    def matrix(self, variances: Floats) -> pd.DataFrame | None:
+        """Return the covariance matrix of the periods, if those are its parameters."""
+        return None
+
+    def mean_variance(self, parameter: Lookup, weights: Floats | None) -> Expression:
+        """Return that mean, at a precision of one."""
+        variances = map(parameter, each_parameter(self.variances))
+        return combine(zip(self.shares(weights).tolist(), variances, strict=True))
 
     def at(self, rows: Rows, variances: Floats, values: Values) -> RowErrors:
         """Return the errors of the fit's rows, for effects, forecasts and sandwiches."""
-        return EntityErrors(rows, self.described(), variances, list(values.values()))
+        count = sum(block.kind == "Variance" for block in each_parameter(self.variances).values())
+        return EntityErrors(rows, self.described(), np.append(variances, [*values.values()]), count)
 
     def variance_parts(self, errors: RowErrors, variances: Floats) -> list[VariancePart]:
         """Return what the sandwich needs if the errors have several variances."""
@@ -114,5 +168,5 @@ class ErrorStructure(Structure):
 
     def serial_test(self) -> SerialTest | None:
         """Return the test of its serial correlation, if it has any."""
-        names = list(each_parameter(self.blocks))
-        return SerialTest(names[0], "lr", "the likelihood ratio") if len(names) == 1 else None
+        names = tuple(each_parameter(self.blocks))
+        return SerialTest(names, "lr", "the likelihood ratio") if names else None

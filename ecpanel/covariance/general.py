@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from ecpanel.covariance.effects import describe_effects, structure_blocks
-from ecpanel.covariance.errors import RESIDUAL, ErrorStructure
+from ecpanel.covariance.errors import RESIDUAL, ErrorStructure, Simpler
 from ecpanel.data import Layout
 from ecpanel.likelihood.checks.estimability import explained
 from ecpanel.likelihood.checks.identification import check_size, first_relation
@@ -44,7 +44,7 @@ from ecpanel.numerics.compiled import Floats
 _TOO_LARGE = (
     f"The model is too large for these errors: it would need over {8e-9 * MOST_NUMBERS:.0f} GB of "
     "memory, for groups with thousands of rows or effects with thousands of crossed levels. Use "
-    "errors='independent' without variance_by=; fit(cov_type='clustered') then allows for any "
+    "errors='independent' with one variance; fit(cov_type='clustered') then allows for any "
     "variances and correlations of an entity's errors."
 )
 _CALL, _ROW_WORK = 1e5, 20  # a closed form's cost: for an evaluation, and for each row and column
@@ -142,16 +142,15 @@ class GeneralModel:
 
     def _degeneracies(self) -> Iterator[Degeneracy]:
         """The errors can do without their own parameters, and an effect without its variance."""
-        block_of, before = each_parameter(self._blocks), len(effect_entries(self.effect_blocks))
-        axes = np.eye(len(block_of))
-        if len(own := self.structure.degenerate()):
-            directions = own @ axes[before : before + own.shape[1]]
-            yield Degeneracy(directions, np.flatnonzero(directions.any(axis=0))[1:])
+        names = list(each_parameter(self._blocks))
+        simpler = [self.structure.degenerate()]
         for factor, structure in self.layout.structures.items():
             if further := each_parameter(structure.blocks):
-                names = f"sigma2_{factor}", *further
-                held = np.array([list(block_of).index(name) for name in names])
-                yield Degeneracy(axes[held], held)
+                held = f"sigma2_{factor}", *further
+                simpler.append(Simpler(held, [{name: 1.0} for name in held]))
+        for each in filter(None, simpler):
+            rows = [[row.get(name, 0.0) for name in names] for row in each.directions]
+            yield Degeneracy(np.array(rows), np.array([*map(names.index, each.held)]))
 
     def _starts(self, baseline: Baseline) -> tuple[Floats, Floats]:
         """Return the usual and the further starts, from the model with independent errors.
@@ -183,6 +182,7 @@ class GeneralModel:
             units, len(baseline.basis) - 1, usual[0], self.layout.nobs, cost, order, tuple(blocks),
             incidental=self.structure.is_incidental, in_ratios=self._in_ratios, usual=usual,
             further=further, degeneracies=(*self._degeneracies(),), arrangement=arrangement,
+            spike=self.structure.spike,
         )  # fmt: skip
         if arrangement is not None:
             self._check_identified(likelihood)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ecpanel.covariance.errors import ErrorStructure, SerialTest, Start, option_for
+from ecpanel.covariance.errors import ErrorStructure, Start
 from ecpanel.covariance.row_errors import RowErrors, VariancePart
-from ecpanel.covariance.structure import Comment, Covariances, Derived, Values
-from ecpanel.data import Panel
+from ecpanel.covariance.scaled import Scaled
+from ecpanel.covariance.structure import Comment, Values, level_names
 from ecpanel.data.tables.labels import Coded
 from ecpanel.likelihood.domain import RESID, ParameterBlock
-from ecpanel.likelihood.sums.rows import Rows
 from ecpanel.likelihood.units.parts import Errors
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
@@ -31,34 +30,21 @@ _EACH_A_START, _DIP = 20, 0.01  # with so few levels, each one's variance starts
 _MERGE = "Merge levels, or give variance_by= a coarser grouping."
 
 
-def _written(label: Hashable) -> str:
-    parts = label if isinstance(label, tuple) else (label,)
-    return ":".join(str(part).removesuffix(" 00:00:00") for part in parts)
-
-
 def are_noisy(counts: Integers) -> bool:
     """Tell whether most rows lie in levels that are too small for sound standard errors."""
     return bool(np.sum(counts[counts < _FEW_ROWS]) > counts.sum() / 2)
 
 
-class ByLevel(ErrorStructure):
+class ByLevel(Scaled):
     """Each error of another structure, at a variance of one, is times the root of its level's."""
 
     simpler = _MERGE
 
     def __init__(self, base: ErrorStructure, levels: Coded, column: str) -> None:
-        self.base, self._levels, self._column = base, levels, column
-        self.name, self.title, self.links = base.name, base.title, base.links
-        self._counts = np.bincount(levels.codes)
-
-    def check(self) -> None:
         """Raise unless every level can have a variance."""
-        labels, option = [*map(_written, self._levels.labels)], f"variance_by={self._column!r}"
-        if len(self.base.variances[0].names) > 1:
-            raise EcpanelError(
-                f"{option} does not go with {option_for(self.name)}, which has several variances "
-                f"already. {self.base.simpler}"
-            )
+        super().__init__(base, option := f"variance_by={column!r}")
+        self._levels, self._column, self._counts = levels, column, np.bincount(levels.codes)
+        self._labels = labels = level_names(levels.labels, option)
         if len(labels) == 1:
             raise EcpanelError(f"{option} has only one level, {labels[0]!r}. Leave it out.")
         if len(labels) > MOST_LEVELS:
@@ -71,19 +57,12 @@ class ByLevel(ErrorStructure):
                 f"{option} has levels that are too small to have a variance, with fewer than "
                 f"{LEAST_ROWS} rows: {listing(small)}. {_MERGE}"
             )
-        if len(set(labels)) < len(labels):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            raise EcpanelError(f"{option} has two levels that are written {twice!r}. Rename one.")
 
     @cached_property
     def variances(self) -> tuple[ParameterBlock, ...]:
-        names = (f"{RESID}[{_written(label)}]" for label in self._levels.labels)
+        names = (f"{RESID}[{label}]" for label in self._labels)
         pole = ParameterBlock((), poles=(0.0, math.inf), margin=_MARGIN)
         return tuple(pole._replace(names=(n,), at_pole=f"{n} must be positive.") for n in names)
-
-    @property
-    def blocks(self) -> tuple[ParameterBlock, ...]:
-        return self.base.blocks
 
     @property
     def levels(self) -> Coded:
@@ -92,9 +71,6 @@ class ByLevel(ErrorStructure):
     @property
     def is_incidental(self) -> bool:
         return are_noisy(self._counts)
-
-    def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
-        return self.base.covariance(first, second, values)
 
     def described(self) -> Errors:
         base, count = self.base.described(), len(self._counts)
@@ -110,13 +86,15 @@ class ByLevel(ErrorStructure):
         for dip in np.eye(count)[: count * (count <= _EACH_A_START)]:
             yield Start([*variance * _DIP**dip, *others], further=True)
 
-    def average(self, variances: Floats) -> float:
-        return float(np.average(variances, weights=self._counts))
+    def shares(self, weights: Floats | None = None) -> Floats:
+        rows = np.ones(len(self._levels.codes)) if weights is None else weights
+        return np.bincount(self._levels.codes, rows * self.growth) / rows.sum()
 
-    def at(self, rows: Rows, variances: Floats, values: Values) -> RowErrors:
-        weights = 1.0 / variances.clip(NEXT_TO_ZERO)[self._levels.codes]
-        weights *= 1.0 if rows.weights is None else rows.weights
-        return self.base.at(replace(rows, weights=weights), np.ones(1), values)
+    def scales(self, variances: Floats, values: Values, new: Any = None) -> Floats:
+        mean = np.average(variances, weights=self._counts)
+        return np.append(variances.clip(NEXT_TO_ZERO), mean)[
+            self._levels.codes if new is None else new
+        ]
 
     def variance_parts(self, errors: RowErrors, variances: Floats) -> list[VariancePart]:
         codes = self._levels.codes
@@ -137,18 +115,3 @@ class ByLevel(ErrorStructure):
             yield Comment(text, "few rows for each variance", True, _MERGE)
         else:
             yield Comment(f"{text}.")
-
-    def derived(self) -> Iterator[Derived]:
-        return self.base.derived()
-
-    def serial_test(self) -> SerialTest | None:
-        return self.base.serial_test()
-
-
-def with_levels(base: ErrorStructure, panel: Panel) -> ErrorStructure:
-    """Return the structure with a variance for each level, if the panel was read for that."""
-    if panel.variance_key is None:
-        return base
-    errors = ByLevel(base, panel.variance_key.coded, panel.variance_key.name)
-    errors.check()
-    return errors

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecpanel.covariance.ar1.correlation import autocovariances
-from ecpanel.covariance.ar1.structure import RHO, Persistent
-from ecpanel.covariance.errors import SerialTest, Start
+from ecpanel.covariance.ar1.structure import AR1, RHO, Persistent
+from ecpanel.covariance.errors import ErrorStructure, SerialTest, Simpler, Start
 from ecpanel.covariance.kalman import Series
 from ecpanel.covariance.structure import Comment, Covariances, Values
 from ecpanel.likelihood.domain import RESID, ParameterBlock
@@ -41,8 +41,11 @@ class AR1Noise(Persistent):
         for rho in self.within_bounds([0.2, -0.4, -0.9]):
             yield Start([resid / 10, resid, rho], further=True)
 
-    def degenerate(self) -> Floats:
-        return np.array([[1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
+    def degenerate(self) -> Simpler:
+        return Simpler((NOISE, RHO), ({RESID: 1.0, NOISE: -1.0}, {RHO: 1.0}))
+
+    def nests(self, other: ErrorStructure) -> list[str] | None:
+        return {self.name: [], AR1.name: [NOISE]}.get(other.name) if other.links else [NOISE, RHO]
 
     def comments(self, values: Values, flat: list[str]) -> Iterator[Comment]:
         if NOISE not in flat:
@@ -58,4 +61,4 @@ class AR1Noise(Persistent):
         )
 
     def serial_test(self) -> SerialTest:
-        return SerialTest(RHO, "lrc", "LRC_α, two-sided")
+        return SerialTest((RHO,), "lrc", "LRC_α, two-sided")

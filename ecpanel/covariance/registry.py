@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from ecpanel.covariance.ar1.structure import AR1
+from ecpanel.covariance.arma import ARMA
 from ecpanel.covariance.effects import EffectStructure
-from ecpanel.covariance.errors import ErrorStructure
+from ecpanel.covariance.errors import ErrorStructure, option_for
 from ecpanel.covariance.independent import Independent
+from ecpanel.covariance.levels import ByLevel
+from ecpanel.covariance.log_linear import LogLinear
 from ecpanel.covariance.noise import AR1Noise
 from ecpanel.covariance.persistent import PersistentEffects
+from ecpanel.covariance.random_walk import RandomWalk, RandomWalkNoise
 from ecpanel.covariance.structure import Symbol
+from ecpanel.covariance.unstructured import Unstructured
 from ecpanel.data import Layout, Panel
 from ecpanel.messages import EcpanelError, check_choice, listing
 
-ERRORS: dict[str, type[ErrorStructure]] = {kind.name: kind for kind in (Independent, AR1, AR1Noise)}
+ERRORS: dict[str, type[ErrorStructure]] = {
+    kind.name: kind
+    for kind in (Independent, AR1, AR1Noise, ARMA, RandomWalk, RandomWalkNoise, Unstructured)
+}
 # By the model's argument that asks for it
 EFFECTS: dict[str, type[EffectStructure]] = {PersistentEffects.name: PersistentEffects}
 
@@ -26,10 +35,31 @@ SYMBOLS: dict[str, Symbol] = {
 }
 
 
-def structure_named(errors: str) -> type[ErrorStructure]:
+class Request(NamedTuple):
+    """What `errors=` asks for, before there is a panel."""
+
+    linked_by: str | None
+    by_period: bool
+    of: Callable[[Panel | None], ErrorStructure]
+
+
+def structure_named(errors: str) -> Request:
     """Look up the structure that `errors=` names."""
+    if orders := ARMA.orders_in(errors):
+        if orders > (0, 0) and orders != (1, 0):
+            return Request(option_for(errors), False, partial(ARMA.of_orders, *orders))
+        errors = (Independent, AR1)[orders[0]].name
     check_choice("errors", errors, tuple(ERRORS))
-    return ERRORS[errors]
+    return Request(ERRORS[errors].linked_by(), ERRORS[errors].by_period, ERRORS[errors].of)
+
+
+def with_scales(base: ErrorStructure, panel: Panel) -> ErrorStructure:
+    """Return the structure with the unequal variances for which the panel was read, if any."""
+    if panel.variance_key is not None:
+        base = ByLevel(base, panel.variance_key.coded, panel.variance_key.name)
+    if panel.variance_terms is not None:
+        return LogLinear(base, panel.variance_terms, panel.slope_design.variance_terms)
+    return base
 
 
 def effect_options(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,7 @@ class RowErrors:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         self.weights = np.ones(len(rows.codes[0])) if rows.weights is None else rows.weights
+        self.terms = np.empty((0, len(self.weights)))  # those of the log variance
 
     @cached_property
     def precision(self) -> sparse.csr_array:
@@ -56,6 +57,10 @@ class RowErrors:
     def whiten(self, columns: Floats) -> Floats:
         """Transform columns so that errors become uncorrelated, with equal variances."""
         return columns * np.sqrt(self.weights)
+
+    def colour(self, columns: Floats) -> Floats:
+        """Undo that."""
+        return columns / np.sqrt(self.weights)
 
     def forecast(self, entity: Integers, position: Floats | None, weights: Floats) -> Forecast:
         """Return what the fit's errors say of new rows': nothing."""
@@ -76,6 +81,14 @@ class RowErrors:
         both = uncertainty(major, left + right) - uncertainty(major, left - right)
         squares = (self.precision @ remainder) * (left @ remainder)
         return np.array([squares, left.diagonal() - both / (4 * unit)])
+
+    def term_scores(self, remainder: Floats, uncertainty: Uncertainty) -> Floats:
+        """Return every row's part of the score for each slope of the log variance."""
+        if not len(self.terms):
+            return self.terms
+        count = len(remainder)
+        part = VariancePart(sparse.eye_array(count, format="csr"), np.zeros(count, int), 1)
+        return self.terms * np.subtract(*self.moments(part, remainder, uncertainty)) / 2
 
     def scores(self, remainder: Floats, uncertainty: Uncertainty) -> tuple[Integers, Floats]:
         """Return some rows, and each one's part of the score for each of the errors' parameters.

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
 from ecpanel.likelihood.domain import ParameterBlock
+from ecpanel.likelihood.parameters import Named
 from ecpanel.likelihood.units.parts import Covariances
+from ecpanel.lrc.hypotheses.expressions import Parameter
+from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 
 Values = Mapping[str, float]  # of a structure's parameters beside its variances, by name
+Lookup = Callable[[str], Parameter]  # finds a parameter by its name, for an expression
 
 _MARGIN = 1e-10  # nearer to a pole, too few digits of the distance are left
 _LEAST_INFORMATION = 1e-4  # a standard error of 100
@@ -29,6 +33,16 @@ def parameter(
     return (
         block._replace(poles=(lower, upper), margin=_MARGIN, at_pole=at_pole) if singular else block
     )
+
+
+def level_names(labels: Iterable[Hashable], option: str) -> list[str]:
+    """Write the levels that have a parameter each, or raise if two look alike."""
+    cells = (label if isinstance(label, tuple) else (label,) for label in labels)
+    names = [":".join(str(part).removesuffix(" 00:00:00") for part in cell) for cell in cells]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise EcpanelError(f"{option} has two levels that are written {twice!r}. Rename one.")
+    return names
 
 
 class Symbol(NamedTuple):
@@ -84,3 +98,7 @@ class Structure(ABC):
     def derived(self) -> Iterator[Derived]:
         """Yield the further rows that a report needs."""
         return iter(())
+
+    def named(self, parameter: Lookup) -> dict[str, Named]:
+        """Return the functions of several parameters that tests and reports know by name."""
+        return {}

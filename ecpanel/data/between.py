@@ -32,12 +32,12 @@ def code_between_levels(
     """Return the slopes with such terms recoded, and what a reader must know of that."""
     sets, intercepts, caveats = [], set(slopes.intercepts), []
     for own in slopes.sets:
-        key, design = keys[own.factor], own.design
+        key, design = keys.get(own.factor), own.design
         constant = design.has_own_constant and own.factor in intercepts
         terms = {_parts(term): term for term in (Term(()),) * constant + design.terms}
         crossed = [text for text in design.factors if _is_crossed(text, terms)]
         between = {}  # each with whether C() marks it
-        if crossed and own.only is None:
+        if key is not None and crossed and own.only is None:
             values = factor_values(design, columns, keep, len(key.codes))
             between = {t: c for t, v, c in values if t in crossed and _is_between(v, c, key)}
         if between:

@@ -38,7 +38,7 @@ from ecpanel.data.tables.keys import (
     encode_keys,
     with_both_roles,
 )
-from ecpanel.data.tables.labels import check_labels
+from ecpanel.data.tables.labels import Coded, check_labels
 from ecpanel.data.tables.table import (
     Table,
     align,
@@ -49,6 +49,7 @@ from ecpanel.data.tables.table import (
     has_labels,
     unwrap,
 )
+from ecpanel.data.terms import ERRORS
 from ecpanel.data.variance_key import VarianceKey, find_variance_key
 from ecpanel.messages import EcpanelError, warn
 
@@ -91,8 +92,8 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     columns, dependent, design, slopes, effects = reading
     specification = effects.specification
     keys, weights = specification.keys(table, effects.kind), specification.weights
-    if specification.variance_by is not None:  # no effect can have this name
-        keys["resid"] = find_variance_key(table, specification.variance_by, keys)
+    if specification.variance_by is not None:
+        keys[ERRORS] = find_variance_key(table, specification.variance_by, keys)
     weight = None if weights is None else weight_column(table, weights)
     _check_has_rows(len(table.index))
     sheet = Sheet(dict(columns), table.index, design.captured)
@@ -133,11 +134,11 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         if part.labels.dtype.kind not in "iu"  # integers raise no doubt, so spare their selection
     )
     coded, sources = encode_keys(keys, keep), {name: key.source for name, key in keys.items()}
-    by_level = VarianceKey(coded.pop("resid"), sources.pop("resid")) if "resid" in keys else None
+    by_level = VarianceKey(coded.pop(ERRORS), sources.pop(ERRORS)) if ERRORS in keys else None
     coded = with_both_roles(coded)
     position = None
     if specification.linked_by is not None:  # the errors' structure will check the cells
-        position = work.positions(specification.linked_by)[slice(None) if keep is None else keep]
+        position = _positions(work, specification, coded["time"], keep)
         if "entity" not in keys and len(coded["entity"].labels) > 1:
             raise EcpanelError(
                 f"{specification.linked_by} needs the entity of each row, since some periods have "
@@ -175,8 +176,10 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         calendar=work.calendar,
         position=position,
         linked_by=specification.linked_by,
+        by_period=specification.by_period,
         caveats=tuple(dict.fromkeys(caveats)),
         slope_terms=slopes.terms,
+        variance_terms=slope_values.pop(ERRORS, None),
         slopes=slope_values,
         slope_design=slopes,
         written=effects.written,
@@ -192,6 +195,17 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     for note in dict.fromkeys(notes):
         warn(note)
     return panel
+
+
+def _positions(
+    work: Preparation, specification: Specification, periods: Coded, keep: np.ndarray | None
+) -> np.ndarray:
+    """Place the rows in use in time. Periods that have their own parameters are just numbered."""
+    assert specification.linked_by is not None
+    if specification.by_period:
+        work.key("time", specification.linked_by)
+        return periods.codes.astype(np.int64)
+    return work.positions(specification.linked_by)[slice(None) if keep is None else keep]
 
 
 def _prepared_slopes(

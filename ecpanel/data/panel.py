@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
@@ -30,7 +31,7 @@ from ecpanel.data.tables.labels import Coded
 from ecpanel.data.tables.table import Table, as_frame, as_table
 from ecpanel.data.terms import Groups
 from ecpanel.data.time.calendar import Calendar, make_calendar
-from ecpanel.data.time.cells import read_periods
+from ecpanel.data.time.cells import KeyLabels, read_periods
 from ecpanel.data.variance_key import VarianceKey
 from ecpanel.messages import EcpanelError, listing
 
@@ -83,6 +84,8 @@ class Panel:
     """Each row's place on that grid, if the errors link an entity's rows."""
     linked_by: str | None = None
     """The option that makes them do so."""
+    by_period: bool = False
+    """Whether those errors have parameters for each period. Positions are then the codes."""
     caveats: tuple[str, ...] = ()
     """What the warnings said that changes the meaning of the numbers, for their reader."""
     slope_terms: dict[str, Groups] = field(default_factory=dict)
@@ -96,6 +99,8 @@ class Panel:
     """Whether an entity may have several rows in one period."""
     variance_key: VarianceKey | None = field(default=None, repr=False)
     """The levels that have an error variance each."""
+    variance_terms: np.ndarray | None = field(default=None, repr=False)
+    """The (d, n) terms of the errors' log variance. `slope_design` has their names."""
     dynamics: Dynamics | None = field(default=None, repr=False)
     """With `dynamic=True`. The entity key then has the runs, and the names end in added terms."""
     sources: Sources | None = field(default=None, repr=False)
@@ -158,22 +163,44 @@ class Panel:
         """Read rows to predict, in any form that the model took."""
         return as_table(data if self.formula is not None else as_frame(data, "The new data"))
 
-    def new_rows(self, data: Any, *, need_labels: bool, weights: Any = None) -> NewRows:
-        """Build the regressors of `data` with the fit's own centring and category levels."""
+    def _new_positions(self, table: Table, option: str) -> np.ndarray:
+        """Place new rows in time, with NaN for a missing period."""
+        source, known = self.key_sources["time"], self.keys["time"].labels
+        if not self.by_period:
+            assert self.calendar is not None
+            period, positions = read_periods(table, source, self.calendar, option, True)
+            return np.append(positions, np.nan)[period]
+        periods = KeyLabels(source, known, "time").read(table, option)
+        if unseen := periods.labels[len(known) :].tolist():
+            raise EcpanelError(
+                f"With {option} only the fit's own periods have a variance, and {listing(unseen)} "
+                "is not among them. For other periods, use errors='ar1' or 'random_walk'."
+            )
+        return np.where(periods.codes < 0, np.nan, periods.codes)
+
+    def new_rows(
+        self, data: Any, *, need_labels: bool, weights: Any = None, unread: Collection[str] = ()
+    ) -> NewRows:
+        """Build the regressors of `data` with the fit's own centring and category levels.
+
+        The levels of the `unread` keys are taken as unseen.
+        """
         table = self.new_table(data)
         codes = {name: np.full(len(table.index), -1, dtype=np.int32) for name in self.keys}
-        for name, source in self.key_sources.items():
+        wanted = [name for name in self.keys if need_labels and name not in unread]
+        for name in filter(self.key_sources.__contains__, wanted):
             linked = name == "entity" and self.linked_by is not None
-            if need_labels and (name not in ROLES or self.effects in ("twoway", name) or linked):
-                parts = read_parts(table, source, name, "or predict without effects")
+            if name not in ROLES or self.effects in ("twoway", name) or linked:
+                parts = read_parts(
+                    table, self.key_sources[name], name, "or predict without effects"
+                )
                 codes[name] = match_parts(parts, self.grouping(name).labels)
         weights = None if weights is None else _new_weights(weight_column(table, weights))
         position = None
-        if need_labels and self.linked_by is not None and self.calendar is not None:
-            source = self.key_sources["time"]
-            period, positions = read_periods(table, source, self.calendar, self.linked_by, True)
-            position = np.append(positions, np.nan)[period]
-            codes["entity"] *= "entity" in self.key_sources  # or else they go on with one series
+        if need_labels and self.linked_by is not None:
+            position = self._new_positions(table, self.linked_by)
+            if "entity" in wanted and "entity" not in self.key_sources:
+                codes["entity"][:] = 0  # they go on with the one series
         slopes = self.slope_design if need_labels else SlopeDesign()
         lags = self.dynamics.history.in_new_rows(table, self.design) if self.dynamics else None
         sheet = self._new_sheet(table, weights, slopes, lags.columns if lags else {})
@@ -182,7 +209,7 @@ class Panel:
         if self.dynamics is None or lags is None:
             return rows
         run, added = self.dynamics.in_new_rows(lags, self.design, sheet, regressors)
-        codes["entity"] = run if need_labels else codes["entity"]
+        codes["entity"] = run if "entity" in wanted else codes["entity"]
         return replace(rows, regressors=np.vstack([regressors, added]), pending=lags.pending)
 
     def _new_sheet(

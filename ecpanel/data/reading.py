@@ -18,6 +18,8 @@ from ecpanel.data.slope_option import add_vector, read_slopes
 from ecpanel.data.slopes import SlopeDesign, SlopeSet, given_twice
 from ecpanel.data.specification import Specification
 from ecpanel.data.tables.table import Table
+from ecpanel.data.terms import ERRORS
+from ecpanel.data.variance_key import read_variance_formula
 from ecpanel.messages import EcpanelError
 
 
@@ -39,9 +41,10 @@ def read_formula(
     effects = find_effects(table, specification, parsed.effects, parsed.random)
     design = Design(parsed.terms, (), doubts=parsed.doubts)
     asked, vectors = read_slopes(table, effects, design, has_formula=True)
-    sets = [*effects.sets, *asked]
+    written = [*effects.sets, *read_variance_formula(specification.variance_formula)]
+    sets = [*written, *asked]
     expressions = [parsed.dependent, *design.factors.values()]
-    expressions += [each for own in effects.sets for each in own.design.factors.values()]
+    expressions += [each for own in written for each in own.design.factors.values()]
     more = (each for own in asked for each in own.design.factors.values())
     expressions += [each for each in more if each.code or each.text not in vectors]
     columns, captured = choose_columns(expressions, table, context)
@@ -58,11 +61,13 @@ def read_arrays(outcome: pd.Series, table: Table, specification: Specification) 
     columns = {str(name): table.column(name) for name in regressors}
     design = Design(tuple(Term((bare_column(str(name)),)) for name in regressors), tuple(columns))
     sets, vectors = read_slopes(table, effects, design, has_formula=False)
-    columns |= vectors
+    of_variance = read_variance_formula(specification.variance_formula)
+    expressions = (each for own in of_variance for each in own.design.factors.values())
+    columns |= vectors | choose_columns(expressions, table, {})[0]
     text = "y" if outcome.name is None else str(outcome.name)
     name = f"{text} (dependent)" if text in columns else text  # a lag keeps its column's name
     columns, dependent = {name: outcome, **columns}, bare_column(name, text)
-    slopes = _slope_design(sets, effects, dependent, columns, design.captured)
+    slopes = _slope_design(sets + of_variance, effects, dependent, columns, design.captured)
     return Reading(columns, dependent, design, slopes, effects)
 
 
@@ -70,6 +75,16 @@ def _bound(design: Design, columns: Mapping[str, pd.Series], captured: Captured)
     """Tell a design which of its names are columns, and what the others are."""
     used = {name for factor in design.factors.values() for name in factor.names}
     return replace(design, variables=tuple(n for n in columns if n in used), captured=captured)
+
+
+def _check_given(term: Term, dependent: Expression, columns: Mapping[str, pd.Series]) -> None:
+    """Raise if a term of the variance is made of the outcome."""
+    outcome = [name for name in dependent.names if name in columns][:1]
+    if any(name in outcome for factor in term.factors for name in factor.names):
+        raise EcpanelError(
+            f"variance_formula= cannot use {term.text!r}, which is made of the dependent variable: "
+            "a likelihood takes its terms as given. Use regressors."
+        )
 
 
 def _slope_design(
@@ -86,7 +101,9 @@ def _slope_design(
             if key in seen:
                 raise given_twice(own.factor, term.text)
             seen.add(key)
-            if term.text == dependent.text and term.factors[0].names == dependent.names:
+            if own.factor == ERRORS:
+                _check_given(term, dependent, columns)
+            elif term.text == dependent.text and term.factors[0].names == dependent.names:
                 raise EcpanelError(
                     f"{term.text!r} is the dependent variable, so it cannot have a random slope. "
                     f"Give the effect {own.factor!r} a regressor instead."

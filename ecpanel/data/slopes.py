@@ -1,4 +1,7 @@
-"""The values of the effects' terms, built as regressors are, for the fit and later."""
+"""The values of the effects' terms, built as regressors are, for the fit and later.
+
+The terms of the errors' log variance come along, as those of the factor `ERRORS`.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from ecpanel.data.formulas.design import Design, build_values
 from ecpanel.data.formulas.expressions import Expression
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.storage import Storage
-from ecpanel.data.terms import INTERCEPT, PLAIN, Groups
+from ecpanel.data.terms import ERRORS, INTERCEPT, PLAIN, Groups
 from ecpanel.messages import EcpanelError, unknown
 
 WITH_INTERCEPT = 0  # the number of the group that holds a factor's intercept
@@ -111,7 +114,13 @@ class SlopeDesign:
         for factor, written in self._written.items():
             names = sum(written, ())
             found[factor] = _numbered([names[p] for p in group] for group in self._places(factor))
+        found.pop(ERRORS, None)
         return {factor: groups for factor, groups in found.items() if groups not in ((), PLAIN)}
+
+    @property
+    def variance_terms(self) -> tuple[str, ...]:
+        """The names of the terms of the errors' log variance."""
+        return sum(self._written.get(ERRORS, ()), ())
 
     def regrouped(self, factor: str, groups: list[list[int]]) -> SlopeDesign:
         """Keep these groups of a factor's terms, which are given by their places in `terms`."""
@@ -140,7 +149,8 @@ class SlopeDesign:
         rows = {factor: [ones] * (factor in self.intercepts) for factor in self._written}
         for own, block in zip(self.sets, blocks, strict=True):
             rows[own.factor].append(block)
-        values = {factor: np.ascontiguousarray(np.vstack(rows[factor])) for factor in self.terms}
+        factors = [*self.terms, *rows.keys() & {ERRORS}]
+        values = {factor: np.ascontiguousarray(np.vstack(rows[factor])) for factor in factors}
         for factor in values.keys() & self.chosen.keys():
             values[factor] = values[factor][list(itertools.chain(*self.chosen[factor]))]
         return values

@@ -48,6 +48,7 @@ class Variable:
     used: Any  # its plain values in the rows in use
     levels: list[Any]  # the distinct ones, in order
     examples: np.ndarray  # for each level, a row of `column` that has it
+    codes: np.ndarray  # the level of each row in use, or −1
     is_category: bool  # it can take no others
     base: int = 0  # the level against which its dummies are measured
 
@@ -60,7 +61,7 @@ class Variable:
     def _places(self) -> dict[Any, int]:
         return {level: place for place, level in enumerate(self.levels)}
 
-    def _place(self, value: Any) -> int | None:
+    def place(self, value: Any) -> int | None:
         """Find a value among the levels, as it is or else in their type."""
         if isinstance(value, Hashable) and value in self._places:
             return self._places[value]
@@ -71,7 +72,7 @@ class Variable:
     def read(self, value: Any) -> Any:
         """Return a value of a grid as one of the levels or as a number, or refuse it."""
         if self.is_category:
-            if (place := self._place(value)) is None:
+            if (place := self.place(value)) is None:
                 raise EcpanelError(
                     f"{self.name!r} has no level {value!r} in the rows that were fitted. Its "
                     f"levels are {listing(self.levels)}."
@@ -84,7 +85,7 @@ class Variable:
 
     def held_at(self, value: Any) -> pd.Series:
         """Return the column with one value in every row, in its own type if it can be."""
-        index, place = self.column.index, self._place(value)
+        index, place = self.column.index, self.place(value)
         if place is None:
             return pd.Series(float(value), index, name=self.name)
         return self.column.take(np.full(len(index), self.examples[place])).set_axis(index)
@@ -118,6 +119,7 @@ class Sources:
     absent: dict[str, np.ndarray | None]  # as in a `Sheet`
     index: pd.Index
     kept: np.ndarray | None
+    weights: np.ndarray | None = None  # of the rows in use, in an average
 
     @classmethod
     def of(cls, sheet: Sheet, given: Collection[str], built: Built, kept: Any) -> Sources:
@@ -150,6 +152,11 @@ class Sources:
         """Marks the rows in use."""
         return np.ones(len(self.index), bool) if self.kept is None else self.kept
 
+    @property
+    def row_weights(self) -> np.ndarray:
+        """The weights, or ones if there are none."""
+        return np.ones(int(self.in_use.sum())) if self.weights is None else self.weights
+
     def sample(self) -> dict[str, np.ndarray]:
         """Return the user's numeric columns in some of the rows in use."""
         in_use, sample = np.flatnonzero(self.in_use), {}
@@ -175,17 +182,22 @@ class Sources:
         coded = factorize(pd.Series(used, dtype=used.dtype), keep_category_order=True)
         levels, examples = coded.labels.tolist(), np.empty(len(coded.labels), int)
         examples[coded.codes] = np.flatnonzero(present)
-        variable = plain = Variable(name, column, used, levels, examples, not is_numeric(used))
+        codes = np.full(int(self.in_use.sum()), -1)
+        codes[present[self.in_use]] = coded.codes
+        variable = plain = Variable(
+            name, column, used, levels, examples, codes, not is_numeric(used)
+        )
         for text, known in self.design.levels.items():
             if self.design.factors[text].names == [name] and len(known) == len(levels):
                 coding = self.design.codings.get(text)
-                places = map(plain._place, getattr(coding, "levels", None) or ())
+                places = map(plain.place, getattr(coding, "levels", None) or ())
                 listed = [place for place in places if place is not None]
                 order = listed if len(listed) == len(levels) else list(range(len(levels)))
-                base = plain._place(getattr(getattr(coding, "contrasts", None), "base", None))
+                base = plain.place(getattr(getattr(coding, "contrasts", None), "base", None))
                 variable = Variable(
                     name, column, used, [levels[place] for place in order], examples[order],
-                    is_category=True, base=0 if base is None else order.index(base),
+                    np.append(np.argsort(order), -1)[codes], is_category=True,
+                    base=0 if base is None else order.index(base),
                 )  # fmt: skip
         return variable
 
@@ -208,9 +220,10 @@ class Sources:
         count = int(self.in_use.sum())
         dense, built, sets = build_values(design, sheet.columns, self.kept, None, count, True)
         means = np.empty(len(built.names or ()))
-        means[other_places(dense, sets)] = dense.mean(axis=1)
+        means[other_places(dense, sets)] = np.average(dense, 1, self.weights)
         for places, codes in sets:
-            means[places] = np.bincount(codes, minlength=len(places) + 1)[:-1] / count
+            totals = np.bincount(codes, self.weights, len(places) + 1)
+            means[places] = totals[:-1] / totals.sum()
         return pd.Series(means, built.names)
 
     def means(self, changes: Columns) -> np.ndarray:

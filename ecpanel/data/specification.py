@@ -30,6 +30,8 @@ class Specification:
     dynamic: bool = False
     solver: str = "auto"
     structures: Mapping[str, Any] = field(default_factory=dict)  # the options that give effects one
+    by_period: bool = False  # the errors have parameters for each period, which is then a label
+    variance_formula: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "exact", "iterative"))
@@ -51,7 +53,7 @@ class Specification:
         default = default_effects(table, self.entity, self.time, bool(self.others))
         if self.linked_by and self.entity is None and table.index.nlevels != 2:
             default = "none" if self.time is not None and not self.others else default  # one series
-        return choose_effects(self.effects, in_formula, default)
+        return choose_effects(self.effects, in_formula, "none" if self.by_period else default)
 
     def keys(self, table: Table, effects: str) -> dict[str, Key]:
         """Read the keys that were given: the entity, the time, then the others."""

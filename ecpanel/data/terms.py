@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import combinations
 
 INTERCEPT = "Intercept"
+ERRORS = "resid"  # stands for the errors in place of a factor; no effect can have this name
 Groups = tuple[tuple[str, ...], ...]  # an effect's terms; those of one group are correlated
 PLAIN: Groups = ((INTERCEPT,),)
 

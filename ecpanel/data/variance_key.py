@@ -1,4 +1,4 @@
-"""The levels that `variance_by=` names."""
+"""What the errors' variance depends on: the levels of `variance_by=`, or `variance_formula=`."""
 
 from __future__ import annotations
 
@@ -7,13 +7,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecpanel.data.formulas.design import Design
+from ecpanel.data.formulas.parsing import parse_terms
+from ecpanel.data.slopes import WITH_INTERCEPT, SlopeSet
 from ecpanel.data.tables.groupings import columns_of
 from ecpanel.data.tables.keys import Key, KeySource, is_name, match_parts, named_key, read_parts
 from ecpanel.data.tables.labels import Coded, factorize
 from ecpanel.data.tables.table import Table
-from ecpanel.messages import listing, warn
+from ecpanel.data.terms import ERRORS
+from ecpanel.messages import EcpanelError, listing, warn
 
 OPTION = "variance_by"
+
+
+def read_variance_formula(formula: Any) -> list[SlopeSet]:
+    """Return the terms of the log variance, if it has any. sigma2_resid is their intercept."""
+    if formula is None:
+        return []
+    if not isinstance(formula, str) or "~" in (text := formula.strip().removeprefix("~")):
+        raise EcpanelError(
+            f"variance_formula must be terms without a left side, as in 'x + z', not {formula!r}."
+        )
+    design = Design(parse_terms(text, "variance_formula"), (), has_own_constant=True)
+    return [SlopeSet(ERRORS, WITH_INTERCEPT, design)]
 
 
 def find_variance_key(table: Table, given: Any, keys: Mapping[str, Key]) -> Key:

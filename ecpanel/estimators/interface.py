@@ -26,6 +26,7 @@ from ecpanel.postfit.diagnostics.advice.remedies import Asked
 from ecpanel.postfit.diagnostics.mundlak import hausman_test
 from ecpanel.postfit.fitted import Sample
 from ecpanel.postfit.inference import Inference, Route
+from ecpanel.postfit.nested import test_nested
 from ecpanel.postfit.note import Note
 
 LRC = "the LRC_alpha test of Dufour and Tuvaandorj (2025)"
@@ -119,6 +120,10 @@ class Estimator(Inference, ABC):
     def rejected_bounds(self, level: float) -> RejectedBounds:
         """Test each bound that binds at the estimate, if there is a likelihood to ask."""
         return RejectedBounds([], [])
+
+    def test_smaller(self, smaller: Estimator, keywords: Mapping[str, Any]) -> TestResult:
+        """Test a model that is nested in this one."""
+        return test_nested(self, smaller.fitted, keywords)
 
     def hausman(self, clustered: bool) -> TestResult:
         """Test what the estimator assumes of the effects and the regressors."""

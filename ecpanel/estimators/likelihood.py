@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 
 from ecpanel.covariance.structure import Comment
 from ecpanel.estimators.interface import Estimator, RejectedBounds
@@ -17,12 +18,14 @@ from ecpanel.lrc.objective import Convergence, Point, record
 from ecpanel.lrc.small_sample import Approximator
 from ecpanel.lrc.statistics import Statistic
 from ecpanel.lrc.step import Step, null_space_rows
+from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.cones import each_cone
 from ecpanel.numerics.tolerances import PROBED
 from ecpanel.postfit.diagnostics.advice.differences import advice_on
 from ecpanel.postfit.fitted import FittedModel, Sample
+from ecpanel.postfit.nested import within_unstructured
 from ecpanel.postfit.note import Note
 from ecpanel.vcov.small_sample import KenwardRoger, Satterthwaite, on_coefficients
 
@@ -46,10 +49,10 @@ def _approximator(
     of_rows: Approximator
     if calibration == "satterthwaite":
         of_rows = fitted.cr2 if robust else Satterthwaite(parameters, estimate)
-    elif robust or not parameters.is_linear:
+    elif robust:
         raise EcpanelError(
-            "calibration='kenward_roger' is for independent errors and effects, and "
-            "cov_type='unadjusted'. With this fit, use calibration='satterthwaite'."
+            "calibration='kenward_roger' is for cov_type='unadjusted'. With this fit, use "
+            "calibration='satterthwaite'."
         )
     elif not reml:
         raise EcpanelError(
@@ -67,6 +70,12 @@ def with_covariance(objective: PanelObjective, fitted: FittedModel) -> PanelObje
     if fitted.cov_type != "unadjusted":
         objective.score_variance = fitted.score_variance(likelihood.flat(fitted.estimate))
     return objective
+
+
+def _log_volume(fitted: FittedModel) -> float:
+    """Return ½ log|X'X|, with which REML's criterion is the same in any coding of X."""
+    lengths = np.diag(np.linalg.cholesky(fitted.columns()[:-1].cross()))
+    return float(np.sum(np.log(lengths / np.abs(np.diag(fitted.parameters.basis)[:-1]))))
 
 
 def _has_entity_dummies(fitted: FittedModel) -> bool:
@@ -119,6 +128,25 @@ class MaximumLikelihood(Estimator):
         error, loglik_error = likelihood.errors(self.maxima[0])
         search = replace(search, maxima=tuple(value + constant for value in search.maxima))
         return replace(search, solver=likelihood.solver, error=error, loglik_error=loglik_error)
+
+    def test_smaller(self, smaller: Estimator, keywords: Mapping[str, Any]) -> TestResult:
+        """Few structures are linear in an unstructured one, so there the two fits are compared."""
+        if not self.fitted.errors.by_period or smaller.fitted.errors.by_period:
+            return super().test_smaller(smaller, keywords)
+        same_regressors = within_unstructured(self.fitted, smaller.fitted)
+        is_plain = dict(keywords) in ({}, {"method": "lr"}) and self.fitted.cov_type == "unadjusted"
+        if not is_plain or smaller.method != self.method or (self.is_reml and not same_regressors):
+            raise EcpanelError(
+                "Unstructured errors are tested against others by the likelihood ratio. Leave out "
+                "the options and cov_type=, and fit both by ML, or by REML with the same "
+                "regressors."
+            )
+        values = [fit.loglik + fit.is_reml * _log_volume(fit.fitted) for fit in (self, smaller)]
+        statistic = max(2 * (values[0] - values[1]), 0.0)
+        if (df := self.fitted.parameters.rank - smaller.fitted.parameters.rank) < 1:
+            raise EcpanelError("The fit given has as many parameters, so there is nothing to test.")
+        null = f"the model is the smaller one, with {smaller.fitted.errors.title} errors"
+        return TestResult(statistic, float(special.chdtrc(df, statistic)), df, null, "lr")
 
     def rejected_bounds(self, level: float) -> RejectedBounds:
         if level not in self._rejected:
@@ -191,7 +219,8 @@ class MaximumLikelihood(Estimator):
                 "not converged",
             )
         if len(search.maxima) > 1:
-            cause = "" if self.singular or self.is_weakly_identified else self.cause_of_maxima
+            is_usual = self.singular or self.is_weakly_identified or self.fitted.errors.many_maxima
+            cause = "" if is_usual else self.cause_of_maxima
             gap = search.maxima[0] - search.maxima[1]
             yield Note(
                 f"The likelihood has {len(search.maxima)} local maxima. These estimates are at the "

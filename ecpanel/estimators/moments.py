@@ -95,6 +95,7 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
         "dynamic=True": layout.dynamic,
         "no effects": not layout.factors,
         "variance_by": errors.levels is not None,
+        "variance_formula": errors.terms,
         "effects that are correlated over time": layout.structures,
     }
     for option, used in (options | {f"{errors.title} errors": errors.links}).items():

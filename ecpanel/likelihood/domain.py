@@ -118,6 +118,11 @@ def margins_of(blocks: Sequence[ParameterBlock]) -> dict[str, float]:
     return {name: block.margin for block in blocks if not block.scales for name in block.names}
 
 
+def has_known_reach(blocks: Sequence[ParameterBlock]) -> bool:
+    """Tell whether each parameter's size, or its distance from a pole, bounds how it changes V."""
+    return all(b.lower == 0 if b.scales else math.isfinite(b.poles[1]) for b in blocks)
+
+
 def in_cones(values: Floats, cones: Cones) -> bool:
     """Tell whether the matrices among some values are positive semidefinite, but for rounding."""
     matrices = (unpack(values, *cone) for cone in each_cone(cones))

@@ -50,6 +50,10 @@ class Expansion(NamedTuple):
         """Return the Hessian of the forms of c combinations of M, given as (c, k)."""
         return columns @ self.forms.hessian @ columns.T
 
+    def linear_curvature(self, columns: Floats) -> Floats:
+        """Return that Hessian without the terms in V's second derivatives. Here it has none."""
+        return self.curvature(columns)
+
     def along(self, theta: Floats) -> Expansion:
         """Return an expansion whose Hessian serves at least the residual at `theta`."""
         return self

@@ -55,6 +55,7 @@ class PanelObjective(Objective):
         own = self.parameters.error_variances
         self.incidental = range(own.start, own.stop) if likelihood.incidental else range(0)
         self.cones = domain.cones_of(likelihood.blocks, likelihood.regressors)
+        self.named = {name: each.expression for name, each in self.parameters.named.items()}
         self.matrices, self.margins = self.parameters.matrices, domain.margins_of(likelihood.blocks)
 
     @property
@@ -67,9 +68,8 @@ class PanelObjective(Objective):
         return self.lower, upper
 
     def admits(self, theta: Floats) -> bool:
-        return domain.admits(
-            self.likelihood.terms.domain, theta[self.likelihood.regressors :]
-        ) and domain.in_cones(theta, self.cones)
+        variances = theta[self.likelihood.regressors :]
+        return self.likelihood.admits(variances) and domain.in_cones(theta, self.cones)
 
     def evaluate(self, theta: Floats) -> Point:
         if not self.admits(theta):
@@ -151,6 +151,8 @@ class PanelObjective(Objective):
         if len(likelihood.weak_directions()):  # its maxima come and go
             return None
         if self.parameters.layout.unidentified:  # the polynomial needs one maximum to expand at
+            return None
+        if not domain.has_known_reach(likelihood.blocks):
             return None
         cubic = likelihood.regressors >= short_cuts.CUBIC_FROM and self.cones is None
         cubic &= likelihood.in_ratios

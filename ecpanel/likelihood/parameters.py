@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -18,12 +19,20 @@ from ecpanel.likelihood.domain import (
     effect_entries,
     flat_directions,
 )
+from ecpanel.lrc.hypotheses.expressions import Expression, Parameter
 from ecpanel.lrc.objective import Coordinates, Matrix
 from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import congruence, entries_of, places_of
 
 _MOVED = 1e-7  # a smaller share of a flat direction is rounding error
+
+
+class Named(NamedTuple):
+    """A function of a structure's parameters that has a name of its own."""
+
+    expression: Expression
+    kind: str  # the heading of its table in a report
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +48,11 @@ class Parameters:
     blocks: tuple[ParameterBlock, ...]  # in the likelihood's order
     rotations: tuple[Floats, ...]  # by ranked factor; the turned terms of a group are orthonormal
     log_weight: float  # the sum of the weights' logarithms
+    named: Mapping[str, Named] = field(default_factory=dict)
+
+    def parameter(self, name: str) -> Parameter:
+        """Return one of them, as a part of an expression."""
+        return Parameter(self.names.index(name))
 
     def constant(self, reml: bool) -> float:
         """Return what turns the likelihood's value into lme4's, for the original columns."""
@@ -78,6 +92,11 @@ class Parameters:
         """The names of the correlations in those matrices, in the user's order."""
         matrices = sorted(self.matrices, key=lambda matrix: matrix.places[0, 0])
         return [name for matrix in matrices for name in matrix.correlations]
+
+    @property
+    def derived(self) -> list[str]:
+        """The names of all the functions that can be asked for as parameters are."""
+        return [*self.correlations, *self.named]
 
     @cached_property
     def flat(self) -> Floats:

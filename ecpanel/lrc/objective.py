@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecpanel.lrc.hypotheses.expressions import Expression
 from ecpanel.lrc.small_sample import Approximator
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
@@ -188,6 +189,7 @@ class Objective(ABC):
     has_expected: bool
     cones: Cones = None  # the matrices that stay positive semidefinite
     matrices: Sequence[Matrix] = ()  # one for each cone
+    named: Mapping[str, Expression] = MappingProxyType({})  # functions of the user's parameters
     order: float = math.inf  # of its largest matrix, if that is known
     # So many leading parameters have no bounds, and expected information that is orthogonal to the
     # others'.

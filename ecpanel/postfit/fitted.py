@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,12 +99,16 @@ class FittedModel(Sample):
     @cached_property
     def resid(self) -> float:
         """The errors' mean variance, over which the rows' covariances are taken."""
-        return self.errors.average(self.estimate.theta[self.parameters.error_variances])
+        return float(self.errors.shares() @ self.estimate.theta[self.parameters.error_variances])
 
     @property
     def error_variances(self) -> Floats:
         """Each of the errors' variances, over that mean."""
         return self.estimate.theta[self.parameters.error_variances] / self.resid
+
+    def error_scales(self, new: Any = None) -> Any:
+        """Return the structure's `scales` at the estimate, over that mean."""
+        return self.errors.scales(self.error_variances, self.error_values, new)
 
     def structure_values(self, factor: str) -> dict[str, float]:
         """Return the variance of a factor that has a structure, and then its further parameters."""
@@ -118,12 +123,13 @@ class FittedModel(Sample):
             f for f, structure in structures if not structure.has_level(self.structure_values(f))
         ]
 
-    def _with_unit_variance(self, factor: str) -> Floats:
+    def with_unit_variance(self, factor: str) -> Floats:
+        """Return the values of a factor's structure, with 1 for its variance."""
         return np.array([1.0, *self.parameters.structure_values(self.theta, factor).values()])
 
     def extended(self, factor: str, loadings: Loadings, others: Places) -> Loadings:
         """Add further levels to the loadings of a factor that has a structure."""
-        structure, values = self.layout.structures[factor], self._with_unit_variance(factor)
+        structure, values = self.layout.structures[factor], self.with_unit_variance(factor)
         matrix = structure.matrix(values, others).value
         return loadings.extended(matrix, structure.variances(values, others))
 
@@ -136,7 +142,7 @@ class FittedModel(Sample):
         matrices = self.parameters.effect_matrices(self.estimate.theta)
         loadings = Loadings.of(rows)
         for factor, structure in self.layout.structures.items():
-            root = symmetric_root(structure.matrix(self._with_unit_variance(factor)).value)
+            root = symmetric_root(structure.matrix(self.with_unit_variance(factor)).value)
             rank = self.layout.ranked.index(factor)
             loadings[rank] = loadings[rank]._replace(root=root)
         parts = zip(loadings, self.parameters.rotations, matrices, strict=True)
@@ -188,6 +194,11 @@ class FittedModel(Sample):
     def white_residuals(self) -> Floats:
         """Return the GLS residuals, in working units: uncorrelated if the model is right."""
         return self.effects.whiten(self.residual())[0]
+
+    def standardized_residuals(self) -> Floats:
+        """Return the residuals less the predicted effects, as white errors of unit variance."""
+        remainder = self.residual() - sum_effects(self.effects.loadings, self.predicted)
+        return self.effects.errors.whiten(remainder)[0] / np.sqrt(self.resid)
 
     def level_means(self, key: str, columns: Floats) -> tuple[Floats, Floats]:
         """Return the weighted means of (c, n) columns in a key's levels, and their weights."""

@@ -126,6 +126,8 @@ class Inference:
         block = self.fitted.parameters.block_of.get(label)
         if block is not None and not block.scales:
             return block.lower, block.upper
+        if label in self.fitted.parameters.named:
+            return self.quantity(label).range
         return (-1.0, 1.0) if label in self.fitted.parameters.correlations else (-np.inf, np.inf)
 
     def intervals(self, level: float, labels: Labels, keywords: Mapping[str, Any]) -> pd.DataFrame:

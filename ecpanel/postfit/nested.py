@@ -1,10 +1,9 @@
-"""Joint tests that are read off a model: a smaller fit as the null, and each term of a formula."""
+"""A smaller fit as the null of a test."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from itertools import combinations
 from typing import Any
 
@@ -14,13 +13,11 @@ import pandas as pd
 from ecpanel.data import Panel
 from ecpanel.data.tables.labels import Coded
 from ecpanel.data.terms import INTERCEPT, pair_names, variance_names
-from ecpanel.likelihood.domain import RESID
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.lrc.hypotheses.nulls import Stated
 from ecpanel.lrc.hypotheses.quantities import Null
 from ecpanel.lrc.objective import Constraint
-from ecpanel.lrc.options import Options
-from ecpanel.lrc.testing import TestResult, describe_test
+from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.postfit.equal_variances import equal_levels
@@ -31,10 +28,15 @@ from ecpanel.postfit.lazy_columns import Columns
 _SAME = 1e-10  # relative difference between values that were computed in two ways
 _IN_SPAN = 1e-7  # share of a regressor's length that the larger model may leave unexplained
 _LEVEL = 0.05
+_HOLD_BOTH = "Fit a model that holds both, and test each against it"
 
 
 class _NotNestedError(Exception):
     """The second model has something that the first lacks."""
+
+
+def _refusal(error: _NotNestedError, remedy: str) -> EcpanelError:
+    return EcpanelError(f"The fit given is not nested in this one, which lacks {error}. {remedy}.")
 
 
 def _row_order(larger: FittedModel, smaller: FittedModel) -> Integers:
@@ -118,11 +120,16 @@ def _shared_structure(
     return list(larger.parameters.structure_values(larger.theta, twin))
 
 
-def _dropped_effects(larger: FittedModel, smaller: FittedModel, order: Integers) -> list[str]:
-    """Return the effects' parameters that the smaller model lacks. Effects match by levels."""
+def _dropped_effects(
+    larger: FittedModel, smaller: FittedModel, order: Integers, absorbed: Collection[str] = ()
+) -> list[str]:
+    """Return the effects' parameters that the smaller model lacks. Effects match by levels.
+
+    Those that are `absorbed` by the larger model's errors need no match.
+    """
     ours, theirs, unmatched = larger.panel, smaller.panel, list(larger.layout.factors)
     shared: list[str] = []
-    for factor in smaller.layout.factors:
+    for factor in (name for name in smaller.layout.factors if name not in absorbed):
         twins = [f for f in unmatched if _same_levels(ours.keys[f], theirs.keys[factor], order)]
         if not twins:
             raise _NotNestedError(f"the effect {factor!r}")
@@ -134,13 +141,6 @@ def _dropped_effects(larger: FittedModel, smaller: FittedModel, order: Integers)
     further = [name for name, block in larger.parameters.block_of.items() if block.effect]
     names = [*larger.parameters.names[larger.parameters.effects], *further]
     return [name for name in names if name not in (*shared, *larger.layout.unidentified)]
-
-
-def _error_names(fitted: FittedModel) -> list[str]:
-    """Name the errors' parameters, but for the residual variance or its levels."""
-    names = fitted.parameters.names[fitted.parameters.resid :]
-    own = [name for name in names if not fitted.parameters.block_of[name].effect]
-    return [name for name in own if name.partition("[")[0] != RESID]
 
 
 def _merged_levels(larger: FittedModel, smaller: FittedModel, order: Integers) -> Floats:
@@ -158,15 +158,18 @@ def _merged_levels(larger: FittedModel, smaller: FittedModel, order: Integers) -
 def _dropped_components(larger: FittedModel, smaller: FittedModel, order: Integers) -> list[str]:
     """Return the covariance's parameters that the smaller model lacks."""
     ours, theirs, dropped = larger.panel, smaller.panel, _dropped_effects(larger, smaller, order)
-    own, kept = _error_names(larger), _error_names(smaller)
+    of_errors = larger.errors.unscaled.nests(smaller.errors.unscaled)
     other_series = theirs.position is not None and (
         ours.position is None
         or np.ptp(ours.position - theirs.position[order])
         or not _same_levels(ours.keys["entity"], theirs.keys["entity"], order)
     )
-    if other_series or not set(kept) <= set(own):
+    if other_series or of_errors is None:
         raise _NotNestedError(f"its {smaller.errors.title} errors")
-    return dropped + [name for name in own if name not in kept]
+    for name in smaller.errors.terms:
+        if name not in larger.errors.terms:
+            raise _NotNestedError(f"the parameter {name!r}")
+    return dropped + of_errors + [n for n in larger.errors.terms if n not in smaller.errors.terms]
 
 
 def _has_regressors(ours: Panel, theirs: Panel, order: Integers) -> bool:
@@ -210,15 +213,11 @@ def _nested_null(larger: FittedModel, smaller: FittedModel) -> tuple[Stated, lis
     try:
         names, contrasts, merged = _restrictions(larger, smaller)
     except _NotNestedError as error:
-        remedy = "Fit a model that holds both, and test each against it"
-        try:
-            _restrictions(smaller, larger)
+        remedy = _HOLD_BOTH
+        with suppress(_NotNestedError, EcpanelError):
+            (within_unstructured if smaller.errors.by_period else _restrictions)(smaller, larger)
             remedy = "They are nested the other way: call test on the larger fit"
-        except _NotNestedError:
-            pass
-        raise EcpanelError(
-            f"The fit given is not nested in this one, which lacks {error}. {remedy}."
-        ) from None
+        raise _refusal(error, remedy) from None
     if not names and not len(contrasts) and not len(merged):
         raise EcpanelError("Both fits are of the same model, so there is nothing to test.")
 
@@ -254,31 +253,27 @@ def test_nested(
     return result
 
 
-def test_terms(inference: Inference, keywords: Mapping[str, Any], tests: bool) -> pd.DataFrame:
-    """Test that all the coefficients of a term are zero, for each term but the intercept."""
-    options, layout = Options.of(keywords), inference.fitted.layout
-    terms: dict[str, dict[str, float]] = {}
-    for name in layout.names:
-        if name != "Intercept":
-            terms.setdefault(layout.terms[name], {})[name] = 0.0
-    results, failures = {}, {}
-    for term, null in terms.items():
-        try:
-            results[term] = inference.test(null, keywords)
-        except EcpanelError as error:
-            failures[term] = error
-    if failures and not results:
-        raise next(iter(failures.values()))
-    for term, failure in failures.items():
-        warn(f"The term {term!r} was not tested, and has NaN. {failure}")
-        untested = TestResult(math.nan, math.nan, len(terms[term]), term)
-        results[term] = replace(untested, df_denom=math.nan)
-    columns = ["stat", "df", *["df_denom"] * bool(options.small_sample), "pval"]
-    table = [[getattr(results[term], column) for column in columns] for term in terms]
-    frame = pd.DataFrame(table, pd.Index(terms, name="term"), columns)
-    names = {
-        term: describe_test(result.method, result.calibration, result.rules)
-        for term, result in results.items()
-        if term not in failures
-    }
-    return frame.assign(test=pd.Series(names, dtype=object)) if tests else frame
+def within_unstructured(larger: FittedModel, smaller: FittedModel) -> bool:
+    """Raise unless errors that are free in each period hold a model. Tell if it has all regressors.
+
+    They hold any covariance of an entity's rows that depends on their periods alone.
+    """
+    order, periods = _row_order(larger, smaller), larger.panel.keys["time"]
+    entity, layout, theirs = larger.panel.keys["entity"], smaller.layout, smaller.panel
+    own = [f for f in layout.ranked if _same_levels(entity, theirs.keys[f], order)]
+    columns = [theirs.variance_terms, theirs.position, *map(theirs.slopes.get, own)]
+    columns.append(theirs.variance_key and theirs.variance_key.coded.codes)
+    rows = [row[order] for some in columns if some is not None for row in np.atleast_2d(some)]
+    try:
+        if any(
+            parents_of(periods.codes, len(periods.labels), pd.factorize(row)[0]) is None
+            for row in rows
+        ):
+            raise _NotNestedError("a covariance that depends on more than the periods")
+        if layout.linked and "entity" not in own:
+            raise _NotNestedError(f"its {smaller.errors.title} errors")
+        _dropped_effects(larger, smaller, order, absorbed=own)
+        names, contrasts = _dropped_coefficients(larger, smaller, order)
+    except _NotNestedError as error:
+        raise _refusal(error, _HOLD_BOTH) from None
+    return not (names or len(contrasts))

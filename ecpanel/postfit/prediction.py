@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from ecpanel.covariance.effects import Places
-from ecpanel.covariance.levels import NEXT_TO_ZERO
 from ecpanel.data.tables.table import Table
+from ecpanel.data.terms import ERRORS
 from ecpanel.data.time.cells import KeyLabels
 from ecpanel.likelihood.sums.rows import indicators
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, unknown
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.memory import check_memory, piece_length, pieces
 from ecpanel.postfit.effects.loadings import Loadings, design, sum_effects
@@ -24,7 +24,7 @@ from ecpanel.postfit.lazy_columns import Columns
 _UNANCHORED = 0.5  # a share of an effect's variance
 
 
-def _responses(pending: dict[str, Integers], slopes: dict[str, float]) -> sparse.csr_array:
+def responses(pending: dict[str, Integers], slopes: dict[str, float]) -> sparse.csr_array:
     """Return how each new row's forecast moves with each one's shock: (I − Σ φL)⁻¹.
 
     `pending` has for each lag the new row whose forecast it is, or −1.
@@ -49,6 +49,7 @@ class Targets(NamedTuple):
     labels: pd.Index
     slopes: dict[str, Floats]
     position: Floats | None = None
+    carries: bool = False  # their errors follow on from their entities' in the fit
     # If some lags of the outcome are forecasts: how each row's moves with each one's shock, and
     # by factor the rows' levels, with further codes for those that the fit has not seen.
     responses: sparse.csr_array | None = None
@@ -63,47 +64,67 @@ class Predictor:
 
     fitted: FittedModel
 
-    def new_rows(self, data: Any, effects: bool, weights: Any, noisy: bool) -> Targets:
+    def _left_out(self, effects: Any) -> list[str]:
+        """Return the keys whose effects `effects=` does not ask for."""
+        layout, keys = self.fitted.layout, list(self.fitted.panel.keys)
+        if isinstance(effects, bool | np.bool_):
+            return [] if effects else keys
+        if not isinstance(effects, str | list | tuple):
+            raise EcpanelError(
+                f"In predict, effects must be True, False or the names of effects, not {effects!r}."
+            )
+        known = {layout.key_names.get(f, f): f for f in layout.ranked} | {
+            f: f for f in layout.ranked
+        }
+        names = [effects] if isinstance(effects, str) else effects
+        for name in names:
+            if not isinstance(name, str) or name not in known:
+                raise unknown("effect", name, layout.ranked)
+        return [key for key in keys if key not in map(known.get, names)]
+
+    def new_rows(
+        self, data: Any, effects: Any, weights: Any, noisy: bool, timed: bool = False
+    ) -> Targets:
         """Read the rows to predict; without `data` they are the fit's own.
 
-        `noisy` says that their errors' variances will be needed.
+        `noisy` says that their errors' variances will be needed, and `timed` their times.
         """
-        panel = self.fitted.panel
-        if not isinstance(effects, bool | np.bool_):
-            raise EcpanelError(
-                f"In predict, effects must be True or False, not {effects!r}. For one factor's "
-                "effects, see predicted_effects."
-            )
+        fitted, unread = self.fitted, self._left_out(effects)
+        panel, layout = fitted.panel, fitted.layout
+        timed |= noisy and not fitted.errors.stationary
         if data is None:
             if weights is not None:
                 raise EcpanelError("weights= is for new data; the fit's own rows keep theirs.")
-            unseen = np.full(len(panel.index), -1)
-            codes = {name: key.codes if effects else unseen for name, key in panel.keys.items()}
-            weights = self.fitted.effects.errors.weights if panel.variance_key else panel.weights
-            return Targets(Columns.of(panel)[:-1], codes, weights, panel.index, panel.slopes)
-        with_errors = noisy or (effects and self.fitted.layout.linked)
-        if weights is None and self.fitted.layout.weighted and with_errors:
-            if self.fitted.weights_name not in getattr(data, "columns", ()):
+            codes = {name: key.codes for name, key in panel.keys.items()}
+            codes |= dict.fromkeys(unread, np.full(len(panel.index), -1))
+            return Targets(
+                Columns.of(panel)[:-1], codes, panel.row_weights / fitted.error_scales(),
+                panel.index, panel.slopes, panel.position if timed else None,
+            )  # fmt: skip
+        carries = layout.linked and "entity" not in unread
+        if weights is None and layout.weighted and (noisy or carries):
+            if fitted.weights_name not in getattr(data, "columns", ()):
                 need = "a prediction interval" if noisy else "a forecast of their errors"
                 raise EcpanelError(f"The fit is weighted, so {need} needs the new rows' weights=.")
-            weights = self.fitted.weights_name
+            weights = fitted.weights_name
         count = len(data) if isinstance(data, pd.DataFrame) else 0
         work = f"The {len(panel.names):,} regressors of {count:,} new rows"
         check_memory(2 * len(panel.names) * count, work, "Predict a part of the rows at a time")
-        read = effects or (noisy and bool(self.fitted.layout.slopes))
-        if read and not effects:  # the effects' variance needs the slopes' values, but no label
-            panel = replace(panel, key_sources={}, linked_by=None)
-        if self.fitted.selection is not None:
-            new = self.fitted.selection.new_rows(panel, data, need_labels=read, weights=weights)
+        # Without any effect, a row's variance can still depend on its time and on its terms.
+        read = len(unread) < len(panel.keys) or timed or (noisy and bool(panel.slope_design.sets))
+        panel = panel if carries or timed else replace(panel, linked_by=None)
+        options = {"need_labels": read, "weights": weights, "unread": unread}
+        if fitted.selection is not None:
+            new = fitted.selection.new_rows(panel, data, **options)
         else:
-            new = panel.new_rows(data, need_labels=read, weights=weights)
+            new = panel.new_rows(data, **options)
         regressors, weights = Columns(np.eye(len(panel.names)), new.regressors), new.weights
-        if panel.variance_key is not None and with_errors:
-            level = panel.variance_key.in_new_rows(panel.new_table(data))
-            variances = np.append(self.fitted.error_variances.clip(NEXT_TO_ZERO), 1.0)[level]
-            weights = (1.0 if weights is None else weights) / variances
-        rows = Targets(regressors, new.codes, weights, new.index, new.slopes, new.position)
-        if effects and (structures := self.fitted.layout.structures):
+        if fitted.errors.unscaled is not fitted.errors and (noisy or carries):
+            key = panel.variance_key
+            given = key.in_new_rows(panel.new_table(data)) if key else new.slopes[ERRORS]
+            weights = (1.0 if weights is None else weights) / fitted.error_scales(given)
+        rows = Targets(regressors, new.codes, weights, new.index, new.slopes, new.position, carries)
+        if structures := {f: each for f, each in layout.structures.items() if f not in unread}:
             table, places = panel.new_table(data), {}
             for factor, structure in structures.items():
                 rows.codes[factor], places[factor] = structure.in_new_rows(panel, table)
@@ -120,19 +141,23 @@ class Predictor:
         slopes = self.fitted.parameters.coordinates.to_user(self.fitted.estimate.theta)[
             : len(names)
         ]
-        moves = _responses(pending, dict(zip(names, slopes, strict=True)))
+        moves = responses(pending, dict(zip(names, slopes, strict=True)))
         forecasts = moves @ (slopes @ values + self.predict(rows, None, False)[0])
         for name, source in pending.items():
             values[names.index(name)] += np.append(forecasts, 0.0)[source]
-        levels = {
-            name: KeyLabels(source, self.fitted.panel.grouping(name).labels, name)
+        regressors = Columns(np.eye(len(names)), values)
+        return rows._replace(regressors=regressors, responses=moves, levels=self.levels(table))
+
+    def levels(self, table: Table) -> dict[str, Integers]:
+        """Code the keys of new rows, with further codes for the levels that the fit lacks."""
+        panel = self.fitted.panel
+        return {
+            name: KeyLabels(source, panel.grouping(name).labels, name)
             .read(table, "a forecast")
             .codes
-            for name, source in self.fitted.panel.key_sources.items()
+            for name, source in panel.key_sources.items()
+            if name in self.fitted.layout.ranked
         }
-        return rows._replace(
-            regressors=Columns(np.eye(len(names)), values), responses=moves, levels=levels
-        )
 
     def _recursive_variance(
         self, rows: Targets, new: list[Loadings], noise: Floats | None, covariance: Floats
@@ -174,9 +199,10 @@ class Predictor:
         if covariance is None and all((own.codes < 0).all() for own in new):
             return np.zeros(len(rows.labels)), None
         weights = np.ones(len(rows.labels)) if rows.weights is None else rows.weights
-        carried, noise = self.fitted.effects.errors.forecast(new[0].codes, rows.position, weights)
+        entity = new[0].codes if rows.carries else np.full(len(weights), -1)
+        carried, noise = self.fitted.effects.errors.forecast(entity, rows.position, weights)
         known = sum_effects(new, self.fitted.predicted)[0]
-        if rows.position is not None:
+        if rows.carries:
             own = self.fitted.residual() - sum_effects(
                 self.fitted.effects.loadings, self.fitted.predicted
             )

@@ -68,10 +68,13 @@ def boundary_notes(fit: ReportedFit, level: float) -> Iterator[Note]:
             "that the true matrix is singular. The tests and intervals allow for it, so no term "
             "needs to be dropped."
         )
-    names = [*_lone_variances(fit), *layout.error_variances]
+    names = [
+        *_lone_variances(fit),
+        *(n for n in layout.error_variances if fit.kind(n) == "Variance"),
+    ]
     zeros = [name for name in names if variances[name] == 0 and name not in rejected.names]
     effects = variances.drop(list(layout.error_variances))
-    pooled = not (effects.any() or layout.linked or layout.error_variances[1:])
+    pooled = not (effects.any() or layout.linked or not fit.fitted.errors.is_plain)
     others = zeros[_MOST_EXPLAINED:]
     if zeros:
         yield Note(

@@ -123,8 +123,7 @@ def _level_notes(fit: ReportedFit, options: Options) -> Iterator[Note]:
         coefficients = []
     elif coefficients and fit.estimator.has_t_tests:
         reml = "" if fit.estimator.is_reml else "model.fit('reml')."
-        calibration = "kenward_roger" if fit.fitted.parameters.is_linear else "satterthwaite"
-        advice += f" or, for coefficients, {reml}summary(calibration={calibration!r})"
+        advice += f" or, for coefficients, {reml}summary(calibration='kenward_roger')"
     yield Note(
         f"With only {counts}, the intervals can be too short for {_both(variances, coefficients)}.",
         f"{advice}.",

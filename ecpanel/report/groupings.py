@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ecpanel.data.layout import FACTORS, unit
-
-ERRORS = "resid"  # stands for the levels of `variance_by`, in place of a factor
+from ecpanel.data.terms import ERRORS
 
 
 class Grouping(NamedTuple):

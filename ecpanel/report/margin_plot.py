@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ecpanel.postfit.margins.combinations import EFFECT, describe, written
+from ecpanel.postfit.margins.grid import EFFECT, describe, written
 from ecpanel.report.axes import axes
 from ecpanel.report.figures import percent
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError
-from ecpanel.postfit.margins.combinations import describe
+from ecpanel.postfit.margins.grid import describe
 from ecpanel.postfit.margins.intervals import Family
 from ecpanel.postfit.note import Note
 from ecpanel.report import notes
@@ -23,7 +23,11 @@ from ecpanel.report.reported_fit import COEFFICIENT, MARK, ReportedFit
 from ecpanel.report.side_by_side import Column, column_facts
 
 _KEY = "ecpanel"
-_AVERAGES = Note("The figures are averages over the fit's rows, with the random effects at zero.")
+_AVERAGES = {
+    "rows": "The figures are averages over the fit's rows, with the random effects at zero.",
+    "equal": "The figures weight the categories equally, with numbers at their means and the "
+    "random effects at zero.",
+}
 
 
 def annotated(
@@ -33,13 +37,15 @@ def annotated(
     level: float,
     keywords: Mapping[str, Any],
     family: Family | None,
+    weights: str,
 ) -> pd.DataFrame:
     """Return the table, with the fit's facts and caveats."""
     marked = [] if fit.estimator.is_weakly_identified else by_ratio
     source = notes.name_test(fit, Options.of(keywords))
     if family is not None:
         source += f", adjusted for {family.contrasts} contrasts by {family.method.title()}'s method"
-    remarks = [_AVERAGES, *caveats(fit, level, Options.of(keywords), marked)]
+        source += ", with Bonferroni's limits" * (family.method == "holm")
+    remarks = [Note(_AVERAGES[weights]), *caveats(fit, level, Options.of(keywords), marked)]
     table.attrs[_KEY] = {
         "level": level, "dependent": fit.layout.dependent, "facts": column_facts(fit),
         "source": source, "notes": [list(note) for note in remarks], "marked": marked,

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ecpanel.data.layout import Layout
+from ecpanel.data.terms import ERRORS
 from ecpanel.estimators.interface import Estimator
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
@@ -20,11 +21,11 @@ from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.fitted import FittedModel
 from ecpanel.postfit.goodness import RSquared, find_constant, no_slopes, r_squared
 from ecpanel.postfit.inference import Findings, Labels
-from ecpanel.report.groupings import ERRORS, Grouping, count_label
+from ecpanel.report.groupings import Grouping, count_label
 from ecpanel.report.page import Names
 
 COEFFICIENT, LONG_RUN, CONDITION = "Coefficient", "Long-run effect", "Initial condition"
-SPREADS = ("Variance", "Covariance", "Correlation")
+SPREADS = ("Variance", "Covariance", "Correlation", "ARMA term", "Log variance")
 KINDS = (COEFFICIENT, LONG_RUN, CONDITION, *SPREADS, "Expression")
 MARK, EMPTY = "(LR)", "empty"
 _MOST_LEVELS = 20  # whose variances a report lists in full
@@ -66,9 +67,9 @@ class ReportedFit:
         """The rows that a report shows by default."""
         parameters = self.fitted.parameters
         first = parameters.variances.stop
-        names = [*parameters.names[:first], *parameters.correlations, *parameters.names[first:]]
-        names = [name for name in names if name not in self.layout.unidentified]
-        return [name for name in names if name not in self.hidden] + list(self.long_run)
+        names = [*parameters.names[:first], *parameters.derived, *parameters.names[first:]]
+        left_out = {*self.layout.unidentified, *self.hidden, *self.fitted.errors.unlisted}
+        return [name for name in names if name not in left_out] + list(self.long_run)
 
     @cached_property
     def long_run(self) -> dict[str, str]:
@@ -79,7 +80,7 @@ class ReportedFit:
     def hidden(self) -> frozenset[str]:
         """The variances of many levels, but for the smallest, the median and the largest."""
         names = list(self.layout.error_variances)
-        if len(names) <= _MOST_LEVELS:
+        if self.fitted.errors.levels is None or len(names) <= _MOST_LEVELS:
             return frozenset()
         ranked = self.fitted.variances[names].sort_values().index
         return frozenset(ranked.delete([0, (len(names) - 1) // 2, -1]))
@@ -90,7 +91,7 @@ class ReportedFit:
         layout, selection = self.layout, self.fitted.selection
         given = layout.dependent, *(selection or layout).names, *layout.key_names.values()
         return Names.of(
-            [*self.fitted.parameters.block_of, *self.fitted.parameters.correlations],
+            [*self.fitted.parameters.block_of, *self.fitted.parameters.derived],
             (*given, *layout.others, *self.fitted.group_counts),
         )
 
@@ -144,6 +145,8 @@ class ReportedFit:
             return block.kind
         if label in self.fitted.parameters.correlations:
             return "Correlation"
+        if named := self.fitted.parameters.named.get(label):
+            return named.kind
         if label in (self.estimator.initial_conditions or ()):
             return CONDITION
         if label in self.layout.names:

@@ -105,9 +105,10 @@ def summarise(
     check_distinct(new)
     notes = reworded(write_notes(fit, estimates), new, fit.names.own)
     estimates = estimates.renamed(new)
-    # A slope's variance is in other units, a level's is that of some rows, and that of correlated
-    # effects can far exceed their spread: none has a share.
-    unshared = layout.slopes or layout.structures or fit.fitted.errors.levels is not None
+    # A slope's variance is in other units, the errors' may differ between rows, and that of
+    # correlated effects can far exceed their spread: none has a share.
+    errors = fit.fitted.errors
+    unshared = layout.slopes or layout.structures or errors.terms or (errors.shares() != 1).any()
     total = None if unshared else fit.fitted.variances.sum()
     tables = tuple(
         _table(kind, rows, estimates, total, style)

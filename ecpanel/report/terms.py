@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Collection
 
 import pandas as pd
 
@@ -15,16 +16,21 @@ _WIDTH = 78
 class TermsTable(pd.DataFrame):
     """A DataFrame that says, when it is printed, what a main effect means beside an interaction."""
 
-    _metadata = ["_main_effects"]  # noqa: RUF012 - pandas carries these through round() and the like
+    _metadata = ["_main_effects", "_averaged"]  # noqa: RUF012 - pandas carries these through round()
     _main_effects: tuple[str, ...] = ()
+    _averaged = False  # over the categories
 
     @classmethod
-    def of(cls, tests: pd.DataFrame) -> TermsTable:
-        """Find the terms that lie within others."""
+    def of(cls, tests: pd.DataFrame, averaged: Collection[str] | None) -> TermsTable:
+        """Find the terms that lie within others, unless those add only `averaged` categories."""
         table, factors = cls(tests), {term: set(term.split(":")) for term in tests.index}
+        spared = {part for text in averaged or () for part in text.split(":")}
         table._main_effects = tuple(
-            term for term in factors if any(factors[term] < other for other in factors.values())
+            term
+            for term, own in factors.items()
+            if any(own < other and other - own - spared for other in factors.values())
         )
+        table._averaged = averaged is not None
         return table
 
     @property
@@ -34,11 +40,13 @@ class TermsTable(pd.DataFrame):
     @property
     def _note(self) -> str:
         shown = [term for term in self._main_effects if term in self.index]
-        return (
-            f"A main effect ({listing(shown)}) is tested at the base level of each category that "
-            "it interacts with, and at 0 of each number. With C(f, contr.sum) and center(x) that "
-            "point is the average, as in a type III anova."
-        ) * bool(shown)
+        where = "at 0 of each number that it interacts with. With center(x) that is the average."
+        if not self._averaged:
+            where = (
+                "at the base level of each category that it interacts with, and at 0 of each "
+                "number. For the averages, use type=3 and center(x)."
+            )
+        return f"A main effect ({listing(shown)}) is tested {where}" * bool(shown)
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *textwrap.wrap(self._note, _WIDTH)])

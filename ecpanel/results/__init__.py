@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.maketables import MakeTablesPlugin
 from ecpanel.progress import task
-from ecpanel.report import forest, plots
+from ecpanel.report import forest, plots, residual_plot
 from ecpanel.report.labels import Labels
 from ecpanel.report.page import Page, Style
 from ecpanel.report.summary import Summary, summarise
@@ -150,6 +150,28 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         'Entity effect'
         """
         return plots.plot_effects(self._fitted, factor, level, ax)
+
+    def plot_residuals(self, against: str = "fitted", *, ax: Axes | None = None) -> Axes:
+        """Draw the `standardized_resids`. If the model is right they show no pattern.
+
+        Parameters
+        ----------
+        against : {"fitted", "time", "normal"}
+            The horizontal axis: the predictions with their effects, the periods, or the quantiles
+            of a normal distribution.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot_residuals("normal").get_ylabel()
+        'Standardized residual'
+        """
+        return residual_plot.plot_residuals(self._fitted, against, ax)
 
     def to_linearmodels(self) -> Any:
         """Convert the fit for ``linearmodels.panel.compare``.

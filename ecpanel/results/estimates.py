@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Generic, TypeVar
@@ -11,11 +12,12 @@ import pandas as pd
 from scipy import special
 
 from ecpanel.data.layout import Layout
-from ecpanel.data.terms import pair_names, variance_names
+from ecpanel.data.terms import ERRORS, pair_names, variance_names
 from ecpanel.estimators.interface import Estimator
 from ecpanel.lrc.objective import Convergence, Objective
-from ecpanel.messages import check_choice, listing, warn
+from ecpanel.messages import check_choice
 from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.explained import components
 from ecpanel.postfit.fitted import FittedModel
 from ecpanel.report.reported_fit import ReportedFit
 
@@ -139,7 +141,8 @@ class Estimates(Generic[Model]):
         Parameters
         ----------
         factor : str, optional
-            "entity", "time" or the name of another effect. By default, the model's first.
+            "entity", "time" or the name of another effect. By default, the model's first. With
+            unstructured errors, "resid" gives theirs, with a row and a column for each period.
 
         Returns
         -------
@@ -153,6 +156,10 @@ class Estimates(Generic[Model]):
         0.0315
         """
         layout, values = self._layout, self.variance_components
+        if factor == ERRORS or not (factor or layout.factors):
+            matrix = self._fitted.errors.matrix(values[list(layout.error_variances)].to_numpy())
+            if matrix is not None:
+                return matrix
         factor = layout.first_factor() if factor is None or not layout.factors else factor
         check_choice("factor", factor, layout.factors)
         terms = layout.terms_of(factor)
@@ -165,39 +172,32 @@ class Estimates(Generic[Model]):
 
     @property
     def rho_ar(self) -> float:
-        """The correlation of an entity's errors one period apart; 0.0 if they are independent.
+        """The AR(1) parameter: 0.0 for independent errors, and NaN for others that have none.
 
         Examples
         --------
         >>> fit.rho_ar
         0.0
         """
-        return self._fitted.error_values.get("rho_ar", 0.0)
+        return self._fitted.error_values.get("rho_ar", math.nan if self._layout.linked else 0.0)
 
     @property
     def variance_decomposition(self) -> pd.Series:
         """The effects' and the residual variance, and the effects' share, as in linearmodels.
 
         The share has linearmodels' key, "Percent due to Effects", and its scale: 0.36 means 36%.
-        With random slopes the effects' variance differs from row to row, and this is its mean. So
-        is the residual one with `variance_by`; with noise it is the sum of both errors'.
+        A variance that differs from row to row, as with random slopes, counts with its mean. With
+        noise, the residual one is the sum of both errors'.
 
         Examples
         --------
         >>> print(f"{fit.variance_decomposition['Percent due to Effects']:.2f}")
         0.36
         """
-        if walks := self._fitted.without_level:
-            warn(
-                f"The effects of {listing(walks)} have no finite variance, as the summary "
-                "explains, so the effects' variance and share are arbitrary."
-            )
-        parameters = self._fitted.parameters
-        matrices = parameters.effect_matrices(self._fitted.estimate.theta)  # of orthonormal terms
-        effects = sum(map(np.trace, matrices)) / parameters.scale**2
-        if not self._layout.slopes:  # the same, to the last digit of the variances as shown
-            effects = self._fitted.theta[parameters.effects].sum()
-        resid = self._fitted.errors.average(self._fitted.theta[parameters.error_variances])
+        *parts, resid = (
+            each.value(self._fitted.theta) for each in components(self._fitted).values()
+        )
+        effects = sum(parts)
         keys = ["Effects", "Residual", "Percent due to Effects"]
         labels = pd.Index(keys, name="(the percent is a fraction of 1)")
         values = [effects, resid, effects / (effects + resid)]

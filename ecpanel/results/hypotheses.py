@@ -13,7 +13,7 @@ from ecpanel.lrc.options import Keywords
 from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError, check_choice, check_flag
 from ecpanel.numerics.threads import threads_for
-from ecpanel.postfit import equal_variances, nested
+from ecpanel.postfit import equal_variances, explained, terms
 from ecpanel.postfit.diagnostics.specification import diagnose
 from ecpanel.progress import task
 from ecpanel.report.diagnostics import DiagnosticsTable
@@ -66,14 +66,21 @@ class Tests(Estimates[Model]):
         0.52
         """
         if isinstance(hypothesis, Estimates):
-            return nested.test_nested(self._estimator, hypothesis._fitted, options)
+            return self._estimator.test_smaller(hypothesis._estimator, options)
         return self._estimator.test(hypothesis, options)
 
-    def test_terms(self, *, tests: bool = False, **options: Unpack[Keywords]) -> pd.DataFrame:
-        """Test for each term but the intercept that all its coefficients are zero.
+    def test_terms(
+        self, *, type: int | None = None, tests: bool = False, **options: Unpack[Keywords]
+    ) -> pd.DataFrame:
+        """Test each term but the intercept.
 
         Parameters
         ----------
+        type : {2, 3}, optional
+            The type of an analysis of variance, as in lmerTest. With 3, a main effect is averaged
+            equally over the categories that it interacts with. With 2, it is what the term adds to
+            the model without those interactions. By default the term's coefficients are tested as
+            they are coded, so a main effect is that at the base level.
         tests : bool
             As in `tidy`.
         **options
@@ -82,9 +89,8 @@ class Tests(Estimates[Model]):
         Returns
         -------
         DataFrame
-            A row for each term, with `stat`, `df`, `pval` and, for an F test, `df_denom`. The other
-            terms stay in the model, so a main effect is tested at the base level, or at 0, of what
-            it interacts with. The printed table says so.
+            A row for each term, with `stat`, `df`, `pval` and, for an F test, `df_denom`. A main
+            effect is tested at 0 of any number that it interacts with. The printed table says so.
 
         Examples
         --------
@@ -93,7 +99,36 @@ class Tests(Estimates[Model]):
         """
         check_flag("tests", tests)
         with task("Testing the terms", shown=options.get("progress", True)):
-            return TermsTable.of(nested.test_terms(self._estimator, options, tests))
+            table = terms.test_terms(self._estimator, options, tests, type)
+        return TermsTable.of(table, self._fitted.panel.design.categories if type else None)
+
+    def explained_variance(self, level: float = 0.95, **options: Unpack[Keywords]) -> pd.DataFrame:
+        """Return the marginal and the conditional R², and the intraclass correlation.
+
+        The first is the regressors' share of the variance, and the second adds the effects'. The
+        last is the effects' share of what the regressors leave. A variance that differs between
+        rows counts with its mean. A model without effects has only the first.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        DataFrame
+            As from `tidy`, with the rows "marginal R2", "conditional R2" and "ICC". The intervals
+            take the regressors as given, and allow for their estimates fitting too well.
+
+        Examples
+        --------
+        >>> fit.explained_variance()["estimate"].round(2).tolist()
+        [0.87, 0.91, 0.36]
+        """
+        with task("Explained variance", shown=options.get("progress", True)):
+            return explained.explained_variance(self._estimator, level, options)
 
     def test_equal_variances(self, **options: Unpack[Keywords]) -> TestResult:
         """Test that the levels of `variance_by` all have the same variance.

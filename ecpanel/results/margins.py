@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 from ecpanel.lrc.options import Keywords, Options, check_level
 from ecpanel.messages import check_flag
 from ecpanel.postfit.margins import combinations
+from ecpanel.postfit.margins.contrasts import read_contrasts
+from ecpanel.postfit.margins.grid import MOST_LEVELS, Grid, Margin, sources_of
 from ecpanel.postfit.margins.intervals import Family, tabulate
 from ecpanel.progress import task
 from ecpanel.report import margin_plot
@@ -20,39 +23,35 @@ from ecpanel.results.estimates import Estimates, Model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OWN_OPTIONS = ("by", "at", "contrast", "adjust", "level", "pvalues", "tests")
+_OWN_OPTIONS = ("by", "at", "weights", "contrast", "adjust", "level", "pvalues", "tests")
 _POINTS = 30  # of a plot's grid
-
-
-def _read_options(options: Keywords, pvalues: Any, tests: Any) -> Options:
-    check_flag("pvalues", pvalues)
-    check_flag("tests", tests)
-    return Options.of(options, *_OWN_OPTIONS)
 
 
 class Margins(Estimates[Model]):
     """Averages over the fit's rows, with the effects at zero."""
 
     def _tabulate(
-        self,
-        rows: list[combinations.Margin],
-        level: float,
-        options: Keywords,
-        pvalues: bool,
-        tests: bool,
-        family: Family | None = None,
-    ) -> pd.DataFrame:
-        rows = combinations.estimable(self._fitted, rows)
-        findings = tabulate(self._estimator, rows, level, options, bool(pvalues), family)
-        table = findings.figures(tests)
-        return annotated(table, findings.by_ratio, self._reported, level, options, family)
+        self, title: str, compute: Callable[..., list[Margin]], grid: Grid, weights: str,
+        contrast: Any, adjust: Any, level: float, pvalues: bool, tests: bool, options: Keywords,
+    ) -> pd.DataFrame:  # fmt: skip
+        check_flag("pvalues", pvalues)
+        check_flag("tests", tests)
+        read, level = Options.of(options, *_OWN_OPTIONS), check_level(level)
+        contrasts = read_contrasts(grid, contrast)
+        family = Family.of(adjust, contrast, len(grid.cells(grid.by)), len(contrasts), read)
+        with task(title, shown=read.progress):
+            rows = combinations.estimable(self._fitted, compute(grid, contrasts=contrasts))
+            findings = tabulate(self._estimator, rows, level, options, bool(pvalues), family)
+            table, fit = findings.figures(tests), self._reported
+            return annotated(table, findings.by_ratio, fit, level, options, family, weights)
 
     def marginal_means(
         self,
         by: str | Iterable[str] | None = None,
         *,
         at: Mapping[str, Any] | None = None,
-        contrast: str | None = None,
+        weights: str = "rows",
+        contrast: str | Mapping[Any, Any] | None = None,
         adjust: str | None = None,
         level: float = 0.95,
         pvalues: bool = False,
@@ -71,11 +70,16 @@ class Margins(Estimates[Model]):
             own levels; a numeric one with over 20 takes its 10, 25, 50, 75 and 90% quantiles.
         at : dict, optional
             For a column, one value or several.
-        contrast : {"reference", "pairwise"}, optional
-            Return differences between the cells of `by`: from the base level or else the first, or
-            between all pairs. They are repeated at each value of the other columns in `at`.
-        adjust : {"bonferroni", "tukey"}, optional
-            Makes each such set of contrasts hold jointly, in its limits and p-values.
+        weights : {"rows", "equal"}
+            "equal" is emmeans' average in place of the rows': each combination of the other
+            categories counts alike, and the other numbers are at their means.
+        contrast : {"reference", "pairwise", "poly"} or dict, optional
+            Return contrasts of the cells of `by`: the differences from the base level or else the
+            first, those of all pairs, or the trends. A dict gives each contrast's name and weights,
+            as a list or by level. They are repeated at each value of the other columns in `at`.
+        adjust : {"bonferroni", "holm", "tukey"}, optional
+            Makes each such set of contrasts hold jointly, in its limits and p-values. With "holm"
+            the limits are Bonferroni's.
         level, pvalues, tests
             As in `tidy`.
         **options
@@ -92,13 +96,10 @@ class Margins(Estimates[Model]):
         >>> fit.marginal_means("size", at={"size": [0.25, 1]})["estimate"].round(2).tolist()
         [6.69, 7.48]
         """
-        read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = combinations.Grid.of(self._fitted, by, at)
-        family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
-        with task("Marginal means", shown=read.progress):
-            return self._tabulate(
-                combinations.means(grid, contrast), level, options, pvalues, tests, family
-            )
+        return self._tabulate(
+            "Marginal means", combinations.means, Grid.of(self._fitted, by, at, weights), weights,
+            contrast, adjust, level, pvalues, tests, options,
+        )  # fmt: skip
 
     def marginal_effects(
         self,
@@ -106,7 +107,8 @@ class Margins(Estimates[Model]):
         *,
         by: str | Iterable[str] | None = None,
         at: Mapping[str, Any] | None = None,
-        contrast: str | None = None,
+        weights: str = "rows",
+        contrast: str | Mapping[Any, Any] | None = None,
         adjust: str | None = None,
         level: float = 0.95,
         pvalues: bool = False,
@@ -123,10 +125,10 @@ class Margins(Estimates[Model]):
         variable : str or list of str
             Columns of the data. For a category, or a column of zeros and ones, the effect is each
             level's difference from the base level.
-        by, at
+        by, at, weights
             As in `marginal_means`. They may include a numeric `variable` itself.
         contrast, adjust
-            As in `marginal_means`: the differences of each effect between the cells of `by`.
+            As in `marginal_means`: the contrasts of each effect between the cells of `by`.
         level, pvalues, tests
             As in `tidy`.
         **options
@@ -142,12 +144,11 @@ class Margins(Estimates[Model]):
         >>> fit.marginal_effects("size", at={"size": 1})["estimate"].round(3).tolist()
         [0.571]
         """
-        read, level = _read_options(options, pvalues, tests), check_level(level)
-        grid = combinations.Grid.of(self._fitted, by, at)
-        family = Family.of(adjust, contrast, len(grid.cells(grid.by)), read)
-        with task("Marginal effects", shown=read.progress):
-            rows = combinations.effects(grid, variable, contrast)
-            return self._tabulate(rows, level, options, pvalues, tests, family)
+        compute = partial(combinations.effects, names=variable)
+        return self._tabulate(
+            "Marginal effects", compute, Grid.of(self._fitted, by, at, weights), weights,
+            contrast, adjust, level, pvalues, tests, options,
+        )  # fmt: skip
 
     def plot_margins(
         self,
@@ -156,6 +157,7 @@ class Margins(Estimates[Model]):
         effect: str | None = None,
         by: str | Iterable[str] | None = None,
         at: Mapping[str, Any] | None = None,
+        weights: str = "rows",
         level: float = 0.95,
         ax: Axes | None = None,
         **options: Unpack[Keywords],
@@ -168,8 +170,8 @@ class Margins(Estimates[Model]):
             The column on the horizontal axis. Its grid is in `at`, or else spans the rows' range.
         effect : str, optional
             Draw this column's marginal effect, and not the mean.
-        by, at
-            As in `marginal_means`. Each of their cells has a line.
+        by, at, weights
+            As in `marginal_means`. Each cell has a line.
         level : float
             The band's coverage at each point.
         ax : matplotlib.axes.Axes, optional
@@ -187,13 +189,15 @@ class Margins(Estimates[Model]):
         'Effect of size on log(goutput)'
         """
         for_test = {name: value for name, value in options.items() if name != "pvalues"}
-        Options.of(for_test, "effect", "by", "at", "level", "ax")  # a contrast has no curve
-        variable = combinations.sources_of(self._fitted).variable(along)
-        others, values = combinations.Grid.of(self._fitted, by, at), variable.levels
-        if not variable.is_discrete and len(values) > combinations.MOST_LEVELS:
+        Options.of(
+            for_test, "effect", "by", "at", "weights", "level", "ax"
+        )  # a contrast has no curve
+        variable = sources_of(self._fitted).variable(along)
+        others, values = Grid.of(self._fitted, by, at), variable.levels
+        if not variable.is_discrete and len(values) > MOST_LEVELS:
             values = np.linspace(values[0], values[-1], _POINTS).tolist()
         at = {along: values} | others.values
-        keywords: dict[str, Any] = {"at": at, "level": level, **options}
+        keywords: dict[str, Any] = {"at": at, "weights": weights, "level": level, **options}
         if effect is None:
             table, label = self.marginal_means(**keywords), f"Mean of {self._layout.dependent}"
         else:

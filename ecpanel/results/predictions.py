@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecpanel.lrc.options import check_level
+from ecpanel.lrc.options import Options, check_level
 from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.prediction import Predictor
+from ecpanel.postfit.simulation import simulate
 from ecpanel.progress import task
 from ecpanel.results.estimates import Estimates, Model
 
@@ -67,6 +69,54 @@ class Predictions(Estimates[Model]):
         """
         return self._by_row(self._fitted.resids() - self._fitted.row_effects(), "idiosyncratic")
 
+    @property
+    def standardized_resids(self) -> pd.Series:
+        """`idiosyncratic` over its standard deviation, and freed of any serial correlation.
+
+        Each is the row's innovation, given its entity's earlier rows, as in nlme's normalized
+        residuals. If the model is right they are about independent, with a variance of 1 or, as
+        the predicted effects take some, a little less.
+
+        Examples
+        --------
+        >>> print(f"{fit.standardized_resids.std():.2f}")
+        0.95
+        """
+        name = "standardized_residual"
+        return self._by_row(self._fitted.standardized_residuals(), name)[name]
+
+    def simulate(
+        self, n: int = 1, *, seed: Any = None, data: Any = None, weights: Any = None
+    ) -> pd.DataFrame:
+        """Draw outcomes from the fitted model, each with new normal effects and errors.
+
+        Parameters
+        ----------
+        n : int
+            The number of outcomes for each row.
+        seed : int or numpy.random.Generator, optional
+            By default, fresh entropy.
+        data : DataFrame, optional
+            New rows, with their regressors and keys. By default, the fit's own. Rows that have a
+            label in common share its effect, whether or not the fit has seen it.
+        weights : str or array, optional
+            Those of the new rows, if the fit is weighted.
+
+        Returns
+        -------
+        DataFrame
+            The rows' index, and the columns 0 to n − 1. A row that lacks a value is NaN. In a
+            dynamic model, a lag that is not given is the earlier row's draw.
+
+        Examples
+        --------
+        >>> fit.simulate(3, seed=1).shape
+        (1026, 3)
+        """
+        rng = np.random.default_rng(Options(seed=seed).entropy())
+        with task("Simulating"):
+            return simulate(self._fitted, n, rng, data, weights)
+
     def predicted_effects(self, factor: str | None = None) -> pd.DataFrame:
         """Predict the effect of each level of a factor.
 
@@ -94,7 +144,7 @@ class Predictions(Estimates[Model]):
         self,
         data: Any = None,
         *,
-        effects: bool = True,
+        effects: bool | str | Sequence[str] = True,
         level: float | None = None,
         weights: Any = None,
         interval: str = "observation",
@@ -105,11 +155,11 @@ class Predictions(Estimates[Model]):
         ----------
         data : DataFrame, optional
             The new rows.
-        effects : bool
-            Whether to add the predicted effects. A level that was not seen has effect 0, unless the
-            effects persist. With AR(1) errors, a row in a period that its entity lacks also carries
-            over the nearest residuals.
-            In a dynamic model, a lag that is not observed is the earlier row's forecast.
+        effects : bool, str or list of str
+            Whether to add the predicted effects, or which. A level that was not seen has effect 0,
+            unless the effects persist, and so has each level of an effect that is left out. With
+            serial errors, the entity's effect brings along what its residuals say of a period that
+            it lacks. In a dynamic model, a lag that is not observed is the earlier row's forecast.
         level : float, optional
             The coverage of an interval. It allows for the errors in the coefficients and the
             effects, but takes the variances as known.

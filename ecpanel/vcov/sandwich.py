@@ -185,10 +185,15 @@ def _variance_scores(
     for part in parts:
         scores += _part_scores(part, effects.errors.moments(part, remainder, uncertainty), groups)
     rows, own = effects.errors.scores(remainder, uncertainty)
+    of_terms = effects.errors.term_scores(remainder, uncertainty)
     own = totals_by(groups.codes[rows], groups.size, own)
+    own = np.vstack([own, totals_by(groups.codes, groups.size, of_terms)])
     own -= np.outer(own.sum(axis=1), dimensions) / dimensions.sum()
     of_structures = np.zeros((len(_structure_places(blocks)), groups.size))
-    return np.vstack([*scores, *(raised(resid * row[None]) for row in own), of_structures])
+    further = list(each_parameter(blocks).values())[sum(map(len, scores)) :]
+    for row, block in zip(own, further, strict=False):  # a covariance's is in its ratio to `resid`
+        scores.append(raised(row[None] * (1.0 if block.scales else resid)))
+    return np.vstack([*scores, of_structures])
 
 
 def _crossing_tails(

@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 
-from ecpanel.likelihood.expansion import whole_hessian
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.lrc.maximize import RANK_DEFICIENT
 from ecpanel.lrc.objective import Point
@@ -58,24 +57,28 @@ class Sensitivity:
         return self._change.T @ changes
 
 
-class Satterthwaite(Sensitivity):
-    """Degrees of freedom that match the variance of a variance estimate, as in lmerTest.
+def _observed_spread(parameters: Parameters, estimate: Point, whose: str) -> Floats:
+    """Return the covariance of the variances, by the observed information.
 
-    They rest on the observed information, and take as known a variance that is estimated at 0, or
-    the rank of a singular covariance matrix.
+    It takes as known a variance that is estimated at 0, or the rank of a singular matrix.
     """
+    directions, added = face_of(parameters, estimate)
+    information = directions.T @ estimate.observed @ directions + added
+    spread, tail = covariance(information, None), directions[parameters.coefficients.stop :]
+    if not (np.diag(spread) > 0).all():
+        raise EcpanelError(
+            f"{whose} degrees of freedom do not exist here: the likelihood is flat at the "
+            "estimate. See fit.convergence, or use calibration='bootstrap'."
+        )
+    return tail @ spread @ tail.T
+
+
+class Satterthwaite(Sensitivity):
+    """Degrees of freedom that match the variance of a variance estimate, as in lmerTest."""
 
     def __init__(self, parameters: Parameters, estimate: Point) -> None:
         super().__init__(parameters, estimate)
-        directions, added = face_of(parameters, estimate)
-        information = directions.T @ estimate.observed @ directions + added
-        spread, tail = covariance(information, None), directions[len(self.phi) :]
-        if not (np.diag(spread) > 0).all():
-            raise EcpanelError(
-                "Satterthwaite's degrees of freedom do not exist here: the likelihood is flat at "
-                "the estimate. See fit.convergence, or use calibration='bootstrap'."
-            )
-        self._spread = self._carry(tail @ spread @ tail.T)
+        self._spread = self._carry(_observed_spread(parameters, estimate, "Satterthwaite's"))
 
     def __call__(self, rows: Floats) -> Approximation:
         """Split several rows into independent ones, and match the mean of their F statistic."""
@@ -91,19 +94,32 @@ class Satterthwaite(Sensitivity):
 
 
 class KenwardRoger(Sensitivity):
-    """A covariance that allows for the estimated variances, and a scaled F. V is linear in them."""
+    """A covariance that allows for the estimated variances, and a scaled F.
+
+    The term in V's second derivatives is left out, so that no parametrisation matters. Models of
+    variance components have the expected information, as in pbkrtest. The others have the observed
+    one, as in mmrm: only that holds if entities drop out because of their earlier outcomes.
+    """
 
     def __init__(self, parameters: Parameters, estimate: Point) -> None:
         super().__init__(parameters, estimate)
-        head, tail = parameters.coefficients, slice(len(self.phi), None)
-        self._spread = self._carry(covariance(estimate.expected[tail, tail], None))
-        # Φ less Σ W_ab ∂²Φ/∂a∂b. Φ is homogeneous in the variances, so only the ratios curve it.
-        curves, slopes = whole_hessian(estimate.state) / self._resid, self._precision_slopes
-        inner = np.zeros_like(self.phi)
-        for a, b in np.ndindex(curves.shape[:2]):
-            curve = curves[min(a, b), max(a, b), head, head] - 2 * slopes[a] @ self.phi @ slopes[b]
-            inner += self._spread[a, b] * curve
-        self._adjusted = self.phi + self.phi @ inner @ self.phi
+        self._expansion, tail = estimate.state, slice(len(self.phi), None)
+        if parameters.is_linear and not parameters.layout.linked:
+            spread = covariance(estimate.expected[tail, tail], None)
+        else:
+            spread = _observed_spread(parameters, estimate, "Kenward and Roger's")
+        self._spread = self._carry(spread)
+
+    def _adjusted(self, rows: Floats) -> Floats:
+        """Return the rows' Φ less Σ W_ab ∂²Φ/∂a∂b. Only the ratios curve it, not the scale."""
+        exposure, count = rows @ self.phi, len(self._precision_slopes)
+        lengths = np.linalg.norm(exposure, axis=1, keepdims=True)  # shorter columns lose digits
+        columns, spread = np.pad(exposure / lengths, ((0, 0), (0, 1))), self._spread[:count, :count]
+        curves = self._expansion.linear_curvature(columns) * (lengths * lengths.T / self._resid)
+        twice = np.triu(spread) + np.triu(spread, 1)
+        moved = exposure @ self._precision_slopes
+        products = np.einsum("aik,ajk->ij", np.tensordot(spread, moved, 1) @ self.phi, moved)
+        return exposure @ rows.T + np.tensordot(twice, curves, 2) - 2 * products
 
     def __call__(self, rows: Floats) -> Approximation:
         """Match two moments of Wald's statistic; the names are those of the paper's section 4."""
@@ -112,7 +128,7 @@ class KenwardRoger(Sensitivity):
         traces = np.trace(changes, axis1=1, axis2=2)
         a1 = traces @ self._spread @ traces
         a2 = np.einsum("ab,aij,bji", self._spread, changes, changes)
-        adjusted = rows @ self._adjusted @ rows.T
+        adjusted = self._adjusted(rows)
         if abs(a1 - q * a2) <= _EXACT * a1:  # as for any single row; the formulas can reach 0/0
             return Approximation(adjusted, float(2 * q / a2))
 

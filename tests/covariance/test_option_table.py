@@ -21,8 +21,17 @@ MODELS = {
     "AR(1) by level": {"errors": "ar1", "variance_by": "half"},
     "AR(1) plus noise": {"errors": "ar1+noise"},
     "AR(1), no effects": {"errors": "ar1", "effects": "none"},
+    "log variance": {"variance_formula": "x1"},
+    "ARMA": {"errors": "arma(1,1)"},
+    "random walk plus noise": {"errors": "random_walk+noise"},
+    "unstructured": {"errors": "unstructured", "effects": "none"},
 }
-FRAME = error_panel(entities=20, periods=12, rho=0.75, noise=0.4)
+LONG = error_panel(entities=20, periods=12, rho=0.75, noise=0.4)
+SHORT = error_panel(entities=50, periods=3, rho=0.75, noise=0.4)
+
+
+def frame_for(options):
+    return SHORT if options.get("errors") == "unstructured" else LONG
 
 
 def cells():
@@ -33,7 +42,8 @@ def cells():
     return [cell for cell in pairs if cell[2] != "–"]
 
 
-def fitted(options, frame=FRAME, method="ml", cov_type="unadjusted"):
+def fitted(options, frame=None, method="ml", cov_type="unadjusted"):
+    frame = frame_for(options) if frame is None else frame
     model, oracle = general_pair(frame, reml=method == "reml", **options)
     fit = model.fit(method, cov_type)
     return fit, oracle, estimates(fit).to_numpy()
@@ -46,8 +56,14 @@ def assert_maximum(fit, oracle, theta):
     assert np.abs(np.where(theta == 0, score.clip(0), score)).max() < 1e-5
 
 
-def with_options(frame=FRAME, method="ml", **more):
-    return lambda options: assert_maximum(*fitted(options | more, frame, method))
+def with_options(method="ml", **more):
+    return lambda options: assert_maximum(*fitted(options | more, method=method))
+
+
+def repeats(options):
+    rows = frame_for(options)
+    frame = rows.assign(time=rows.time // 2)
+    assert_maximum(*fitted(options | {"allow_repeats": True}, frame))
 
 
 def dummies(options):
@@ -56,29 +72,36 @@ def dummies(options):
 
 
 def slopes(options):
-    frame = FRAME.assign(y=FRAME.y + FRAME.x1 * np.cos(FRAME.entity))
+    rows = frame_for(options)
+    frame = rows.assign(y=rows.y + rows.x1 * np.cos(rows.entity))
     assert_maximum(*fitted(options | {"slopes": {"entity": ["x1"]}}, frame))
 
 
 def collinear(options):
+    rows = frame_for(options)
     with pytest.warns(EcpanelWarning, match="x3"):
         more = {"formula": "y ~ x1 + x2 + x3", "drop_collinear": True}
-        assert_maximum(*fitted(options | more, FRAME.assign(x3=FRAME.x1 + FRAME.x2)))
+        assert_maximum(*fitted(options | more, rows.assign(x3=rows.x1 + rows.x2)))
 
 
 def check_model(model, options):
+    rows = frame_for(options)
     fit, level = model.fit(), options.get("variance_by")
-    oracle = General(FRAME, list(model.param_names), variance_by=level)
+    oracle = General(
+        rows, list(model.param_names), variance_by=level, errors=options.get("errors", "")
+    )
     assert_maximum(fit, oracle, estimates(fit).to_numpy())
 
 
 def on_dask(options):
-    data, keys = dd.from_pandas(FRAME.sort_index(), 1), {"entity": "entity", "time": "time"}
+    rows = frame_for(options)
+    data, keys = dd.from_pandas(rows.sort_index(), 1), {"entity": "entity", "time": "time"}
     check_model(ErrorComponents.from_formula("y ~ x1 + x2", data, **keys, **options), options)
 
 
 def converted(options):
-    panel = FRAME.set_index(["entity", "time"])
+    rows = frame_for(options)
+    panel = rows.set_index(["entity", "time"])
     given = options | ({"variance_by": panel["half"]} if "variance_by" in options else {})
     check_model(from_linearmodels(PooledOLS.from_formula("y ~ 1 + x1", panel), **given), options)
 
@@ -99,8 +122,9 @@ def dynamic(options):
 
 
 def instrumented(options):
-    model, oracle = general_pair(FRAME, **options)
-    fit, levels = model.fit("hausman_taylor", correlated="x2"), dense.dummies(FRAME.entity)
+    rows = frame_for(options)
+    model, oracle = general_pair(rows, **options)
+    fit, levels = model.fit("hausman_taylor", correlated="x2"), dense.dummies(rows.entity)
     wanted = dense.hausman_taylor(oracle.y, oracle.X, levels, [0, 1], *fit.variance_components)
     np.testing.assert_allclose(fit.params, wanted[0], rtol=1e-9)
 
@@ -108,14 +132,22 @@ def instrumented(options):
 def sandwich(cov_type):
     def check(options):
         """I_n sums the entities' scores: the coefficients' as they are, the others' raised."""
+        rows = frame_for(options)
         fit, oracle, theta = fitted(options, cov_type=cov_type)
-        (inverse, u, _), groups = oracle._pieces(theta), dense.dummies(FRAME.entity)
+        (inverse, u, _), groups = oracle._pieces(theta), dense.dummies(rows.entity)
         own = (u * (oracle.parts @ u) - (oracle.parts * inverse).sum(axis=2)) @ groups / 2
         own *= np.sqrt(1 + (own**4).sum(axis=1) / (own**2).sum(axis=1) ** 2)[:, None]
         scores = np.vstack(
             [(inverse @ oracle.X).T * (oracle.y - oracle.X @ theta[:3]) @ groups, own]
         )
-        wanted = 20 / 19 * (oracle.n - 1) / (oracle.n - 3) * scores @ scores.T
+        wanted = (
+            (count := groups.shape[1])
+            / (count - 1)
+            * (oracle.n - 1)
+            / (oracle.n - 3)
+            * scores
+            @ scores.T
+        )
         assert theta[3:].all()
         assert_close(user_score_variance(fit, theta), wanted, oracle.information(theta), 1e-5)
 
@@ -143,8 +175,15 @@ def limits(options):
 
 
 def nested(options):
+    rows = frame_for(options)
     fit, oracle, theta = fitted(options)
-    smaller, its_oracle, its_theta = fitted({"effects": options["effects"], "formula": "y ~ x1"})
+    smaller, its_oracle, its_theta = fitted(
+        {
+            "effects": "entity" if "unstructured" in options.values() else options["effects"],
+            "formula": "y ~ x1",
+        },
+        rows,
+    )
     found = fit.test(smaller, method="lr")
     assert found.df == len(theta) - len(its_theta)
     assert found.stat == pytest.approx(2 * (oracle.loglike(theta) - its_oracle.loglike(its_theta)))
@@ -193,7 +232,9 @@ def satterthwaite(options):
 def kenward_roger(options):
     fit, oracle, theta = fitted(options, method="reml")
     inverse, phi, moved, weighted = gls_pieces(oracle, theta)
-    spread, first = np.linalg.inv(oracle.information(theta)[3:, 3:]), weighted.T @ moved
+    has_expected = not {"errors", "variance_formula"} & set(options)
+    information = oracle.information(theta) if has_expected else -oracle.hessian(theta)
+    spread, first = np.linalg.inv(information)[3:, 3:], weighted.T @ moved
     inner = np.einsum("ab,ani,bnj->ij", spread, moved, inverse @ moved)
     inner -= np.einsum("ab,aik,bkj->ij", spread, first, phi @ first)
     found = fit.tidy(calibration="kenward_roger")["std_error"]
@@ -202,47 +243,78 @@ def kenward_roger(options):
 
 def predict(options):
     """Forecast gaps, later periods and a new entity."""
-    later = (FRAME.time.isin([4, 11]) & (FRAME.entity % 2 == 0)) | (FRAME.entity == 3)
+    rows = frame_for(options)
+    later = (
+        rows.time.isin([rows.time.max() // 3 + 1, rows.time.max()]) & (rows.entity % 2 == 0)
+    ) | (rows.entity == 3)
     options = options | {"weights": "w"}
-    fit, _, theta = fitted(options, FRAME[~later])
-    _, oracle = general_pair(pd.concat([FRAME[~later], FRAME[later]]), **options)
+    fit, _, theta = fitted(options, rows[~later])
+    _, oracle = general_pair(pd.concat([rows[~later], rows[later]]), **options)
+    oracle.centres = rows[~later].mean(numeric_only=True)
     mean, error = oracle.forecast(theta, (~later).sum(), fit.cov.to_numpy())
-    found = fit.predict(FRAME[later], level=0.9)
+    found = fit.predict(rows[later], level=0.9)
     np.testing.assert_allclose(found[["predictions", "std_error"]].T, [mean, error], rtol=1e-8)
 
 
 def margins(options):
     fit, oracle, theta = fitted(options)
-    rows = np.array([[1, 2, FRAME.x2.mean()], [0, 1, 0]])
+    rows = np.array([[1, 2, frame_for(options).x2.mean()], [0, 1, 0]])
     errors = np.sqrt(np.diag(rows @ gls_pieces(oracle, theta)[1] @ rows.T))
     found = np.vstack([fit.marginal_means(at={"x1": 2}), fit.marginal_effects("x1")])
     np.testing.assert_allclose(found[:, :2].T, [rows @ theta[:3], errors], rtol=1e-6)
 
 
 def effects(options):
+    rows = frame_for(options)
     fit, oracle, theta = fitted(options)
-    found, oracle.Z = fit.predicted_effects(), [dense.dummies(FRAME.entity)]
+    found, oracle.Z = fit.predicted_effects(), [dense.dummies(rows.entity)]
     mean, covariance = oracle.effects(theta)
     np.testing.assert_allclose(found.T, [mean, np.sqrt(np.diag(covariance))], rtol=1e-8)
 
 
 def hausman(options):
+    rows = frame_for(options)
     fit, oracle, theta = fitted(options)
-    found, oracle.Z = fit.hausman(), [dense.dummies(FRAME.entity)]
+    found, oracle.Z = fit.hausman(), [dense.dummies(rows.entity)]
     errors = oracle.errors(dict(zip(oracle.names, theta[3:], strict=True)))
     assert found.stat == pytest.approx(dense.mundlak(oracle, theta, np.linalg.inv(errors)))
 
 
 def diagnostics(options):
     """The period effect's row is the efficient score in the model that has one."""
+    rows = frame_for(options)
     fit, _, _ = fitted(options)
     table, names = fit.diagnostics(), [*fit.model.param_names, "sigma2_time"]
-    larger = General(FRAME, names, variance_by=options.get("variance_by"))
+    larger = General(
+        rows, names, variance_by=options.get("variance_by"), errors=options.get("errors", "")
+    )
     theta = np.append(estimates(fit), 0.0)
     spread = np.linalg.inv(larger.information(theta))[-1]
     wanted = spread @ larger.score(theta) / np.sqrt(spread[-1])
     assert table.loc["time effect", "stat"] == pytest.approx(wanted, rel=1e-6)
-    assert table.loc["serial correlation", "pval"] < 1e-3
+    assert not table.loc["serial correlation", "pval"] > 1e-3
+    assert table.pval.drop(["serial correlation", "correlated effects"]).notna().all()
+
+
+def simulate(options):
+    """Outcomes of the fit's rows, and of relabelled ones, have the oracle's two moments."""
+    rows = frame_for(options)
+    fit, oracle, theta = fitted(options | {"weights": "w"})
+    root, draws = np.linalg.cholesky(oracle.covariance(theta[3:])), 4000
+    for data in (None, rows.assign(entity=rows.entity + 10)):
+        outcomes = fit.simulate(draws, seed=0, data=data).to_numpy()
+        white = np.linalg.solve(root, outcomes - (oracle.X @ theta[:3])[:, None])
+        assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(draws)
+        error = white @ white.T / draws - np.eye(oracle.n)
+        assert np.abs(error / (1 + np.eye(oracle.n)) ** 0.5).max() < 5.5 / np.sqrt(draws)
+
+
+def residuals(options):
+    frame = frame_for(options).sort_values("time")
+    fit, oracle, theta = fitted(options | {"weights": "w"}, frame)
+    errors = oracle.errors(dict(zip(oracle.names, theta[3:], strict=True)))
+    wanted = np.linalg.solve(np.linalg.cholesky(errors), errors @ oracle._pieces(theta)[1])
+    np.testing.assert_allclose(fit.standardized_resids, wanted, atol=1e-8)
 
 
 CHECKS = {
@@ -253,10 +325,11 @@ CHECKS = {
     "`other_effects=`": with_options(other_effects=["region", "kind"]),
     "`slopes=`": slopes,
     "`variance_by=`": with_options(variance_by="region"),
+    "`variance_formula=`": with_options(variance_formula="x2"),
     "`dynamic=True`": dynamic,
     "`weights=`": with_options(weights="w"),
     "Times on no grid": with_options(time="age"),
-    "`allow_repeats=True`": with_options(FRAME.assign(time=FRAME.time // 2), allow_repeats=True),
+    "`allow_repeats=True`": repeats,
     "`drop_collinear=True`": collinear,
     "A Dask frame": on_dask,
     "`from_linearmodels`": converted,
@@ -272,6 +345,8 @@ CHECKS = {
     '`calibration="satterthwaite"`': satterthwaite,
     '`calibration="kenward_roger"`': kenward_roger,
     "`predict`": predict,
+    "`simulate`": simulate,
+    "`standardized_resids`": residuals,
     "`marginal_means`, `marginal_effects`": margins,
     "`predicted_effects`": effects,
     "`hausman`": hausman,
@@ -279,6 +354,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The errors have a unit root")  # ARMA beside entity dummies
 @pytest.mark.parametrize(("option", "model", "answer"), cells())
 def test_a_cell(option, model, answer):
     options = {"effects": "entity"} | MODELS[model]

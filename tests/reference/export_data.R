@@ -20,6 +20,14 @@ export(
 export(from("lme4", "sleepstudy"), "sleepstudy")
 export(transform(from("datasets", "Orange"), a = age / 365), "orange")
 export(from("datasets", "Loblolly"), "loblolly")
+for (name in c("Orthodont", "Oats", "Milk", "RatPupWeight")) {
+  export(as.data.frame(from("nlme", name)), tolower(name))
+}
+months <- c(2, 3, 5, 8)
+trial <- transform(from("HSAUR3", "BtheB"), patient = 1:100, baseline = bdi.pre)
+trial <- reshape(trial, paste0("bdi.", months, "m"), "bdi", "month", "patient", times = months, direction = "long")
+trial <- trial[order(trial$patient), c("patient", "month", "treatment", "drug", "baseline", "bdi")]
+export(na.omit(trial), "btheb")
 
 # One-way panels with a weak entity effect, so that the test of a zero variance is a close call.
 weak_effect <- function(counts) {

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_banded
 
 from ecpanel.covariance.ar1.correlation import DIFFERENCE, SUM, pairs_at
 from ecpanel.covariance.row_errors import Forecast, RowErrors, Uncertainty
@@ -55,6 +56,16 @@ class SerialErrors(RowErrors):
         innovations = white[:, self._later] - phi * white[:, self._earlier]
         white[:, self._later] = innovations / np.sqrt(1.0 - phi**2)
         return white
+
+    def colour(self, columns: Floats) -> Floats:
+        """Undo that."""
+        order, phi = self._order.rows, self._pairs.correlation[self._order.link]
+        bands = np.ones(len(order)), np.roll(-phi, -1)
+        errors = np.empty_like(columns)
+        errors[:, order] = solve_banded(
+            (1, 0), bands, (columns[:, order] * np.sqrt(1 - phi**2)).T
+        ).T
+        return super().colour(errors)
 
     def _neighbours(self, entity: Integers, position: Floats) -> tuple[Integers, Floats]:
         """Return each new row's nearest rows before and after, and its correlation with them.

@@ -24,7 +24,7 @@ from ecpanel.likelihood.units.parts import Errors
 from ecpanel.numerics.compiled import Floats
 
 RHO = "rho_ar"
-SCORE_TEST = SerialTest(RHO, "c_alpha", "Baltagi and Li (1995)")
+SCORE_TEST = SerialTest((RHO,), "c_alpha", "Baltagi and Li (1995)")
 _CANCELS = 0.9999  # beyond this, the information on ρ is a difference of huge terms
 _MILD, _STRONGEST = 0.3, 0.999  # the usual start, and the highest
 _OTHERS = (-0.97, -0.6, 0.9)  # further starts
@@ -151,5 +151,7 @@ class AR1(Persistent):
 
     def serial_test(self) -> SerialTest:
         return (
-            SCORE_TEST if self.spacing.adjacent else SerialTest(RHO, "lr", "the likelihood ratio")
+            SCORE_TEST
+            if self.spacing.adjacent
+            else SerialTest((RHO,), "lr", "the likelihood ratio")
         )

@@ -81,6 +81,11 @@ class Design:
         """The distinct factors of all terms, by their text."""
         return {factor.text: factor for term in self.terms for factor in term.factors}
 
+    @property
+    def categories(self) -> set[str]:
+        """The factors that are categories, or are True or False."""
+        return {*self.levels, *self.booleans}
+
     def prepared(self, factors: list[Expression], steps: list, needs: dict) -> Design:
         """Use these factors, which look up the columns that `steps` make, for those so spelt."""
         new = {factor.text: factor for factor in factors}

@@ -82,14 +82,14 @@ def parse_formula(formula: str, other_columns: Iterable[str] = ()) -> ParsedForm
     return _parse(formula, tuple(other_columns) if _LONE_DOT.search(formula) else ())
 
 
-def parse_terms(text: str) -> tuple[Term, ...]:
-    """Parse the terms that one name in `slopes=` stands for."""
+def parse_terms(text: str, option: str = "slopes") -> tuple[Term, ...]:
+    """Parse the terms that an option names, as the right side of a formula."""
     with _reading(text):
         bars = cut_bars(text)[1]
         terms, doubts = ((), ()) if bars or not text.strip() else _right_side(f"~ {text}", (), text)
     if not (terms := tuple(term for term in terms if term.factors)) or any(map(_effect, terms)):
         raise EcpanelError(
-            f"slopes= cannot use {text!r}. Name a regressor, a column or a term such as 'log(x)'."
+            f"{option}= cannot use {text!r}. Name a regressor, a column or a term such as 'log(x)'."
         )
     for factor, message in doubts:
         if factor is None:

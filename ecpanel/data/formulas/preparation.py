@@ -61,7 +61,7 @@ class Preparation:
         ) -> Mean | CategoryMeans:
             if len(options.args) > 1 or options.keywords:
                 raise EcpanelError(f"{name} takes one argument. Write {name}({argument.text}).")
-            labels, coded = self._key(name.removesuffix("_mean"), call.text)
+            labels, coded = self.key(name.removesuffix("_mean"), call.text)
             own = list(dict.fromkeys(needs + self.sheet.required(argument)))
 
             def mean_of(text: str, column: Expression) -> Mean:
@@ -108,7 +108,8 @@ class Preparation:
         self.slopes = [rewrite(expression, self.slope_steps) for expression in self.slopes]
         self.dependent = rewrite(self.dependent, self.dependent_steps)
 
-    def _key(self, role: str, call: str) -> tuple[KeyLabels, Coded]:
+    def key(self, role: str, call: str) -> tuple[KeyLabels, Coded]:
+        """Code the entity or the time in all the rows, or say that `call` needs it."""
         key = self.keys.get(role)
         if key is None:
             raise EcpanelError(
@@ -123,15 +124,15 @@ class Preparation:
 
     def locate(self, user: str) -> tuple[tuple[KeyLabels, KeyLabels], Calendar, Cells]:
         """Place all the rows on the calendar, which `user` needs."""
-        (entities, entity), (periods, period) = (self._key(role, user) for role in ROLES)
+        (entities, entity), (periods, period) = (self.key(role, user) for role in ROLES)
         calendar = self._calendar(entity.codes, period, on_grid=True)
         cells = Cells.of(entity.codes, period.codes, calendar.positions(period.labels))
         return (entities, periods), calendar, cells
 
     def positions(self, user: str) -> np.ndarray:
         """Place the rows in time, with or without a grid. Without entities they are one series."""
-        period = self._key("time", user)[1]
-        entity = self._key("entity", user)[1].codes if "entity" in self.keys else 0 * period.codes
+        period = self.key("time", user)[1]
+        entity = self.key("entity", user)[1].codes if "entity" in self.keys else 0 * period.codes
         calendar = self._calendar(entity, period, on_grid=False)
         return np.append(calendar.positions(period.labels), 0)[period.codes]
 

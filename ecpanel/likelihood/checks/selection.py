@@ -50,13 +50,13 @@ class Selection:
         dense, sets = select_columns(panel.dense, panel.sets, self._columns)
         return replace(panel, dense=dense, sets=sets, names=self.kept)
 
-    def new_rows(self, panel: Panel, data: Any, *, need_labels: bool, weights: Any) -> NewRows:
+    def new_rows(self, panel: Panel, data: Any, **options: Any) -> NewRows:
         """Read new data for a narrowed panel, with NaN in the rows that cannot be predicted.
 
         Where a row breaks a relation that held in the fit, x'β depends on which column was dropped.
         """
         whole = replace(panel, names=self.names)
-        rows = whole.new_rows(data, need_labels=need_labels, weights=weights)
+        rows = whole.new_rows(data, **options)
         broken = self.dependence.broken_by(rows.regressors, len(panel.index))
         positions, relations = np.unique(broken[:, 0]), np.unique(broken[:, 1])
         regressors = rows.regressors[self.dependence.kept]

@@ -21,6 +21,7 @@ from ecpanel.likelihood.domain import (
     RESID,
     SCALES,
     ParameterBlock,
+    admits,
     cones_of,
     domain_table,
     each_parameter,
@@ -101,6 +102,10 @@ class Likelihood(ABC):
     def sample_numbers(self) -> float:
         """About how many numbers a sample takes in a batch; infinite if it cannot be in one."""
         return math.inf
+
+    def admits(self, variances: Floats) -> bool:
+        """Tell whether the covariance is regular at values that lie within the blocks' bounds."""
+        return admits(self.terms.domain, variances)
 
     def has_exact_information(self, point: Point) -> bool:
         """Tell whether the variances' information is free of floors, and has most of its digits."""

@@ -66,6 +66,8 @@ class UnitLikelihood(Likelihood):
     degeneracies: tuple[Degeneracy, ...] = field(kw_only=True, default=())
     arrangement: Arrangement | None = field(kw_only=True, default=None)  # unless in closed form
     sample: Units | None = field(kw_only=True, default=None)  # of the units, if they are many
+    # If the likelihood can have spikes, at which the errors' matrix is singular: the refusal
+    spike: str = field(kw_only=True, default="")
 
     @cached_property
     def starts(self) -> Floats:
@@ -85,6 +87,11 @@ class UnitLikelihood(Likelihood):
     def _levels(self) -> int:
         """The number of levels that have a variance of their own."""
         return 0 if self.arrangement is None else self.arrangement.partition.errors.levels
+
+    def admits(self, variances: Floats) -> bool:
+        errors = self.arrangement and self.arrangement.partition.errors
+        own = variances[len(effect_entries(self.blocks)) :]
+        return super().admits(variances) and (not (errors and errors.admits) or errors.admits(own))
 
     @cached_property
     def _whole(self) -> Units:
@@ -122,25 +129,30 @@ class UnitLikelihood(Likelihood):
             places = places[~(freedom[places] > _NO_FREEDOM) | np.isin(places, stuck)]
         return places if len(places) or point.decrement < USABLE else stuck
 
-    def ranked(self, equations: Equations, ends: Sequence[Point]) -> list[Point]:
-        """Leave out the spikes at which a level is fitted exactly, as they can be of any height."""
+    def _spike_at(self, point: Point) -> str:
+        """Word the refusal if a climb has ended on its way up a spike."""
         if not self._levels:
+            return "" if point.decrement < USABLE else self.spike
+        names = list(each_parameter(self.blocks))
+        if not (collapsed := [names[place] for place in self.collapsed(point)]):
+            return ""
+        return (
+            f"{listing(collapsed)} cannot be estimated: the regressors and the effects can fit "
+            "that level's rows exactly, so the variance runs to zero. Merge the level with "
+            "another, leave it out, or give variance_by= a coarser grouping."
+        ) + " With few rows in a level, model.fit('reml') may work." * (not self.reml)
+
+    def ranked(self, equations: Equations, ends: Sequence[Point]) -> list[Point]:
+        """Leave out the spikes at which rows are fitted exactly, as they can be of any height."""
+        if not (self._levels or self.spike):
             return super().ranked(equations, ends)
         found = distinct(ends)
-        if regular := [point for point in found if not len(self.collapsed(point))]:
+        if regular := [point for point in found if not self._spike_at(point)]:
             return regular
         if equations is self.no_equations:
-            names = list(each_parameter(self.blocks))
-            raise EcpanelError(
-                f"{listing([names[place] for place in self.collapsed(found[-1])])} cannot be "
-                "estimated: the regressors and the effects can fit that level's rows exactly, so "
-                "the variance runs to zero. Merge the level with another, leave it out, or give "
-                "variance_by= a coarser grouping."
-                + " With few rows in a level, model.fit('reml') may work."
-                * (not self.reml)
-            )
+            raise EcpanelError(self._spike_at(found[-1]))
         if found[-1].value > self._maxima[0].value:
-            raise InfeasibleError("Under the null, the variance of a level runs to zero.")
+            raise InfeasibleError("Under the null, a variance of the errors runs to zero.")
         return found[-1:]
 
     def _holding(self, places: Integers, values: Floats) -> Equations:

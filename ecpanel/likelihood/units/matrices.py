@@ -24,7 +24,7 @@ class Stack(NamedTuple):
     level: Integers | None  # (P, T)
     effects: Floats  # (e, P, T, T): V₀'s derivatives in the effects' parameters
     places: Integers  # (e,) of those among the ratios
-    structure: Errors
+    structure: Errors  # its `terms` are (d, P, T)
     first: int  # the place of its first parameter
 
     def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedStack:
@@ -54,7 +54,8 @@ class SolvedStack(ByQuadratics):
     def __init__(self, stack: Stack, values: Floats) -> None:
         self._stack, self._count, errors = stack, len(values), stack.structure
         first, levels = stack.first, errors.levels
-        own = values[first : first + errors.size]
+        terms = np.empty((0, *stack.real.shape)) if errors.terms is None else errors.terms
+        own, log_slopes = np.split(values[first : first + errors.size], [errors.size - len(terms)])
         self._levels = slice(first, first + levels)
         self._skipped = int(errors.unit_variance)
         found = errors.covariance(
@@ -62,9 +63,17 @@ class SolvedStack(ByQuadratics):
         )
         matrix, self._curves = _at_pairs(found.value, stack.pair), found.hessian
         slopes, self._scales = _at_pairs(found.gradient[self._skipped :], stack.pair), None
+        # An entry's log is linear in the means of its two rows' terms.
+        self._means = (terms[..., :, None] + terms[..., None, :]) / 2
+        self._products: Floats | float = 1.0
+        if len(terms):
+            self._products = np.exp(np.tensordot(log_slopes, self._means, 1))
+            matrix *= self._products
+            slopes = np.concatenate([slopes * self._products, self._means * matrix])
         if stack.level is not None:
             self._scales = RowScales(stack.level, own[:levels], matrix)
-            matrix, slopes = matrix * self._scales.products, slopes * self._scales.products
+            self._products = self._scales.products
+            matrix, slopes = matrix * self._products, slopes * self._products
         self._slopes = np.concatenate([stack.effects, slopes])
         self._plain = np.append(stack.places, np.arange(first + levels, first + errors.size))
 
@@ -112,13 +121,16 @@ class SolvedStack(ByQuadratics):
         pairs, curves = np.zeros((2, self._count, self._count))
         pairs[plain[:, None], plain] = _rows(self._with_inverse) @ _rows(with_spread).T
         if self._curves:
-            scaled = spread if scales is None else spread * scales.products
-            by_pair = np.bincount(self._stack.pair.ravel(), scaled.ravel())
+            by_pair = np.bincount(self._stack.pair.ravel(), (spread * self._products).ravel())
             by_pair = by_pair[: self._stack.times.shape[1]]
             first = levels.stop - self._skipped
             for (a, b), curve in self._curves.items():
                 if a >= self._skipped:
                     curves[first + a, first + b] = curves[first + b, first + a] = by_pair @ curve
+        if len(self._means):
+            own, last = slice(len(self._stack.places), None), plain[-len(self._means) :]
+            mixed = _rows(self._slopes[own]) @ _rows(self._means * spread).T
+            curves[plain[own, None], last], curves[last[:, None], plain[own]] = mixed, mixed.T
         if scales is not None:
             found = scales.pairs(self._inverse, spread, self._with_inverse, with_spread)
             pairs[levels, levels], pairs[levels, plain], pairs[plain, levels] = *found, found[1].T

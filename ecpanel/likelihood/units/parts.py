@@ -61,6 +61,11 @@ class Errors(NamedTuple):
     # Each row's level, if each level has a variance. Those take the place of the first parameter.
     level: Integers | None = None
     levels: int = 0
+    # The (d, n) terms of each row's log variance, if it has any. Their slopes are the last
+    # parameters.
+    terms: Floats | None = None
+    # If their bounds do not keep the covariance positive definite: whether some values do
+    admits: Callable[[Floats], bool] | None = None
     # What makes a `Filter`, if it has one: from Y in the order of entity and time, each row's
     # distance from the one before (0 for an entity's first), and the place of its first parameter.
     series: Callable[[Floats, Floats, int], Any] | None = None

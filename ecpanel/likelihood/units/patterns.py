@@ -90,6 +90,7 @@ class Partition:
         features = [group[order] - group[first] for group in groups]
         features += [each[order] for each in own + groups[: not self.errors.stationary]]
         features += [term[order] for factor in self.inside for term in self.terms[factor]]
+        features += [] if self.errors.terms is None else [*self.errors.terms[:, order]]
         kinds = _numbered(features or [np.zeros(len(order))])
         return list(self._by_length(order, starts, kinds))
 

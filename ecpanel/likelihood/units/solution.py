@@ -7,7 +7,7 @@ variance. So it is computed on demand, for the combinations of the columns that 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -86,18 +86,27 @@ class Solution:
         with np.errstate(all="ignore"):
             return self._sum.curvature(column[None])
 
-    def curvature(self, columns: Floats) -> Floats:
-        """Do as `Expansion.curvature`. An entry off the diagonal follows from the sum's."""
+    def _on_pairs(self, of_column: Callable[[Floats], Floats], columns: Floats) -> Floats:
+        """Evaluate quadratic forms. An entry off the diagonal follows from the sum's."""
         shape = len(self.ratios), len(self.ratios), len(columns), len(columns)
         work = f"The second derivatives in {len(self.ratios):,} variances"
         check_memory(3 * math.prod(shape), work, "Use fewer levels or regressors")
         hessian = np.empty(shape)
         for i, column in enumerate(columns):
-            hessian[..., i, i] = self._curve(column)
+            hessian[..., i, i] = of_column(column)
         for i, j in combinations(range(len(columns)), 2):
-            both = self._curve(columns[i] + columns[j]) - hessian[..., i, i] - hessian[..., j, j]
+            both = of_column(columns[i] + columns[j]) - hessian[..., i, i] - hessian[..., j, j]
             hessian[..., i, j] = hessian[..., j, i] = both / 2
         return hessian
+
+    def curvature(self, columns: Floats) -> Floats:
+        """Do as `Expansion.curvature`."""
+        return self._on_pairs(self._curve, columns)
+
+    def linear_curvature(self, columns: Floats) -> Floats:
+        """Do as `Expansion.linear_curvature`."""
+        traces = self._sum.information(columns[:0])[0]
+        return self._on_pairs(lambda u: traces - self._sum.information(u[None])[0], columns)
 
     def along(self, theta: Floats) -> Expansion:
         """Do as `Expansion.along`."""

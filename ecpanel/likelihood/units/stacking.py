@@ -128,7 +128,8 @@ def _stack(
         )
         own[...] = same(factor) * (half + half.swapaxes(1, 2)) / (1 + (i == j))
     level = None if errors.level is None else errors.level[rows].astype(np.int64)
-    structure = errors._replace(level=None)
+    terms = None if errors.terms is None else errors.terms[:, rows]
+    structure = errors._replace(level=None, terms=terms)
     pairs = np.array([distinct.real, distinct.imag]), pair
     return Stack(
         columns, counts, real.astype(float), *pairs, level, effects, places, structure, len(entries)

@@ -160,6 +160,11 @@ def combine(parts: Iterable[tuple[float, Expression]]) -> Expression:
     return Sum(constant, terms)
 
 
+def linear(weights: Iterable[float], first: int = 0) -> Expression:
+    """Return a combination of consecutive parameters."""
+    return combine((float(w), Parameter(place)) for place, w in enumerate(weights, first) if w)
+
+
 @dataclass(frozen=True)
 class Product(Expression):
     """The product of two expressions."""
@@ -223,6 +228,47 @@ class Power(Expression):
         if self.exponent % 2 == 0 or (value < 0 and self.exponent % 2 != 1):
             return None
         return self.base.level_set(np.sign(value) * abs(value) ** (1 / self.exponent), reference)
+
+
+@dataclass(frozen=True)
+class Bounded(Expression):
+    """An expression whose values are known to lie within narrower limits than its parts show."""
+
+    inner: Expression
+    limits: Range
+
+    def _evaluate(self, theta: Array) -> tuple[float, Array]:
+        return self.inner._evaluate(theta)
+
+    def _range(self, lower: Array, upper: Array) -> Range:
+        return self.limits
+
+    def _level_set(self, value: float, reference: Array) -> Affine | None:
+        return self.inner.level_set(value, reference)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Expression):
+    """Any smooth function of some of the parameters, which gives its value and its gradient."""
+
+    function: Callable[[Array], tuple[float, Array]]
+    arguments: tuple[Parameter, ...]
+
+    def _children(self) -> Iterable[Expression]:
+        return self.arguments
+
+    def _evaluate(self, theta: Array) -> tuple[float, Array]:
+        places, gradient = [argument.index for argument in self.arguments], np.zeros(theta.size)
+        value, gradient[places] = self.function(theta[places])
+        return np.float64(value), gradient
+
+    def _range(self, lower: Array, upper: Array) -> Range:
+        return WHOLE_LINE
+
+
+def correlation(covariance: Expression, first: Expression, second: Expression) -> Expression:
+    """Return a covariance over the root of two variances."""
+    return Ratio(covariance, Call("sqrt", Product(first, second)))
 
 
 class _Increasing(NamedTuple):

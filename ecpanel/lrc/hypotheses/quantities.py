@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.lrc.hypotheses.correlations import Fan, Pair
-from ecpanel.lrc.hypotheses.expressions import Call, Expression, Parameter, Product, Ratio, combine
+from ecpanel.lrc.hypotheses.expressions import Expression, Parameter, correlation
 from ecpanel.lrc.hypotheses.parsing import parse_equations, parse_expression
 from ecpanel.lrc.objective import Constraint, Narrowed, Objective, Point
 from ecpanel.messages import EcpanelError
@@ -150,18 +150,18 @@ def _correlations(objective: Objective) -> dict[str, tuple[Expression, Pair]]:
         for name, (i, j) in zip(names, combinations(range(len(turn)), 2), strict=True):
             one, two, both = (Parameter(int(places[at])) for at in ((i, i), (j, j), (i, j)))
             pair = Pair(first, len(objective.names), axes[[i, j]], duals[j])
-            found[name] = Ratio(both, Call("sqrt", Product(one, two))), pair
+            found[name] = correlation(both, one, two), pair
     return found
 
 
-class Combination(str):
-    """A label that stands for a linear combination of the leading parameters, and is not parsed."""
+class Labelled(str):
+    """A label that stands for an expression, and is not parsed."""
 
-    weights: Floats
+    expression: Expression
 
-    def __new__(cls, label: str, weights: Floats) -> Combination:
+    def __new__(cls, label: str, expression: Expression) -> Labelled:
         found = super().__new__(cls, label)
-        found.weights = weights
+        found.expression = expression
         return found
 
 
@@ -172,6 +172,7 @@ class Reader:
         self._objective, self._theta = objective, estimate.theta
         found = _correlations(objective)
         self._derived = {name: expression for name, (expression, _) in found.items()}
+        self._derived |= objective.named
         self._pairs = dict(found.values())
 
     def _quantity(self, expression: Expression) -> Quantity:
@@ -189,9 +190,8 @@ class Reader:
             raise EcpanelError(
                 f"Expected a parameter's name or an expression as text, not {text!r}."
             )
-        if isinstance(text, Combination):
-            terms = ((w, Parameter(place)) for place, w in enumerate(text.weights.tolist()) if w)
-            return self._quantity(combine(terms))
+        if isinstance(text, Labelled):
+            return self._quantity(text.expression)
         if text in names:
             return self._quantity(Parameter(names.index(text)))
         return self._quantity(

@@ -185,7 +185,7 @@ class Inversion:
             null = quantity.null(edge)
             joint = on_faces(null, procedure.objective)
             far = abs(self._estimate - edge) > _FAR * self._scale
-            if null.constraint.search or (quantity.is_parameter and (joint is null or far)):
+            if null.constraint.curved or (quantity.is_parameter and (joint is null or far)):
                 return False
             maxima = self._restrict(edge, null, True)
             joint = joint if quantity.is_parameter else procedure.spell_out(null, maxima)[0]

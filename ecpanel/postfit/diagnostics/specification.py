@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ecpanel.covariance.ar1.structure import AR1, SCORE_TEST
+from ecpanel.covariance.ar1.structure import AR1, RHO, SCORE_TEST
 from ecpanel.covariance.assembly import assemble, check_names
 from ecpanel.covariance.errors import ErrorStructure
-from ecpanel.covariance.levels import with_levels
 from ecpanel.covariance.noise import NOISE, AR1Noise
+from ecpanel.covariance.registry import with_scales
 from ecpanel.data import Layout, Panel
 from ecpanel.data.layout import FACTORS, unit
 from ecpanel.data.terms import term_name, variance_names
@@ -144,7 +144,7 @@ def _effects(ml: Inference) -> Iterator[Diagnostic]:
     for factor in layout.levels:
         if factor in layout.factors:
             yield from _own_effects(ml, factor)
-        elif layout.is_shared(factor):
+        elif layout.is_shared(factor) and not (factor == "entity" and ml.fitted.errors.by_period):
             effects, name = factor if layout.effects == "none" else "twoway", f"sigma2_{factor}"
             larger = replace(layout, effects=effects)
             run = partial(_added_score, ml, panel, larger, ml.fitted.errors, name, "greater")
@@ -158,7 +158,7 @@ def _serial_score(ml: Inference) -> _Outcome:
     """Test the model's own serial correlation or, if it has none, against AR(1) errors."""
     panel, layout = ml.fitted.panel, ml.fitted.layout
     if test := ml.fitted.errors.serial_test():
-        return _Outcome.of(ml.test({test.parameter: 0}, {"method": test.method}))
+        return _Outcome.of(ml.test(dict.fromkeys(test.parameters, 0), {"method": test.method}))
     if layout.linked:
         raise EcpanelError(f"The {ml.fitted.errors.title} errors are serially correlated already.")
     if not set(FACTORS) <= set(layout.levels):
@@ -170,16 +170,16 @@ def _serial_score(ml: Inference) -> _Outcome:
     for note in calendar.gap_notes():
         warn(note)
     layout = replace(layout, linked_by=errors.linked_by())
-    larger = with_levels(errors, panel)
+    larger = with_scales(errors, panel)
     if layout.dynamic:  # further lags all but take ρ's place, and leave its score no known variance
-        return _added_ratio(ml, panel, layout, larger, SCORE_TEST.parameter)
-    return _added_score(ml, panel, layout, larger, SCORE_TEST.parameter, "two-sided")
+        return _added_ratio(ml, panel, layout, larger, RHO)
+    return _added_score(ml, panel, layout, larger, RHO, "two-sided")
 
 
 def _noise(ml: Inference) -> Iterator[Diagnostic]:
     """Test AR(1) errors, if the model has them, against those with noise beside them."""
     panel, layout, errors = ml.fitted.panel, ml.fitted.layout, ml.fitted.errors
-    if errors.name == AR1.name and errors.levels is None:
+    if isinstance(errors, AR1):
         run = partial(_added_score, ml, panel, layout, AR1Noise.of(panel), NOISE, "greater")
         yield _row("noise", "C(α), one-sided", f"{NOISE} = 0", run, remedies.for_noise())
 
@@ -245,6 +245,8 @@ def _unequal_variances(
     for key in FACTORS:
         if layout.levels.get(key, 1) > 1 and layout.is_shared(key):
             codes = fitted.panel.keys[key].codes
+            if key == "time" and fitted.errors.by_period:
+                continue
             if own is None or parents_of(own.codes, len(own.labels), codes) is None:
                 yield _row(
                     f"variances by {unit(key)}", "Koenker (1981)",
@@ -284,10 +286,11 @@ def diagnose(
     regressors, robust = panel.values[:-1], remedies.for_distribution(asked)
     serial, variation = fitted.errors.serial_test() or SCORE_TEST, Variation(fitted, regressors)
     source = "the likelihood ratio" if layout.dynamic else serial.source
+    null = " = ".join([*serial.parameters, "0, given the effects"])
     return [
         *_effects(ml),
         _row(
-            "serial correlation", source, f"{serial.parameter} = 0, given the effects",
+            "serial correlation", source, null,
             partial(_serial_score, ml), remedies.for_serial_correlation(asked, variation),
         ),
         *_noise(ml),

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecpanel.lrc.hypotheses.quantities import Combination
+from ecpanel.lrc.hypotheses.expressions import linear
+from ecpanel.lrc.hypotheses.quantities import Labelled
 from ecpanel.lrc.options import Options
 from ecpanel.messages import EcpanelError, check_choice
+from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.inference import Findings, Inference
-from ecpanel.postfit.margins.combinations import Margin, describe
+from ecpanel.postfit.margins.grid import Margin, describe
 
 
 class Family(NamedTuple):
@@ -24,22 +26,28 @@ class Family(NamedTuple):
     contrasts: int
 
     @classmethod
-    def of(cls, adjust: Any, contrast: Any, means: int, options: Options) -> Family | None:
-        """Read `adjust=`."""
+    def of(
+        cls, adjust: Any, contrast: Any, means: int, count: int, options: Options
+    ) -> Family | None:
+        """Read `adjust=`, for so many contrasts."""
         if adjust is None:
             return None
-        check_choice("adjust", adjust, ("bonferroni", "tukey"))
+        check_choice("adjust", adjust, ("bonferroni", "holm", "tukey"))
         if contrast is None:
             raise EcpanelError("adjust= is for contrasts. Add contrast='pairwise' or 'reference'.")
         if adjust == "tukey" and (contrast != "pairwise" or options.one_sided):
             raise EcpanelError(
-                "adjust='tukey' is for two-sided pairwise contrasts. Use adjust='bonferroni'."
+                "adjust='tukey' is for two-sided pairwise contrasts. Use adjust='holm' or "
+                "'bonferroni'."
             )
-        return cls(adjust, means, math.comb(means, 2) if contrast == "pairwise" else means - 1)
+        return cls(adjust, means, count)
 
     def level(self, level: float, df: float) -> float:
-        """Return the level of one interval. Tukey's is that of a t test with this `df`."""
-        if self.method == "bonferroni":
+        """Return the level of one interval. Tukey's is that of a t test with this `df`.
+
+        Holm's steps give no limits, so they are Bonferroni's.
+        """
+        if self.method != "tukey":
             return 1 - (1 - level) / self.contrasts
         from scipy.stats import studentized_range, t
 
@@ -47,6 +55,8 @@ class Family(NamedTuple):
 
     def p_value(self, own: float, df: float) -> float:
         """Return the least error rate of the family at which a contrast is significant."""
+        if self.method == "holm":  # it needs the others', and follows in `step_down`
+            return own
         bound = float(np.minimum(own * self.contrasts, 1.0))
         if self.method == "bonferroni" or not own > 0:
             return bound
@@ -55,6 +65,14 @@ class Family(NamedTuple):
         # The range's tail is a difference from 1, so far out it needs the two bounds.
         tail = studentized_range.sf(math.sqrt(2) * t.isf(own / 2, df), self.means, df)
         return float(np.clip(tail, own, bound))
+
+    def step_down(self, own: Floats) -> Floats:
+        """Return Holm's (1979) p-values, given those of one family after another."""
+        families = own.reshape(-1, self.contrasts)
+        order = np.argsort(families, axis=1)
+        steps = np.take_along_axis(families, order, 1) * np.arange(self.contrasts, 0, -1)
+        adjusted = np.maximum.accumulate(steps, axis=1).clip(max=1.0)
+        return np.take_along_axis(adjusted, np.argsort(order, axis=1), 1).ravel()
 
 
 def _adjusted(
@@ -93,7 +111,7 @@ def tabulate(
     if len(set(names)) < len(names):
         raise EcpanelError("Some of the levels or values print alike. Rename or round them.")
     tested: list[str] = [
-        Combination(name, margin.weights / margin.unit)
+        Labelled(name, linear(margin.weights / margin.unit))
         for name, margin in zip(names, margins, strict=True)
         if np.abs(margin.weights).max() > 0
     ]
@@ -106,6 +124,8 @@ def tabulate(
     else:
         findings = _adjusted(inference, family, level, tested, keywords, pvalues)
     table, tests, by_ratio = findings.reindexed(names)
+    if pvalues and family is not None and family.method == "holm":
+        table["pvalue"] = family.step_down(table["pvalue"].to_numpy())
     table[columns] = table[columns].mul([margin.unit for margin in margins], axis=0)
     table.loc[[not margin.weights.any() for margin in margins], columns] = 0.0
     keys = pd.DataFrame([margin.key for margin in margins])

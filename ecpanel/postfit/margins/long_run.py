@@ -27,7 +27,8 @@ from ecpanel.data.panel import Panel
 from ecpanel.data.tables.columns import is_numeric
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.fitted import FittedModel
-from ecpanel.postfit.margins.combinations import EFFECT, Grid, Margin, estimable
+from ecpanel.postfit.margins.combinations import estimable
+from ecpanel.postfit.margins.grid import EFFECT, Grid, Margin
 
 _SHIFTS = ("lag", "lead", "diff")
 _SCALES = ("scale", "standardize")

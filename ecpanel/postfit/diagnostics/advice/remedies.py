@@ -68,7 +68,7 @@ def for_levels(asked: Asked, key: str) -> str:
     fitted, robust = asked.fitted, for_distribution(asked)
     counts = np.bincount(fitted.panel.keys[key].codes)
     possible = len(counts) <= MOST_LEVELS and counts.min() >= LEAST_ROWS and not are_noisy(counts)
-    if not possible or len(fitted.layout.error_variances) > 1:
+    if not possible or len(fitted.layout.error_variances) > 1 or fitted.errors.terms:
         return robust
     model = f"ErrorComponents.from_formula(..., variance_by={_key_argument(fitted, key)!r})"
     model += "" if asked.covers_all else ".fit()"
@@ -92,8 +92,8 @@ def for_serial_correlation(asked: Asked, variation: Variation) -> str:
     if dynamics is not None:  # with a lagged outcome it biases the estimates, whatever the sandwich
         return for_dynamics(variation, max(dynamics.history.lags.values()) + 1)
     if own := errors.serial_test():
-        option = option_for(errors.name)
-        return f"Keep {option}; fit.conf_int(parameters={own.parameter!r}) gives its size"
+        names = list(own.parameters) if own.parameters[1:] else own.parameters[0]
+        return f"Keep {option_for(errors.name)}; fit.conf_int(parameters={names!r}) gives its size"
     model = f"ErrorComponents.from_formula(..., {option_for(AR1.name)})"
     model += "" if asked.covers_all else ".fit()"
     if asked.allows_serial_correlation:

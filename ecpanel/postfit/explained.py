@@ -1,0 +1,112 @@
+"""How the outcome's variance divides between the regressors, the effects and the errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecpanel.data.terms import ERRORS, pair_names, variance_names
+from ecpanel.lrc.hypotheses.expressions import Bounded, Expression, Ratio, Smooth, combine
+from ecpanel.lrc.hypotheses.quantities import Labelled
+from ecpanel.messages import listing, warn
+from ecpanel.numerics.compiled import Floats
+from ecpanel.postfit.fitted import FittedModel
+from ecpanel.postfit.inference import Inference
+
+ROWS = "marginal R2", "conditional R2", "ICC"
+_COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_NOTHING = 1e-20  # a share of the outcome's variance
+
+
+def _second_moments(fitted: FittedModel, factor: str) -> Floats:
+    """Return the mean over the rows of the products of a factor's terms."""
+    if factor not in fitted.layout.slopes:
+        return np.ones((1, 1))
+    if fitted.rows is None:  # its turned terms are orthonormal
+        turn = fitted.parameters.rotations[fitted.layout.ranked.index(factor)]
+        return np.linalg.inv(turn @ turn.T).astype(float)
+    terms = fitted.rows.slopes[factor]
+    return terms @ terms.T / terms.shape[1]
+
+
+def _of_effect(fitted: FittedModel, factor: str) -> Expression:
+    layout, moments = fitted.layout, _second_moments(fitted, factor)
+    if structure := layout.structures.get(factor):
+        variances = structure.variances(fitted.with_unit_variance(factor), structure.places)
+        moments = moments * variances[fitted.panel.keys[factor].codes].mean()
+    terms = layout.terms_of(factor)
+    weights = dict(zip(variance_names(factor, terms), np.diag(moments), strict=True))
+    for group in layout.groups_of(factor):
+        pairs = combinations(map(terms.index, group), 2)
+        weights |= zip(
+            pair_names("cov", factor, group), (2 * moments[p] for p in pairs), strict=True
+        )
+    return combine((float(w), fitted.parameters.parameter(name)) for name, w in weights.items())
+
+
+def components(fitted: FittedModel) -> dict[str, Expression]:
+    """Return the mean over the rows of the variance of each effect, and last of the errors."""
+    if walks := fitted.without_level:
+        warn(
+            f"The effects of {listing(walks)} have no finite variance, as the summary explains, so "
+            "the effects' variance and share are arbitrary."
+        )
+    effects = {factor: _of_effect(fitted, factor) for factor in fitted.layout.factors}
+    return effects | {ERRORS: fitted.errors.mean_variance(fitted.parameters.parameter, None)}
+
+
+def total(parts: Any) -> Expression:
+    """Add up some expressions."""
+    return combine((1.0, part) for part in parts)
+
+
+def _square(root: Floats, slopes: Floats) -> tuple[float, Floats]:
+    return float(np.sum(np.square(root @ slopes))), 2 * (root @ slopes) @ root
+
+
+def _signal(inference: Inference) -> tuple[Expression, float]:
+    """Return the variance of Xβ over the rows, and what the error in β adds to its estimate."""
+    fitted = inference.fitted
+    parameters, head, nobs = fitted.parameters, fitted.parameters.coefficients, fitted.layout.nobs
+    spread = fitted.columns()[:-1].cross(lambda x: x - x.mean(axis=1, keepdims=True))
+    sizes, axes = np.linalg.eigh(spread / (nobs - 1))
+    root = (axes * np.sqrt(sizes.clip(0))).T / parameters.scale
+    function = partial(_square, root @ parameters.coordinates.inverse[head, head])
+    bias = np.sum(root @ inference.covariance[head, head] * root)
+    return Smooth(function, tuple(map(parameters.parameter, fitted.layout.names))), float(bias)
+
+
+def explained_variance(
+    inference: Inference, level: float, keywords: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Return the R² of Nakagawa and Schielzeth (2013) and Johnson (2014), and the ICC.
+
+    Each is q / (1 + q), for the ratio q of what is explained to the rest. An R² is too high by the
+    error in the coefficients, so its interval is moved down by that much.
+    """
+    fitted, table = inference.fitted, pd.DataFrame(math.nan, list(ROWS), _COLUMNS)
+    *effects, errors = components(fitted).values()
+    signal, bias = _signal(inference)
+    signals = [signal] * (signal.value(fitted.theta) > _NOTHING * errors.value(fitted.theta))
+    parts = (signals, [*effects, errors]), ([*signals, *effects], [errors]), (effects, [errors])
+    for row, (explained, rest) in zip(ROWS, parts, strict=True):
+        if not explained:
+            table.loc[row] = 0.0
+            continue
+        ratio = Ratio(total(explained), total(rest))
+        shift = bias / total(rest).value(fitted.theta) if signal in explained else 0.0
+        label = Labelled(row, Bounded(ratio, (min(shift, ratio.value(fitted.theta) / 2), math.inf)))
+        estimate, error, *limits = inference.tidy(level, [label], keywords, False).table.iloc[0]
+        ends = np.maximum(np.subtract(limits, shift), [0.0, estimate])
+        table.loc[row] = [
+            1 - 1 / (1 + estimate),
+            error / (1 + estimate) ** 2,
+            *(1 - 1 / (1 + ends)),
+        ]
+    return table if effects else table.iloc[:1]
