@@ -21,6 +21,7 @@ METHODS = {
     "LR": {"method": "lr"},
     "LRC": {},
     "Satterthwaite": {"calibration": "satterthwaite"},
+    "Kenward-Roger": {"calibration": "kenward_roger"},
     # The bootstrap's level is the same for any count that makes 0.05 * (draws + 1) whole.
     "bootstrap": {"calibration": "bootstrap", "draws": 19, "progress": False},
 }

@@ -23,6 +23,7 @@ from ecpanel.numerics.compiled import Floats
 
 KIND = "Log variance"
 MOST_TERMS = 50
+_FEWER = "Give variance_formula= fewer terms."
 _CONSTANT = 1e-10  # a term's range, as a share of its size
 
 
@@ -34,14 +35,14 @@ def _mean_factor(terms: Floats, weights: Floats, slopes: Floats) -> tuple[float,
 class LogLinear(Scaled):
     """A row's variance is σ² exp(δ'z). The terms z are centred, so that σ² is a typical one."""
 
-    simpler = "Give variance_formula= fewer terms."
     spike = (
         "The likelihood has no maximum: the regressors and the effects can fit some rows exactly, "
-        f"and variance_formula= can take their variance to zero. {simpler}"
+        f"and variance_formula= can take their variance to zero. {_FEWER}"
     )
 
     def __init__(self, base: ErrorStructure, terms: Floats, names: Sequence[str]) -> None:
         super().__init__(base, "variance_formula=")
+        self.simpler = f"{_FEWER} {base.simpler}".strip()
         if len(names) > MOST_TERMS:
             raise EcpanelError(
                 f"variance_formula= has {len(names):,} columns, and the limit is {MOST_TERMS}. For "

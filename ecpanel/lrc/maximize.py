@@ -133,7 +133,9 @@ def _first_point(objective: Objective, constraint: Constraint, start: Point) -> 
         jacobian = constraint.linearize(theta)[1]
     if np.isfinite(jacobian).all() and eliminate(metric, jacobian)[1] == DEPENDENT:
         raise EcpanelError(RANK_DEFICIENT)
-    return _restore(objective, constraint, theta, metric, attempts=100)
+    # The nearest point in a curvature that is nearly singular can lie far out along a ridge.
+    found = _restore(objective, constraint, theta, metric, attempts=100)
+    return found or _restore(objective, constraint, theta, np.diag(np.diag(metric)), attempts=100)
 
 
 def ascend_from(objective: Objective, constraint: Constraint, start: Point) -> Point:

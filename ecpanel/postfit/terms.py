@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import SumContrasts
+from numpy.typing import NDArray
 from scipy.linalg import orth
 
 from ecpanel.data.formulas.context import Captured
@@ -80,18 +81,25 @@ class _Anova:
         lengths = np.linalg.norm(self._columns, axis=1, keepdims=True)
         self._columns = self._columns / np.where(lengths > 0, lengths, 1.0)
 
+    def _spared(self, term: str) -> NDArray[np.bool_]:
+        """Mark the columns of the terms that it is not adjusted for."""
+        design = self._fitted.panel.design
+        return np.array([self._kind == 2 and _contains(design, t, term) for t in self._terms])
+
     def _added(self, term: str) -> Floats:
         """Return orthonormal rows for what the term adds."""
-        design, own = self._fitted.panel.design, self._terms == term
-        spared = [self._kind == 2 and _contains(design, other, term) for other in self._terms]
-        others = self._columns[~own & ~np.array(spared)]
+        own = self._terms == term
+        others = self._columns[~own & ~self._spared(term)]
         basis = orth(others.T, _IN_SPAN) if len(others) else others.T
         left = self._columns[own] - self._columns[own] @ basis @ basis.T
         _, sizes, axes = np.linalg.svd(left, full_matrices=False)
         return axes[sizes > _IN_SPAN]
 
     def null(self, term: str) -> Stated:
-        """Return it in rows that each have one of the term's coefficients, as lmerTest's do."""
+        """Return it in lmerTest's rows, on which Satterthwaite's degrees of freedom depend.
+
+        In the term's own coefficients they are the identity, or triangular if terms are spared.
+        """
         rows, own = self._added(term), self._given[self._given_terms == term]
         if len(rows) != len(own):
             raise EcpanelError(
@@ -99,7 +107,9 @@ class _Anova:
                 "has no rows. Use type=2, or compare marginal_means."
             )
         parameters = self._fitted.parameters
-        rows = np.linalg.lstsq(rows @ own.T, rows, rcond=None)[0] @ self._root.T
+        turn, triangle = np.linalg.qr(rows @ own.T)
+        lead = np.diag(np.diag(triangle)) if self._spared(term).any() else triangle
+        rows = np.linalg.lstsq(lead, turn.T @ rows, rcond=None)[0] @ self._root.T
         rows = np.pad(rows, ((0, 0), (0, len(parameters.names) - rows.shape[1])))
         linear = Constraint(rows, rows @ parameters.coordinates.to_working(0 * self._fitted.theta))
         return Stated(Null(len(rows), linear, linear), f"{term} has no effect")

@@ -1,9 +1,8 @@
-"""Unstructured, ARMA and random-walk errors and variance formulas, beside nlme, mmrm and the oracle."""
+"""The structures for repeated measures, beside nlme, mmrm and the oracle."""
 
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import reference
 from error_oracle import error_panel, general_pair, some_theta
@@ -22,7 +21,8 @@ def model_of(case, **options):
     keys = ("entity", "time", "errors", "effects", "variance_formula")
     options = {key: case[key] for key in keys if key in case} | options
     frame = reference.data(case["data"])
-    frame["visit"] = pd.Categorical(frame[case["time"]])
+    frame["visit"] = frame[case["time"]].map("t{:04}".format)
+    frame["turn"] = frame[case["time"]].rank(method="dense")  # mmrm's lags count visits
     return ErrorComponents.from_formula(case["formula"], frame, **options)
 
 
@@ -54,7 +54,7 @@ def test_the_textbook_estimates():
 @pytest.mark.parametrize("name", MMRM)
 def test_t_and_f_tests_are_mmrms(name, calibration):
     case, theirs = MMRM[name], MMRM[name][calibration]
-    fit = model_of(case, effects="none", **case["options"]).fit("reml")
+    fit = model_of(case, effects="none", time="turn", **case["options"]).fit("reml")
     table = fit.tidy(calibration=calibration)
     assert fit.loglik == pytest.approx(theirs["loglik"], abs=1e-7)
     wanted = [theirs[key] for key in ("params", "std_errors", "df")]
@@ -79,10 +79,10 @@ def test_t_and_f_tests_are_mmrms(name, calibration):
     ids=str,
 )
 def test_derivatives(options, reml):
-    model, oracle = general_pair(error_panel(entities=16, periods=4), reml=reml, **options)
-    assert_derivatives(model, oracle, some_theta(model.param_names) ** 2 + 0.1 * np.array(
-        [name.startswith("sigma2") for name in model.param_names]
-    ), 1e-7)  # fmt: skip
+    periods = 4 if options.get("errors") == "unstructured" else 7
+    model, oracle = general_pair(error_panel(entities=16, periods=periods), reml=reml, **options)
+    floor = 0.1 * np.array([name.startswith("sigma2") for name in model.param_names])
+    assert_derivatives(model, oracle, some_theta(model.param_names) ** 2 + floor, 1e-7)
 
 
 def test_arma_coefficients_have_names_tests_and_intervals():
@@ -243,7 +243,7 @@ def test_refusals(errors, options, message):
 def test_a_matrix_that_runs_to_a_singular_one_is_refused():
     frame = error_panel(entities=6, periods=5, present=1)
     model = build("unstructured", frame, "y ~ C(time) * C(region)")
-    with pytest.raises(EcpanelError, match="singular.*errors='ar1'"):
+    with pytest.raises(EcpanelError, match=r"singular.*errors='ar1'"):
         model.fit()
 
 
@@ -252,6 +252,17 @@ def test_a_random_term_for_each_visit_points_to_unstructured_errors():
         ErrorComponents.from_formula("y ~ x1 + (0 + C(time) | entity)", FRAME)
 
 
+FLAT_RIDGE = pytest.mark.filterwarnings("ignore:A restricted fit stopped short")
+
+
+@FLAT_RIDGE
+def test_a_limit_is_found_far_along_the_ridge_of_a_common_root():
+    fit = build("arma(2,1)").fit()
+    lower = fit.conf_int(parameters="phi_1").lower.item()
+    assert lower < -1.3 and fit.test({"phi_1": lower}).pval == pytest.approx(0.05, abs=1e-3)
+
+
+@FLAT_RIDGE
 def test_they_print_in_every_form_and_pickle():
     fits = [build(errors).fit() for errors in ("unstructured", "arma(2,1)", "random_walk+noise")]
     fits.append(build("ar1", variance_formula="x1").fit())

@@ -1,4 +1,4 @@
-"""The tools for experiments: anovas, equal weights, contrasts, simulation and shares of variance."""
+"""The tools for experiments: anovas, equal weights, contrasts, simulation and R²."""
 
 from functools import cache
 
@@ -48,6 +48,8 @@ def test_equal_weights_are_emmeans(name, theirs):
     found = method(**asked, weights="equal", pvalues=True, calibration="satterthwaite")
     if isinstance(asked["by"], list):  # emmeans runs through its first column fastest
         found = found.sort_index(level=asked["by"][::-1])
+    if asked.get("contrast") == "pairwise":  # and lists its pairs in another order
+        found, wanted = found.sort_values("estimate"), wanted.sort_values("estimate")
     assert_allclose(found[wanted.columns], wanted, rtol=2e-5, atol=1e-9)
 
 
@@ -116,7 +118,7 @@ def test_custom_weights_may_be_given_by_level_and_holm_is_by_family():
         {},
         [1, -1, 0],
     ):
-        with pytest.raises(EcpanelError, match="contrast|no level"):
+        with pytest.raises(EcpanelError, match=r"contrast|no level"):
             fit.marginal_means("Variety", contrast=contrast)
 
 
@@ -145,17 +147,16 @@ def test_simulation_is_seeded_and_marks_rows_that_lack_a_value():
     )
     assert found.isna().all(axis=1).to_dict() == {"a": False, "b": True, "c": True, "d": False}
     for count in (0, 1.5, True, 10**12):
-        with pytest.raises(EcpanelError, match="1 or more|memory"):
+        with pytest.raises(EcpanelError, match=r"1 or more|memory"):
             fit.simulate(count)
 
 
 def test_simulated_persistent_effects_and_slopes_have_their_covariance():
-    fit = ErrorComponents.from_formula(
-        "y ~ x1", FRAME.assign(y=FRAME.y + np.sin(FRAME.time / 2) + FRAME.x1 * np.cos(FRAME.entity)),
-        **KEYS, persistent="time", slopes={"entity": "x1"},
-    ).fit()  # fmt: skip
+    frame = FRAME.assign(y=FRAME.y + np.sin(FRAME.time / 2) + FRAME.x1 * np.cos(FRAME.entity))
+    options = KEYS | {"persistent": "time", "slopes": {"entity": "x1"}}
+    fit = ErrorComponents.from_formula("y ~ x1", frame, **options).fit()
     new = pd.DataFrame({"entity": [50, 50, 51], "time": [5, 7, 8], "x1": [0.0, 1.0, 2.0]})
-    values, terms = fit.tidy(method="wald").estimate, np.column_stack([np.ones(3), new.x1])
+    values, terms = pd.Series(fit._fitted.theta, fit.model.param_names), np.column_stack([np.ones(3), new.x1])
     wanted = (
         terms
         @ fit.effect_covariance().to_numpy()
