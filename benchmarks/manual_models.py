@@ -70,6 +70,12 @@ def returns_to_schooling():
     return model.fit("hausman_taylor", correlated=CORRELATED)
 
 
+def trial():
+    keys = {"entity": "patient", "time": "month", "errors": "unstructured"}
+    formula = "bdi ~ baseline + treatment * C(month)"
+    return ErrorComponents.from_formula(formula, read("btheb"), **keys).fit("reml")
+
+
 MODELS = {
     "rice": lambda: rice().fit(),
     "reml": lambda: rice().fit("reml"),
@@ -89,6 +95,8 @@ MODELS = {
     "earnings, profiles": lambda: earnings(
         f"{EARNINGS} + (1 + exper | nr)", errors="ar1+noise"
     ).fit(cov_type="robust"),
+    "earnings, walk": lambda: earnings(f"{EARNINGS} + (1 | nr)", errors="random_walk+noise").fit(),
+    "trial": trial,
     "labour demand": labour_demand,
     "cigarettes": lambda: cigarettes(" + nearby + C(year)", effects="entity"),
     "cigarettes, two-way": lambda: cigarettes(""),

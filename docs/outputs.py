@@ -15,7 +15,7 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-_DATA = ("empluk.csv", "cigar.csv", "wages.csv", "wages_more.csv")  # which some pages read
+_DATA = ("btheb", "cigar", "empluk", "oats", "wages", "wages_more")  # which some pages read
 _BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
 
 
@@ -33,7 +33,7 @@ def refreshed(page, namespace=None):
     layout = pd.option_context("display.width", 100, "display.max_columns", 20)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), layout:
         for name in _DATA:
-            shutil.copy(ROOT / "tests" / "reference" / name, folder)
+            shutil.copy(ROOT / "tests" / "reference" / f"{name}.csv", folder)
         text = _BLOCK.sub(run, page.read_text(encoding="utf-8"))
     pyplot.close("all")
     return text

@@ -6,7 +6,7 @@ from ecpanel.model import ErrorComponents, from_linearmodels
 from ecpanel.results import ErrorComponentsResults
 from ecpanel.warm_up import precompile
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "EcpanelError",
