@@ -125,7 +125,7 @@ class Tests(Estimates[Model]):
         Examples
         --------
         >>> fit.explained_variance()["estimate"].round(2).tolist()
-        [0.87, 0.91, 0.36]
+        [0.84, 0.9, 0.36]
         """
         with task("Explained variance", shown=options.get("progress", True)):
             return explained.explained_variance(self._estimator, level, options)

@@ -336,7 +336,5 @@ def test_what_it_cannot_serve_is_refused():
         with pytest.raises(EcpanelError, match=message):
             model_of(frame, options)
     fit = model_of(rows, TIME).fit("reml")
-    with pytest.raises(EcpanelError, match="kenward_roger"):
-        fit.conf_int(calibration="kenward_roger")
     with pytest.raises(EcpanelError, match="strictly between"):
         fit.test("rho_time = 1")

@@ -110,7 +110,7 @@ def test_a_mistaken_model(frame, build, formula, options, phrases):
         (lambda fit: fit.model.fit(cov_type="hac"), ["cov_type", "'robust', 'clustered'"]),
         (lambda fit: fit.conf_int(95), ["level=0.95"]),
         (lambda fit: fit.predict(level=95), ["level=0.95"]),
-        (lambda fit: fit.predict(effects="entities"), ["effects", "'entities'"]),
+        (lambda fit: fit.predict(effects="entities"), ["'entities'", "Did you mean 'entity'"]),
         (lambda fit: fit.conf_int(parameters="sigma_time"), ["Did you mean 'sigma2_time'"]),
         (lambda fit: fit.conf_int(methods="lr"), ["'methods'", "Did you mean 'method'"]),
         (lambda fit: fit.test("x1 = 0", calibration="boot"), ["'boot'", "'bootstrap'"]),

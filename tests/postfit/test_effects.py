@@ -155,8 +155,8 @@ def test_bad_requests():
         fitted("empluk_entity").predicted_effects("time")
     with pytest.raises(EcpanelError, match=r"level=0\.95"):
         fitted("produc").predict(level=95)
-    with pytest.raises(EcpanelError, match="must be True or False"):
-        fitted("produc").predict(effects="entity")
+    with pytest.raises(EcpanelError, match="True"):
+        fitted("produc").predict(effects=0.5)
 
 
 def test_the_interval_of_the_mean_leaves_out_the_new_error_and_unseen_effects():

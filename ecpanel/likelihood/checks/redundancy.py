@@ -143,7 +143,8 @@ def find_flat_directions(
             f"sigma2_resid cannot be estimated: the random terms by {factor!r} can act just as the "
             f"errors do, as when every {unit(factor)} has one row for each term, at the same "
             "values. For any covariance between an entity's periods, leave out those terms and use "
-            "errors='unstructured', with entity= and time=. Or else drop a slope."
+            "errors='unstructured', with entity= and time=. Or else drop a slope. For a variance "
+            "in each period or category, use variance_by=."
         )
     return flat[:, :count]
 
