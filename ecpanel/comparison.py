@@ -7,11 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Unpack
 
 from ecpanel.data.terms import variance_names
-from ecpanel.interop.linearmodels_column import (
-    coefficient_names,
-    is_panel_result,
-    linearmodels_column,
-)
+from ecpanel.interop.foreign_column import coefficient_names, foreign_column, kind_of
 from ecpanel.lrc.hypotheses.parsing import parse_expression
 from ecpanel.lrc.options import Keywords, Options, check_level
 from ecpanel.lrc.testing import read_labels
@@ -47,7 +43,8 @@ def compare(
     ----------
     fits : dict or list
         Fits of this package, their tables of marginal means or effects, and results of
-        linearmodels' panel models, by the columns' names. A list is numbered.
+        linearmodels' panel and IV models and of statsmodels' least squares, by the columns' names.
+        A list is numbered.
     level : float
         The intervals' coverage.
     precision : {"intervals", "std_errors"}
@@ -116,13 +113,13 @@ def _named(fits: Any) -> dict[str, Any]:
     if len(named) < len(fits):
         raise EcpanelError(f"Two of the names {listing(fits)} print alike. Rename one.")
     for name, fit in named.items():
-        if is_panel_result(fit):
+        if kind_of(fit):
             named[name] = vars(fit).get("_fit", fit)  # one from `to_linearmodels` holds the fit
         elif not (isinstance(fit, ErrorComponentsResults) or is_margins(fit)):
             raise EcpanelError(
                 f"The column {name!r} is a {type(fit).__name__}. compare takes the results of "
-                "fit(), of this package's models and of linearmodels' panel models, and tables of "
-                "marginal means or effects."
+                "fit(), of this package's models, of linearmodels' panel and IV models and of "
+                "statsmodels' OLS, and tables of marginal means or effects."
             )
     return named
 
@@ -198,7 +195,7 @@ class _Request(NamedTuple):
             return _without_repeats(margins_column(fit, self.level, self.pvalues))
         if not isinstance(fit, ErrorComponentsResults):
             expressions = [row for row in rows if row not in _parameters(fit)]
-            return linearmodels_column(fit, self.level, expressions)
+            return foreign_column(fit, self.level, expressions)
         chosen, further = (None, rows) if self.wanted is None else (rows, [])
         column = column_of(fit._reported, self.level, chosen, self.options, self.pvalues, further)
         return column._replace(groupings=fit._reported.groupings)

@@ -28,7 +28,7 @@ from ecpanel.data import (
     panel_from_formula,
 )
 from ecpanel.estimators.interface import Estimator
-from ecpanel.estimators.registry import estimator_for
+from ecpanel.estimators.registry import check_instruments, estimator_for
 from ecpanel.interop.conversion import read_source
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.checks.redundancy import ReducibleError
@@ -176,8 +176,9 @@ class ErrorComponents:
         formula : str
             It has an intercept unless it says ``0 +`` or ``- 1``. ``EntityEffects`` and
             ``TimeEffects`` in it select the effects, and so do lme4's terms, which need no keys:
-            ``(1 + x | g)``, ``(0 + x | g)``, ``(x || g)``, ``(1 | a/b)`` and ``(1 | a:b)``. It is
-            run as code, so it must be trusted.
+            ``(1 + x | g)``, ``(0 + x | g)``, ``(x || g)``, ``(1 | a/b)`` and ``(1 | a:b)``. In
+            ``y ~ x + [w ~ z]``, z is an instrument for w. A formula is run as code, so it must be
+            trusted.
         data : DataFrame
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
         entity, time, effects, other_effects, errors, variance_by, variance_formula, dynamic
@@ -302,6 +303,7 @@ class ErrorComponents:
         return f"<ErrorComponents: {layout.dependent}, {layout.described}, {self.nobs} rows>"
 
     def _point(self, theta: ArrayLike) -> Point:
+        check_instruments(self._layout, Estimator, "the likelihood")
         return read_point(theta, self._objective, "theta")
 
     def _to_user(self, matrix: Floats) -> Floats:
@@ -400,9 +402,10 @@ class ErrorComponents:
 
         Parameters
         ----------
-        method : {"ml", "reml", "swar", "amemiya", "walhus", "nerlove", "hausman_taylor"}
-            Maximum likelihood; restricted maximum likelihood; one of the classical moment
-            estimators of the variances, followed by GLS, as in plm; or Hausman and Taylor's.
+        method : str
+            "ml" or "reml", for maximum likelihood or its restricted form. "swar", "amemiya",
+            "walhus" or "nerlove", for a classical moment estimator of the variances and then GLS,
+            as in plm. "hausman_taylor". For a formula with instruments, "ec2sls" or "g2sls".
         cov_type : {"unadjusted", "robust", "clustered"}
             "robust" drops normality and homoskedasticity from the standard errors, tests and
             intervals. "clustered" also allows any correlation within a cluster.
@@ -423,6 +426,7 @@ class ErrorComponents:
         0.031
         """
         kind = estimator_for(self._layout, method, correlated=correlated)
+        check_instruments(self._layout, kind, f"method={method!r}")
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
         with task("Fitting"), threads_for(self._objective.order):
             objective = self._objective_for(kind, method)

@@ -14,6 +14,7 @@ from ecpanel.data.dynamic.history import History, take_lags
 from ecpanel.data.dynamic.option import check_dynamic, conditioned
 from ecpanel.data.formulas.design import Design, build_values
 from ecpanel.data.formulas.doubts import boolean_notes, term_notes, term_remarks
+from ecpanel.data.formulas.expressions import Expression
 from ecpanel.data.formulas.outcome import outcome_terms
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.preparation import Preparation
@@ -89,7 +90,7 @@ def _join(dependent: Any, exog: Any, others: Sequence[Any]) -> tuple[pd.Series, 
 
 
 def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
-    columns, dependent, design, slopes, effects = reading
+    columns, dependent, design, slopes, effects, instruments = reading
     specification = effects.specification
     keys, weights = specification.keys(table, effects.kind), specification.weights
     if specification.variance_by is not None:
@@ -98,7 +99,9 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     _check_has_rows(len(table.index))
     sheet = Sheet(dict(columns), table.index, design.captured)
     terms = [term for each in (design, *slopes.designs) for term in each.terms]
-    own, remarks = outcome_terms(terms, dependent, sheet)
+    terms = [term for term in terms if term.text not in design.instrumented]
+    own, remarks = outcome_terms([*terms, *instruments.terms], dependent, sheet)
+    _check_instruments(instruments, dependent, own, columns)
     storage = note_storage(design.factors.values(), columns)
     design = replace(design, outcome_terms=own, storage=storage)
     lags: dict[str, int] = {}
@@ -107,12 +110,13 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         (design, lags), remarks = take_lags(design, dependent, sheet), []
     written = design  # its terms, before any part of them has become a column
     work = Preparation(
-        sheet, keys, list(design.factors.values()), dependent, slopes=slopes.expressions
-    )
+        sheet, keys, list(design.factors.values()), dependent, slopes=slopes.expressions,
+        instruments=list(instruments.factors.values()),
+    )  # fmt: skip
     work.before_dropping()
     outcome = [name for name in dependent.names if name in columns]
     history = History.of(lags, outcome, work) if lags else None
-    required = sheet.required(work.dependent, *work.regressors, *work.slopes)
+    required = sheet.required(work.dependent, *work.regressors, *work.slopes, *work.instruments)
     keep, missing = find_complete({name: sheet.missing(name) for name in required}, keys, weight)
     count = len(table.index) if keep is None else int(np.count_nonzero(keep))
     if work.shortfall is not None:
@@ -157,7 +161,10 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     slopes = _prepared_slopes(slopes, work, design, columns)
     slopes, recoded = code_between_levels(slopes, sheet.columns, keep, coded)
     slope_values, slopes = slopes.build(sheet.columns, keep, count)
-    remarks += [r for each in (design, *slopes.designs) for r in term_remarks(each, dependent)]
+    instruments = instruments.prepared(work.instruments, [], sheet.needs)
+    outside, instruments, _ = build_values(instruments, sheet.columns, keep, None, count)
+    designs = design, instruments, *slopes.designs
+    remarks += [r for each in designs for r in term_remarks(each, dependent)]
     caveats = [remark.caveat for remark in work.remarks + remarks] + recoded
     panel = Panel(
         dense=dense,
@@ -185,16 +192,30 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         written=effects.written,
         may_repeat=bool(specification.allow_repeats),
         variance_key=by_level,
+        instruments=outside,
+        instrument_terms=tuple(term.text for term in instruments.terms),
         sources=Sources.of(sheet, columns, built, keep),
     )
     if history is not None:
         panel = conditioned(panel, history, sheet, written.terms)
     notes += [remark.warning for remark in remarks]
-    notes += [note for each in (design, *slopes.designs) for note in term_notes(each, count)]
+    notes += [note for each in designs for note in term_notes(each, count)]
     notes += [note for each in slopes.designs for note in boolean_notes(each)]
     for note in dict.fromkeys(notes):
         warn(note)
     return panel
+
+
+def _check_instruments(
+    instruments: Design, dependent: Expression, shifted: frozenset[str], columns: Mapping[str, Any]
+) -> None:
+    """Raise if one is made of the row's own outcome."""
+    outcome = [name for name in dependent.names if name in columns][:1]
+    for term in instruments.terms:
+        if term.text not in shifted and any(n in outcome for f in term.factors for n in f.names):
+            raise EcpanelError(
+                f"{term.text!r} is made of the dependent variable, so it cannot be an instrument."
+            )
 
 
 def _positions(

@@ -52,6 +52,8 @@ class Layout:
     unidentified: tuple[str, ...] = ()  # variances and their like that many values fit alike
     # By factor, the `EffectStructure` of each whose levels are correlated
     structures: dict[str, Any] = field(default_factory=dict)
+    instrumented: tuple[str, ...] = ()  # the endogenous terms
+    instruments: tuple[str, ...] = ()  # and the terms that serve them
 
     @property
     def linked(self) -> bool:
@@ -165,4 +167,5 @@ def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
         nobs, panel.dropped, levels, balanced, weighted, name_keys(panel.key_sources),
         panel.design.term_of, step, panel.linked_by, panel.caveats, panel.slope_terms,
         panel.written, dynamic=panel.dynamics.outline if panel.dynamics else None,
+        instrumented=panel.design.instrumented, instruments=panel.instrument_terms,
     )  # fmt: skip

@@ -101,6 +101,9 @@ class Panel:
     """The levels that have an error variance each."""
     variance_terms: np.ndarray | None = field(default=None, repr=False)
     """The (d, n) terms of the errors' log variance. `slope_design` has their names."""
+    instruments: np.ndarray | None = field(default=None, repr=False)
+    """The (m, n) columns of the `instrument_terms`, which are those in the formula's brackets."""
+    instrument_terms: tuple[str, ...] = ()
     dynamics: Dynamics | None = field(default=None, repr=False)
     """With `dynamic=True`. The entity key then has the runs, and the names end in added terms."""
     sources: Sources | None = field(default=None, repr=False)

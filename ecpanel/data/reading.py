@@ -31,6 +31,7 @@ class Reading(NamedTuple):
     design: Design
     slopes: SlopeDesign
     effects: Effects
+    instruments: Design = Design((), ())
 
 
 def read_formula(
@@ -39,11 +40,13 @@ def read_formula(
     """Read a formula, whose names are columns or else come from `context`."""
     parsed = parse_formula(formula, map(str, specification.free_columns(table)))
     effects = find_effects(table, specification, parsed.effects, parsed.random)
-    design = Design(parsed.terms, (), doubts=parsed.doubts)
+    instrumented = tuple(term.text for term in parsed.endogenous)
+    design = Design(parsed.terms, (), doubts=parsed.doubts, instrumented=instrumented)
+    instruments = Design(parsed.instruments, ())
     asked, vectors = read_slopes(table, effects, design, has_formula=True)
     written = [*effects.sets, *read_variance_formula(specification.variance_formula)]
     sets = [*written, *asked]
-    expressions = [parsed.dependent, *design.factors.values()]
+    expressions = [parsed.dependent, *design.factors.values(), *instruments.factors.values()]
     expressions += [each for own in written for each in own.design.factors.values()]
     more = (each for own in asked for each in own.design.factors.values())
     expressions += [each for each in more if each.code or each.text not in vectors]
@@ -51,7 +54,8 @@ def read_formula(
     for name, column in vectors.items():
         add_vector(columns, name, column, table)
     slopes = _slope_design(sets, effects, parsed.dependent, columns, captured)
-    return Reading(columns, parsed.dependent, _bound(design, columns, captured), slopes, effects)
+    design, instruments = (_bound(each, columns, captured) for each in (design, instruments))
+    return Reading(columns, parsed.dependent, design, slopes, effects, instruments)
 
 
 def read_arrays(outcome: pd.Series, table: Table, specification: Specification) -> Reading:

@@ -93,7 +93,11 @@ def write_recipe(
                 "With a Dask DataFrame, slopes= must name columns or terms. Add the values with "
                 "data.assign(...), and pass their name."
             )
-    columns, dependent, design, slopes, found = read_formula(formula, table, specification, context)
+    columns, dependent, design, slopes, found, _ = read_formula(
+        formula, table, specification, context
+    )
+    if design.instrumented:
+        raise EcpanelError("Instruments need the rows in memory. Pass data.compute().")
     specification, effects = found.specification, found.kind
     for expression in (dependent, *design.factors.values(), *slopes.expressions):
         check_row_wise(expression, columns, design.captured)

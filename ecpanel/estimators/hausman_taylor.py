@@ -16,13 +16,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from ecpanel.estimators.instruments import InstrumentalEstimator, Strata, TwoStages
-from ecpanel.estimators.moments import check_covered
+from ecpanel.estimators.instruments import (
+    CONSTANT,
+    WEAK,
+    InstrumentalEstimator,
+    Strata,
+    TwoStages,
+    check_one_way,
+)
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.lrc.testing import TestResult
 from ecpanel.messages import EcpanelError, listing, unknown
 from ecpanel.numerics.compiled import Floats
-from ecpanel.numerics.memory import check_memory
 from ecpanel.postfit.diagnostics.advice.instruments import doubt_instruments
 from ecpanel.postfit.fitted import Sample
 from ecpanel.postfit.goodness import find_constant
@@ -30,25 +35,6 @@ from ecpanel.postfit.note import Note
 
 METHOD = "hausman_taylor"
 _NOTHING = 1e-7  # of a column's length
-_CONSTANT = 1e-12  # a share of its sum of squares that lies within entities
-_WEAK = 10.0  # Staiger and Stock's (1997) rule for a first stage's F
-_REJECTED = 0.05
-
-
-def _check_model(sample: Sample) -> None:
-    layout = sample.layout
-    check_covered(METHOD, layout, sample.errors)
-    if layout.effects != "entity":
-        raise EcpanelError(
-            f"method={METHOD!r} is for entity effects alone. Use effects='entity', and give the "
-            "periods dummies in the formula."
-        )
-    if sample.panel.design.outcome_terms:
-        raise EcpanelError(
-            f"method={METHOD!r} cannot mend {listing(sorted(sample.panel.design.outcome_terms))}, "
-            "which is correlated with the errors too. For a lagged outcome, use dynamic=True."
-        )
-    check_memory(3 * layout.nobs * len(layout.names), f"method={METHOD!r}", "Use fewer regressors")
 
 
 def _read_correlated(correlated: Any, sample: Sample) -> tuple[str, ...]:
@@ -101,7 +87,7 @@ def _two_stages(strata: Strata, exogenous: Floats) -> tuple[TwoStages, float]:
     """Return the fit and its first-stage F. The exogenous regressors span (k, e) combinations."""
     nobs, means = len(strata.entity), strata.between[:, :-1]
     sizes, axes = np.linalg.eigh(strata.gram[:-1, :-1])
-    varies = sizes > _CONSTANT * nobs
+    varies = sizes > CONSTANT * nobs
     varying, constants = axes[:, varies] / np.sqrt(sizes[varies]), means @ axes[:, ~varies]
     instruments = means @ np.linalg.qr(exogenous)[0]
     between = _span(instruments, math.sqrt(nobs))
@@ -134,7 +120,7 @@ class HausmanTaylor(InstrumentalEstimator):
 
     @classmethod
     def fit(cls, method: str, objective: PanelObjective, sample: Sample, **options: Any) -> Self:
-        _check_model(sample)
+        check_one_way(method, sample)
         correlated = _read_correlated(options["correlated"], sample)
         head, exogenous = sample.parameters.coefficients, ~np.isin(sample.layout.names, correlated)
         if (constant := find_constant(sample)) is None or constant[~exogenous].any():
@@ -151,10 +137,10 @@ class HausmanTaylor(InstrumentalEstimator):
         """What a reader must know if the instruments are doubtful or weak."""
         doubt = doubt_instruments(self.fitted, self.correlated)
         notes = [Note(doubt, tag="doubtful instruments")] if doubt else []
-        if self.strength < _WEAK:
+        if self.strength < WEAK:
             weakness = (
                 f"The instruments are weak: their first-stage F is {self.strength:.1f}, under "
-                f"{_WEAK:.0f}. The coefficients of the correlated regressors that are constant "
+                f"{WEAK:.0f}. The coefficients of the correlated regressors that are constant "
                 "within entities may be biased, and their intervals unreliable."
             )
             notes.append(Note(weakness, tag="weak instruments"))
@@ -170,14 +156,11 @@ class HausmanTaylor(InstrumentalEstimator):
         return facts
 
     def notes(self, level: float) -> Iterator[Note]:
-        negative = " That of sigma2_entity was negative, and is set to 0."
-        yield Note(
-            f"Taken as correlated with the entity effects: {listing(self.correlated)}. The "
-            "variances are moment estimates, without intervals."
-            + (negative if self.stages.variances[0] < 0 else "")
+        yield self.described(
+            f"Taken as correlated with the entity effects: {listing(self.correlated)}."
         )
         yield from self._doubts
-        if self.overidentification and self.overidentification.pval < _REJECTED:
+        if self.is_rejected:
             yield Note(
                 "The data reject the instruments: some other regressor is correlated with the "
                 "effects too, so the estimates may be biased.",

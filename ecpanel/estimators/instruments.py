@@ -17,18 +17,49 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from ecpanel.estimators.interface import FEW_GROUPS, FEW_LEVELS, WaldEstimator
+from ecpanel.estimators.moments import check_covered
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import totals_by
 from ecpanel.lrc.maximize import ascend_from
 from ecpanel.lrc.objective import Constraint, Objective, Point, distinct
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import TestResult, read_labels
-from ecpanel.messages import EcpanelError
+from ecpanel.messages import EcpanelError, listing
 from ecpanel.numerics.compiled import Floats, Integers
+from ecpanel.numerics.memory import check_memory
 from ecpanel.postfit.fitted import FittedModel, Sample
 from ecpanel.postfit.inference import Findings, Inference, Labels, read_options
 from ecpanel.postfit.note import Note
 from ecpanel.vcov.sandwich import inflation
+
+WEAK = 10.0  # Staiger and Stock's (1997) rule for a first stage's F
+CONSTANT = 1e-12  # a share of a column's sum of squares that is only rounding
+_REJECTED = 0.05
+
+
+def check_one_way(method: str, sample: Sample) -> None:
+    """Raise unless the model has entity effects and nothing else."""
+    layout, panel = sample.layout, sample.panel
+    check_covered(method, layout, sample.errors)
+    if layout.effects != "entity":
+        raise EcpanelError(
+            f"method={method!r} is for entity effects alone. Use effects='entity', and give the "
+            "periods dummies in the formula."
+        )
+    if panel.design.outcome_terms:
+        raise EcpanelError(
+            f"method={method!r} takes {listing(sorted(panel.design.outcome_terms))} as exogenous, "
+            "which it cannot be. For a lagged outcome, use dynamic=True."
+        )
+    width = len(layout.names) * (1 + bool(layout.instruments))
+    check_memory(3 * layout.nobs * width, f"method={method!r}", "Use fewer regressors")
+
+
+def whitening(gram: Floats, nobs: int) -> Floats:
+    """Return orthonormal combinations of the parts of columns whose squares sum to `nobs`."""
+    sizes, axes = np.linalg.eigh(gram)
+    kept = sizes > CONSTANT * nobs
+    return axes[:, kept] / np.sqrt(sizes[kept])
 
 
 class Strata:
@@ -40,6 +71,11 @@ class Strata:
         self.within = columns - means[:, entity]
         self.between = (means * np.sqrt(self.counts)).T  # a row for each entity
         self.gram = self.within @ self.within.T
+
+    def shrunk(self, variances: Floats) -> Floats:
+        """Return the part between, of the quasi-demeaned columns."""
+        ratio = max(variances[0], 0.0) / variances[1]
+        return self.between / np.sqrt(1 + self.counts * ratio)[:, None]
 
 
 class TwoStages:
@@ -54,36 +90,55 @@ class TwoStages:
     ) -> None:
         self._strata, self._instruments = strata, (within, between, mixture)
         self.variances = variances
-        ratio = max(variances[0], 0.0) / variances[1]
-        shrunk = strata.between / np.sqrt(1 + strata.counts * ratio)[:, None]
+        self._shrunk = strata.shrunk(variances)
         # The instruments' products with the quasi-demeaned columns
-        self._moments = mixture.T @ np.vstack([within @ strata.within.T, between.T @ shrunk])
-        self.slopes = np.linalg.lstsq(self._moments[:, :-1], self._moments[:, -1], rcond=None)[0]
+        self.moments = mixture.T @ np.vstack([within @ strata.within.T, between.T @ self._shrunk])
+        self.slopes = np.linalg.lstsq(self.moments[:, :-1], self.moments[:, -1], rcond=None)[0]
         self._residual = residual = np.append(-self.slopes, 1.0)
-        self._mean_residuals = shrunk @ residual
-        squares = residual @ strata.gram @ residual + np.sum(np.square(self._mean_residuals))
-        self._spread = squares / (len(strata.entity) - len(self.slopes))
-        self.information = self._moments[:, :-1].T @ self._moments[:, :-1] / self._spread
-        self.count = len(self._moments)  # of the instruments
+        self._squares = residual @ strata.gram @ residual, np.sum((self._shrunk @ residual) ** 2)
+        self._spread = sum(self._squares) / (len(strata.entity) - len(self.slopes))
+        self.information = self.moments[:, :-1].T @ self.moments[:, :-1] / self._spread
+        self.count = len(self.moments)  # of the instruments
+
+    def scores(self, column: Floats, clusters: Integers, unexplained: bool = False) -> Floats:
+        """Return by cluster the moments of a combination of M, or of what they leave of it."""
+        strata, (within, between, mixture) = self._strata, self._instruments
+        rows, means = column @ strata.within, self._shrunk @ column
+        if unexplained:
+            own, shared = np.split(mixture @ self.moments @ column, [len(within)])
+            rows, means = rows - own @ within, means - between @ shared
+        by_entity = totals_by(strata.entity, len(strata.counts), within * rows)
+        scores = mixture.T @ np.vstack([by_entity, between.T * means])
+        return totals_by(clusters, int(clusters.max()) + 1, scores)
+
+    def inflation(self, clusters: Integers, regressors: int) -> float:
+        """Return the usual correction of those scores' variance."""
+        return inflation(int(clusters.max()) + 1, len(self._strata.entity), regressors)
 
     def _moment_variance(self, clusters: Integers) -> Floats:
         """Return the moments' variance, given each entity's cluster."""
-        strata, (within, between, mixture) = self._strata, self._instruments
-        products = within * (self._residual @ strata.within)
-        by_entity = totals_by(strata.entity, len(strata.counts), products)
-        scores = mixture.T @ np.vstack([by_entity, between.T * self._mean_residuals])
-        scores = totals_by(clusters, int(clusters.max()) + 1, scores)
+        scores = self.scores(self._residual, clusters)
         return scores @ scores.T
 
     def score_variance(self, clusters: Integers) -> Floats:
         """Return the middle of the sandwich around `information`."""
-        slopes = self._moments[:, :-1] / self._spread
-        factor = inflation(int(clusters.max()) + 1, len(self._strata.entity), len(self.slopes))
+        slopes, factor = (
+            self.moments[:, :-1] / self._spread,
+            self.inflation(clusters, len(self.slopes)),
+        )
         return factor * slopes.T @ self._moment_variance(clusters) @ slopes
+
+    def misfit(self) -> tuple[float, float]:
+        """Return the factor between the residuals' mean squares in the strata, and its p-value."""
+        entities = len(self._strata.counts)
+        rest = len(self._strata.entity) - entities
+        ratio = self._squares[1] / entities / (self._squares[0] / rest)
+        above = float(special.fdtrc(entities, rest, ratio))
+        return max(ratio, 1 / ratio), 2 * min(above, 1 - above)
 
     def sargan(self) -> float:
         """Return Sargan's statistic for the instruments beyond those that are needed."""
-        return float(np.sum(np.square(self._moments @ self._residual)) / self._spread)
+        return float(np.sum(np.square(self.moments @ self._residual)) / self._spread)
 
     def hansen(self, clusters: Integers) -> float:
         """Return Hansen's, which allows any correlation within a cluster."""
@@ -93,7 +148,7 @@ class TwoStages:
                 "instruments. Leave out some regressors."
             )
         values, axes = np.linalg.eigh(self._moment_variance(clusters))
-        white = (axes / np.sqrt(values)).T @ self._moments
+        white = (axes / np.sqrt(values)).T @ self.moments
         left = white[:, -1] - white[:, :-1] @ np.linalg.lstsq(white[:, :-1], white[:, -1], None)[0]
         return float(left @ left)
 
@@ -163,13 +218,13 @@ class InstrumentalEstimator(WaldEstimator):
         options = read_options(keywords)
         if jacobian[:, self.fitted.parameters.variances].any():
             raise EcpanelError(
-                f"A {self.title} fit has no test or interval for a variance: its estimates are "
+                f"The {self.title} fit has no test or interval for a variance: its estimates are "
                 "consistent, and no more is known of them. Ask for coefficients."
             )
         other = keywords.get("method", "wald") != "wald" or options.information == "observed"
         if other or options.supplied or options.calibration not in (None, "asymptotic"):
             raise EcpanelError(
-                f"A {self.title} fit has no likelihood, so Wald's test is its only one. Leave out "
+                f"The {self.title} fit has no likelihood, so it takes Wald's test. Leave out "
                 "method=, calibration= and information=."
             )
         return self
@@ -193,9 +248,15 @@ class InstrumentalEstimator(WaldEstimator):
         rows = list(dict.fromkeys(read_labels(labels, self.objective.names)))
         layout = self.fitted.layout
         tested = [row for row in rows if row not in layout.variance_names] or [layout.names[0]]
-        findings = super().tidy(level, tested, keywords, pvalues).reindexed(list(map(str, rows)))
+        findings = super().tidy(level, tested, keywords, pvalues, explained)
+        findings = findings.reindexed(list(map(str, rows)))
         findings.table["estimate"] = [self._estimate_of(row)[0] for row in rows]
         return findings
+
+    @cached_property
+    def clusters(self) -> Integers:
+        """Each entity's cluster."""
+        return _clusters(self.fitted, self.method)
 
     def hausman(self, clustered: bool) -> TestResult:
         """Test the instruments that are not needed."""
@@ -205,7 +266,7 @@ class InstrumentalEstimator(WaldEstimator):
                 + self.more_instruments
             )
         if clustered:
-            name, statistic = "Hansen", self.stages.hansen(_clusters(self.fitted, self.method))
+            name, statistic = "Hansen", self.stages.hansen(self.clusters)
         else:
             name, statistic = "Sargan", self.stages.sargan()
         p_value = float(special.chdtrc(df, statistic))
@@ -218,6 +279,19 @@ class InstrumentalEstimator(WaldEstimator):
             return self.hausman(self.fitted.cov_type != "unadjusted")
         except EcpanelError:
             return None
+
+    @property
+    def is_rejected(self) -> bool:
+        """Whether that test rejects the instruments."""
+        return self.overidentification is not None and self.overidentification.pval < _REJECTED
+
+    def described(self, instruments: str) -> Note:
+        """Follow a sentence on the instruments with one on the variances."""
+        negative = " That of sigma2_entity was negative, and is set to 0."
+        negative *= bool(self.stages.variances[0] < 0)
+        return Note(
+            f"{instruments} The variances are moment estimates, without intervals.{negative}"
+        )
 
     def facts(self) -> dict[str, TestResult | str]:
         return {"Instruments": self.overidentification} if self.overidentification else {}

@@ -21,6 +21,7 @@ from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
 from ecpanel.lrc.objective import Convergence, Matrix, record
 from ecpanel.lrc.options import Options
 from ecpanel.lrc.testing import METHOD_NAMES, TestResult
+from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
 from ecpanel.postfit.diagnostics.advice.remedies import Asked
 from ecpanel.postfit.diagnostics.mundlak import hausman_test
@@ -51,6 +52,7 @@ class Estimator(Inference, ABC):
     options: ClassVar[tuple[str, ...]] = ()  # the arguments of `fit` that are its own
     maximises: ClassVar[bool] = False  # the likelihood, for any errors and with any solver
     has_likelihood: ClassVar[bool] = True  # the Gaussian one describes its model
+    takes_instruments: ClassVar[bool] = False  # those of a formula, which it then needs
     has_t_tests: ClassVar[bool] = True
     model_kind: ClassVar[str] = ""  # the first word of a summary's title
     dropped_rows: ClassVar[str] = "Rows dropped"
@@ -120,6 +122,14 @@ class Estimator(Inference, ABC):
     def rejected_bounds(self, level: float) -> RejectedBounds:
         """Test each bound that binds at the estimate, if there is a likelihood to ask."""
         return RejectedBounds([], [])
+
+    def require_likelihood(self, user: str) -> None:
+        """Raise unless the Gaussian likelihood describes the model."""
+        if not self.has_likelihood:
+            raise EcpanelError(
+                f"{user} exogenous regressors. For this fit's instruments, use fit.hausman(); for "
+                "its errors, cov_type='clustered'."
+            )
 
     def test_smaller(self, smaller: Estimator, keywords: Mapping[str, Any]) -> TestResult:
         """Test a model that is nested in this one."""

@@ -100,9 +100,11 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
     }
     for option, used in (options | {f"{errors.title} errors": errors.links}).items():
         if used:
-            raise _refusal(
-                method, f"it has {option}", "Use method='ml'" + " or 'reml'" * (not layout.dynamic)
+            remedy = "Use method='ml'" + " or 'reml'" * (not layout.dynamic)
+            remedy = (
+                "Leave that out, and use cov_type='clustered'" if layout.instruments else remedy
             )
+            raise _refusal(method, f"it has {option}", remedy)
 
 
 class _Regressions:

@@ -14,6 +14,7 @@ from ecpanel.lrc import small_sample
 from ecpanel.messages import EcpanelError, check_choice, check_flag, unknown, warn
 
 METHODS = ("lrc", "c_alpha", "lr", "lm", "wald", "clr")
+ANDERSON_RUBIN = "anderson_rubin"  # a method that only an estimator with instruments has
 CALIBRATIONS = ("asymptotic", "scaled", "weighted", "bootstrap", *small_sample.CALIBRATIONS)
 Estimate = Mapping[str, float] | ArrayLike
 # All draws are held at once, at about 35 and 100 bytes each, so either limit takes some 30 GB.
@@ -62,7 +63,7 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, (*METHODS, ANDERSON_RUBIN))
         if self.calibration is not None:
             check_choice("calibration", self.calibration, CALIBRATIONS)
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))

@@ -17,7 +17,7 @@ from ecpanel.lrc.hypotheses.corners import spell_out
 from ecpanel.lrc.hypotheses.quantities import Null, Quantity
 from ecpanel.lrc.maximize import RANK_DEFICIENT, definite, natural_units
 from ecpanel.lrc.objective import Constraint, InfeasibleError, Narrowed, Objective, Point
-from ecpanel.lrc.options import Options
+from ecpanel.lrc.options import ANDERSON_RUBIN, Options
 from ecpanel.lrc.rules import INCIDENTAL, RULES, SCALED, SINGULAR, Rules, Test
 from ecpanel.lrc.small_sample import Approximator
 from ecpanel.lrc.statistics import Statistic, covariance, signed_root
@@ -78,6 +78,10 @@ class Procedure:
     """Serves one call of `test` or `conf_int`, and gathers the warnings that the call owes."""
 
     def __init__(self, objective: Objective, maxima: Sequence[Point], options: Options) -> None:
+        if options.method == ANDERSON_RUBIN:
+            raise EcpanelError(
+                f"method={ANDERSON_RUBIN!r} is for a formula with instruments. Leave out method=."
+            )
         if options.information == "expected" and not objective.has_expected:
             raise EcpanelError(
                 "information='expected' needs a criterion with information=; this one has only "

@@ -16,7 +16,7 @@ from ecpanel.lrc.hypotheses.nulls import Hypothesis, Stated, read_hypothesis
 from ecpanel.lrc.hypotheses.quantities import Null, Quantity, Reader
 from ecpanel.lrc.intervals.inversion import Interval, Inversion, around, warn_empty
 from ecpanel.lrc.objective import Objective, Point
-from ecpanel.lrc.options import Options, check_level
+from ecpanel.lrc.options import ANDERSON_RUBIN, Options, check_level
 from ecpanel.lrc.procedure import Outcome, Procedure
 from ecpanel.lrc.rules import RULES, SCALED
 from ecpanel.messages import EcpanelError
@@ -31,6 +31,7 @@ METHOD_NAMES = {  # in ASCII, which any console can print
     "lm": "LM",
     "wald": "Wald",
     "clr": "Conditional LR",
+    ANDERSON_RUBIN: "Anderson-Rubin",
 }
 _KINDS = {"scaled": "Scaled ", "satterthwaite": "Satterthwaite ", "kenward_roger": "Kenward-Roger "}
 _KINDS["bartlett"] = "Bartlett-corrected "

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from scipy import special
 
-from ecpanel.lrc.options import Options
+from ecpanel.lrc.options import ANDERSON_RUBIN, Options
 from ecpanel.messages import listing
 from ecpanel.postfit.note import Note
 from ecpanel.report.bounds import boundary_notes
@@ -85,6 +85,8 @@ def _uneven(estimates: Estimates) -> list[str]:
     """Name the coefficients whose large-sample limits are far from what their errors suggest."""
     options, rows = estimates.options, estimates.table[estimates.table["kind"] == COEFFICIENT]
     if options.one_sided or options.small_sample or options.simulates:
+        return []
+    if options.method == ANDERSON_RUBIN:  # its own notes say why
         return []
     reach = special.ndtri((1 + estimates.level) / 2) * rows["std_error"]
     arms = rows[["lower", "upper"]].sub(rows["estimate"], axis=0).abs().div(reach, axis=0)

@@ -11,7 +11,7 @@ from ecpanel.interop.wald import wald_hypothesis
 from ecpanel.lrc.hypotheses.nulls import Hypothesis
 from ecpanel.lrc.options import Keywords
 from ecpanel.lrc.testing import TestResult
-from ecpanel.messages import EcpanelError, check_choice, check_flag
+from ecpanel.messages import check_choice, check_flag
 from ecpanel.numerics.threads import threads_for
 from ecpanel.postfit import equal_variances, explained, terms
 from ecpanel.postfit.diagnostics.specification import diagnose
@@ -127,6 +127,7 @@ class Tests(Estimates[Model]):
         >>> fit.explained_variance()["estimate"].round(2).tolist()
         [0.84, 0.9, 0.36]
         """
+        self._estimator.require_likelihood("The shares of the variance assume")
         with task("Explained variance", shown=options.get("progress", True)):
             return explained.explained_variance(self._estimator, level, options)
 
@@ -291,11 +292,7 @@ class Tests(Estimates[Model]):
         >>> fit.diagnostics().loc["heteroskedasticity", "remedy"]
         "model.fit(cov_type='robust')"
         """
-        if not self._estimator.has_likelihood:
-            raise EcpanelError(
-                "The diagnostics assume exogenous regressors. For this fit's instruments, use "
-                "fit.hausman(); for its errors, cov_type='clustered'."
-            )
+        self._estimator.require_likelihood("The diagnostics assume")
         is_ml = (self.method, self.cov_type) == ("ml", "unadjusted")
         with task("Diagnostics"), threads_for(self._objective.order):
             ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]

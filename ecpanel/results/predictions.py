@@ -113,6 +113,7 @@ class Predictions(Estimates[Model]):
         >>> fit.simulate(3, seed=1).shape
         (1026, 3)
         """
+        self._estimator.require_likelihood("Simulated outcomes assume")
         rng = np.random.default_rng(Options(seed=seed).entropy())
         with task("Simulating"):
             return simulate(self._fitted, n, rng, data, weights)

@@ -156,7 +156,10 @@ def test_simulated_persistent_effects_and_slopes_have_their_covariance():
     options = KEYS | {"persistent": "time", "slopes": {"entity": "x1"}}
     fit = ErrorComponents.from_formula("y ~ x1", frame, **options).fit()
     new = pd.DataFrame({"entity": [50, 50, 51], "time": [5, 7, 8], "x1": [0.0, 1.0, 2.0]})
-    values, terms = pd.Series(fit._fitted.theta, fit.model.param_names), np.column_stack([np.ones(3), new.x1])
+    values, terms = (
+        pd.Series(fit._fitted.theta, fit.model.param_names),
+        np.column_stack([np.ones(3), new.x1]),
+    )
     wanted = (
         terms
         @ fit.effect_covariance().to_numpy()

@@ -23,6 +23,9 @@ export(from("datasets", "Loblolly"), "loblolly")
 for (name in c("Orthodont", "Oats", "Milk", "RatPupWeight")) {
   export(as.data.frame(from("nlme", name)), tolower(name))
 }
+crime <- from("plm", "Crime")
+logs <- grep("^l", names(crime), value = TRUE)
+export(crime[c("county", "year", "region", "smsa", logs)], "crime")
 months <- c(2, 3, 5, 8)
 trial <- transform(from("HSAUR3", "BtheB"), patient = 1:100, baseline = bdi.pre)
 trial <- reshape(trial, paste0("bdi.", months, "m"), "bdi", "month", "patient", times = months, direction = "long")

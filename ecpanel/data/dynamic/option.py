@@ -28,6 +28,7 @@ def check_dynamic(reading: Reading, formula: str | None) -> None:
         f"{given.linked_by}. Add a further lag of the outcome instead": given.linked_by,
         "variance_formula=. Use variance_by=, or cov_type='robust'": given.variance_formula,
         "random slopes, which the initial outcome would hold too. Drop them": reading.slopes.sets,
+        "instruments. Leave out dynamic=, and instrument the lag too": reading.design.instrumented,
         "allow_repeats=True. Give each entity one row in a period": given.allow_repeats,
         "a model that has no entity effect, in which a lag needs no care. Leave it out": (
             "entity" not in roles_in(reading.effects.kind)

@@ -54,7 +54,7 @@ def _stray_bar() -> EcpanelError:
     return EcpanelError(
         "A formula has one part, and | belongs only in a random effect, one to each pair of "
         "parentheses: y ~ x + (1 + x | g). For 'or', write I(a | b). Fixed effects after a bar "
-        "and instrumental variables are not supported."
+        "are not supported. Instruments go in square brackets: y ~ x + [w ~ z]."
     )
 
 

@@ -73,6 +73,8 @@ class Design:
     """By regressor, the term that it comes from."""
     outcome_terms: frozenset[str] = frozenset()
     """The terms that use the dependent variable's column from another period, or its mean."""
+    instrumented: tuple[str, ...] = ()
+    """The terms that have instruments."""
     storage: dict[str, Storage] = field(default_factory=dict)
     """By column that code uses, how the fit held it."""
 

@@ -17,6 +17,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 from formulaic.utils.layered_mapping import LayeredMapping
 
+from ecpanel.data.formulas import brackets
 from ecpanel.data.formulas.bars import Bar, cut_bars
 from ecpanel.data.formulas.expressions import Expression, bare_column, python_expression
 from ecpanel.data.formulas.r_notation import notation_error, operator_doubts
@@ -71,6 +72,8 @@ class ParsedFormula:
     effects: str | None
     doubts: tuple[Doubt, ...]
     random: tuple[RandomTerms, ...]
+    endogenous: tuple[Term, ...] = ()  # among the `terms`
+    instruments: tuple[Term, ...] = ()  # for those, beside the other terms
 
 
 def parse_formula(formula: str, other_columns: Iterable[str] = ()) -> ParsedFormula:
@@ -142,26 +145,75 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
         if not formula[:split].strip():
             raise _malformed(formula)
         dependent, on_the_left = _dependent(formula[:split])
-        fixed, bars = cut_bars(formula[split:])
+        fixed, bracket = brackets.cut_bracket(formula[split:])
+        fixed, bars = cut_bars(fixed)
+        endogenous, instruments, more = _instrumented(bracket, formula)
+        bracketed = (n for term in endogenous + instruments for f in term.factors for n in f.names)
         groups = (name for bar in bars.values() for own in bar.groupings for name in own)
-        taken = {*dependent.names, *groups}
+        taken = {*dependent.names, *groups, *bracketed}
         others = [name for name in available if name not in taken]
         right, doubts = _right_side(fixed, others, formula)
         random = [own for bar in bars.values() for own in _random_terms(bar, others, formula)]
     for name, bar in bars.items():
-        if [t.text for t in right if any(f.text == name for f in t.factors)] != [name]:
+        if not _stands_alone(name, right):
             raise EcpanelError(
                 f"{bar.text} cannot be subtracted, or be part of an interaction. Add it as a term "
                 "alone, with its slopes before the bar."
             )
+    right = right if bracket is None else _with_endogenous(right, endogenous, instruments)
     effects = {_effect(term) for term in right} - {None}
     return ParsedFormula(
         dependent=dependent,
         terms=tuple(term for term in right if _effect(term) is None and term.text not in bars),
         effects="twoway" if len(effects) == 2 else next(iter(effects), None),
-        doubts=on_the_left + doubts,
+        doubts=on_the_left + doubts + more,
         random=tuple(random),
+        endogenous=endogenous,
+        instruments=instruments,
     )
+
+
+def _stands_alone(name: str, terms: Iterable[Term]) -> bool:
+    return [t.text for t in terms if any(f.text == name for f in t.factors)] == [name]
+
+
+def _instrumented(
+    bracket: brackets.Bracket | None, formula: str
+) -> tuple[tuple[Term, ...], tuple[Term, ...], tuple[Doubt, ...]]:
+    """Parse the two sides of a bracket."""
+    if bracket is None:
+        return (), (), ()
+    sides, doubts = [], []
+    for text in bracket.endogenous, bracket.instruments:
+        terms, own = _right_side(f"~ {text}", (), formula) if text.strip() else ((), ())
+        sides.append(tuple(term for term in terms if term.factors))
+        doubts += own
+        if not sides[-1] or any(map(_effect, terms)):
+            raise EcpanelError(
+                f"{bracket.text} needs the endogenous regressors before its ~, and their "
+                f"instruments after it, as in {brackets.FORM}."
+            )
+    return sides[0], sides[1], tuple(doubts)
+
+
+def _with_endogenous(
+    right: tuple[Term, ...], endogenous: tuple[Term, ...], instruments: tuple[Term, ...]
+) -> tuple[Term, ...]:
+    """Put them in the bracket's place, and interactions last, as formulaic does."""
+    if not _stands_alone(brackets.NAME, right):
+        raise EcpanelError(
+            "The square brackets cannot be subtracted, or be part of an interaction. Write "
+            "interactions inside them, as in [w + w:x ~ z + z:x]."
+        )
+    elsewhere = [{f.text for f in term.factors} for term in right + instruments]
+    for term in endogenous:
+        if {f.text for f in term.factors} in elsewhere:
+            raise EcpanelError(
+                f"{term.text!r} is endogenous, and also an instrument or another regressor. Write "
+                "it only before the ~ in the square brackets."
+            )
+    terms = (t for term in right for t in (endogenous if term.text == brackets.NAME else (term,)))
+    return tuple(sorted(terms, key=lambda term: len(term.factors)))
 
 
 def _right_side(

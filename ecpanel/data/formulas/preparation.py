@@ -41,6 +41,8 @@ class Preparation:
     slope_steps: list[Step] = field(default_factory=list)
     """What they must go through after that, if their effects are wanted."""
     dependent_steps: list[Step] = field(default_factory=list)
+    instruments: list[Expression] = field(default_factory=list)
+    """New rows need none."""
     calendar: Calendar | None = None
     remarks: list[Remark] = field(default_factory=list)
     """Those on the calendar, which have been warned of."""
@@ -107,6 +109,7 @@ class Preparation:
         self.regressors = [rewrite(expression, self.steps) for expression in self.regressors]
         self.slopes = [rewrite(expression, self.slope_steps) for expression in self.slopes]
         self.dependent = rewrite(self.dependent, self.dependent_steps)
+        self.instruments = [rewrite(expression, []) for expression in self.instruments]
 
     def key(self, role: str, call: str) -> tuple[KeyLabels, Coded]:
         """Code the entity or the time in all the rows, or say that `call` needs it."""
