@@ -39,6 +39,7 @@ from ecpanel.likelihood.checks.selection import (
 )
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.rows import Fold, rows_of
+from ecpanel.likelihood.sums.stages import stages_of
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.supplied import read_point
 from ecpanel.messages import EcpanelError, check_choice, check_flag, warn
@@ -92,8 +93,11 @@ class ErrorComponents:
         their values and the regressors' means, and starts a new run after each gap.
     weights : str or array, optional
         Positive precisions: a row's error has the variance `sigma2_resid` over its weight, as for a
-        mean of that many observations. They are not sampling weights: with a survey's weights, the
-        estimates do not describe the population that was sampled.
+        mean of that many observations.
+    sampling_weights : str or array, optional
+        A survey's weights, in any scale: the inverse of each row's chance of selection. The
+        estimates then describe the population, and every test uses the sandwich. The effects must
+        lie within independent groups, so give the periods dummies.
     allow_repeats : bool
         Whether an entity may have several rows in one period.
     drop_collinear : bool
@@ -133,6 +137,7 @@ class ErrorComponents:
         variance_formula: str | None = None,
         dynamic: bool = False,
         weights: Any = None,
+        sampling_weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
         solver: str = "auto",
@@ -142,7 +147,7 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
             slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
-            variance_formula,
+            variance_formula, sampling_weights,
         )  # fmt: skip
         with task("Reading the panel"):
             panel = panel_from_arrays(dependent, exog, specification)
@@ -164,6 +169,7 @@ class ErrorComponents:
         variance_formula: str | None = None,
         dynamic: bool = False,
         weights: Any = None,
+        sampling_weights: Any = None,
         allow_repeats: bool = False,
         drop_collinear: bool = False,
         solver: str = "auto",
@@ -183,7 +189,7 @@ class ErrorComponents:
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
         entity, time, effects, other_effects, errors, variance_by, variance_formula, dynamic
             As in `ErrorComponents`.
-        weights, allow_repeats, drop_collinear, solver, **structures
+        weights, sampling_weights, allow_repeats, drop_collinear, solver, **structures
             Likewise.
         slopes : dict, optional
             As in `ErrorComponents`, but a name may also be any column, or a term such as
@@ -203,7 +209,7 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
             slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
-            variance_formula,
+            variance_formula, sampling_weights,
         )  # fmt: skip
         with task("Reading the panel"):
             if is_dask(data):
@@ -228,7 +234,9 @@ class ErrorComponents:
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
         structures = effect_structures(specification.structures, panel, layout)
         layout = replace(layout, solver=specification.solver, structures=structures)
-        rows = rows_of(panel, layout)
+        if panel.sampling_weights is not None:
+            panel = replace(panel, sampling=stages_of(panel, layout, panel.sampling_weights))
+        rows = replace(rows_of(panel, layout), sampling=panel.sampling)
         try:
             self._reduce(layout, lambda summarise: summarise(rows), errors, drop_collinear)
         except ReducibleError as error:
@@ -303,7 +311,7 @@ class ErrorComponents:
         return f"<ErrorComponents: {layout.dependent}, {layout.described}, {self.nobs} rows>"
 
     def _point(self, theta: ArrayLike) -> Point:
-        check_instruments(self._layout, Estimator, "the likelihood")
+        check_instruments(self._layout, estimator_for(self._layout), "the likelihood")
         return read_point(theta, self._objective, "theta")
 
     def _to_user(self, matrix: Floats) -> Floats:
@@ -408,10 +416,11 @@ class ErrorComponents:
             as in plm. "hausman_taylor". For a formula with instruments, "ec2sls" or "g2sls".
         cov_type : {"unadjusted", "robust", "clustered"}
             "robust" drops normality and homoskedasticity from the standard errors, tests and
-            intervals. "clustered" also allows any correlation within a cluster.
+            intervals. "clustered" also allows any correlation within a cluster. With sampling
+            weights a fit is always one of those two.
         clusters : str or array, optional
             For "clustered": the name of a key, an effect or an index level, or a label for each row
-            of the data. By default, the entities.
+            of the data. By default, the entities. For a survey, its primary sampling units.
         correlated : str or list of str, optional
             For "hausman_taylor": the terms or regressors that are correlated with the effects.
 
@@ -428,6 +437,7 @@ class ErrorComponents:
         kind = estimator_for(self._layout, method, correlated=correlated)
         check_instruments(self._layout, kind, f"method={method!r}")
         check_choice("cov_type", cov_type, ("unadjusted", "robust", "clustered"))
+        cov_type = kind.covariance_for(cov_type, clusters is not None)
         with task("Fitting"), threads_for(self._objective.order):
             objective = self._objective_for(kind, method)
             solver = self._layout.solver if objective.likelihood.solver == "iterative" else "exact"
@@ -467,6 +477,7 @@ def from_linearmodels(
     errors: str = "independent",
     variance_by: Any = None,
     variance_formula: str | None = None,
+    sampling_weights: Any = None,
     allow_repeats: bool = False,
     drop_collinear: bool = False,
     solver: str = "auto",
@@ -484,7 +495,7 @@ def from_linearmodels(
         The model, or the result of its fit.
     effects, other_effects, slopes, errors, variance_by, variance_formula
         As in `ErrorComponents`. `other_effects` replaces the model's own.
-    allow_repeats, drop_collinear, solver, **structures
+    sampling_weights, allow_repeats, drop_collinear, solver, **structures
         Likewise.
 
     Returns
@@ -503,7 +514,7 @@ def from_linearmodels(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, slopes=slopes, allow_repeats=allow_repeats,
         errors=errors, variance_by=variance_by, drop_collinear=drop_collinear, solver=solver,
-        variance_formula=variance_formula, **structures,
+        variance_formula=variance_formula, sampling_weights=sampling_weights, **structures,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

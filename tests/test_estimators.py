@@ -39,7 +39,7 @@ def test_a_new_estimator_fits_and_reports(frame, monkeypatch):
     instruments = np.array([np.ones(len(frame)), frame["z"]])
 
     class G2SLS(InstrumentalEstimator):
-        titles: ClassVar = {"g2sls": "G2SLS"}
+        titles: ClassVar = {"own": "G2SLS"}
         assumption, more_instruments = "the instruments are valid", "Add one."
 
         @classmethod
@@ -53,7 +53,7 @@ def test_a_new_estimator_fits_and_reports(frame, monkeypatch):
             return cls.of(method, sample, stages)
 
     monkeypatch.setattr(registry, "ESTIMATORS", [*registry.ESTIMATORS, G2SLS])
-    fit = one_way("y ~ x", frame).fit("g2sls")
+    fit = one_way("y ~ x", frame).fit("own")
     rows = frame.assign(one=1.0)[["one", "x", "z", "y"]]
     rows -= (1 - (1 + PERIODS) ** -0.5) * rows.groupby(frame["entity"]).transform("mean")
     x, z, y = (rows[names].to_numpy() for names in (["one", "x"], ["one", "z"], "y"))

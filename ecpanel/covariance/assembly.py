@@ -17,6 +17,7 @@ from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.prepare import Baseline, Prepared, prepare, without_effects
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.sums.rows import Fold
+from ecpanel.likelihood.sums.stages import sampled_log_weight
 from ecpanel.messages import EcpanelError, warn
 
 
@@ -38,6 +39,7 @@ def _not_iterative(layout: Layout, errors: ErrorStructure) -> str | None:
         str(layout.linked_by): layout.linked,
         "variance_by=": errors.levels is not None,
         "variance_formula=": bool(errors.terms),
+        "sampling_weights=": layout.sampled,
         "dynamic=True": layout.dynamic is not None,
         "effects that are correlated over time": bool(layout.structures),
         "a model with fewer than two effects": len(layout.factors) < 2,
@@ -70,7 +72,7 @@ def _baseline_without_first(layout: Layout, fold: Fold) -> Baseline:
 def _likelihood(
     layout: Layout, errors: ErrorStructure, fold: Fold
 ) -> tuple[Likelihood, Baseline | Prepared]:
-    if errors.is_plain and not (layout.without_effect or layout.structures):
+    if errors.is_plain and not (layout.without_effect or layout.structures or layout.sampled):
         independent = _independent(layout, fold)
         return independent.likelihood, independent
     model = GeneralModel(layout, errors, (*effect_blocks(layout),))
@@ -104,8 +106,7 @@ def assemble(layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjecti
     likelihood, found = _likelihood(
         exact if _not_iterative(layout, errors) else layout, errors, fold
     )
-    parameters = Parameters(
-        layout, found.basis, likelihood.blocks, found.rotations, found.log_weight
-    )
+    log_weight = fold(sampled_log_weight) if layout.sampled else found.log_weight
+    parameters = Parameters(layout, found.basis, likelihood.blocks, found.rotations, log_weight)
     parameters = replace(parameters, named=errors.named(parameters.parameter))
     return PanelObjective(likelihood, _naming_unidentified(parameters))

@@ -34,7 +34,12 @@ from ecpanel.likelihood.units.arrangement import (
     arrangements,
     best_arrangement,
 )
-from ecpanel.likelihood.units.closed_form import units_of_entities, units_of_strata, units_of_sums
+from ecpanel.likelihood.units.closed_form import (
+    units_of_entities,
+    units_of_sample,
+    units_of_strata,
+    units_of_sums,
+)
 from ecpanel.likelihood.units.parts import Effect, Errors
 from ecpanel.likelihood.units.solution import Units
 from ecpanel.messages import EcpanelError, listing
@@ -48,6 +53,7 @@ _TOO_LARGE = (
     "variances and correlations of an entity's errors."
 )
 _CALL, _ROW_WORK = 1e5, 20  # a closed form's cost: for an evaluation, and for each row and column
+_BLOCK = 1e7  # and for each block
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +88,8 @@ class GeneralModel:
 
     @property
     def _has_closed_form(self) -> bool:
-        return self._in_ratios and (self.structure.is_plain or self._errors.entities is not None)
+        by_entity = self._errors.entities is not None and not self.layout.sampled
+        return self._in_ratios and (self.structure.is_plain or by_entity)
 
     def _arrangements(
         self, basis: Floats, rotations: list[Floats], rows: Rows
@@ -124,6 +131,19 @@ class GeneralModel:
         make_part = partial(errors.entities, place=len(effect_entries(self.effect_blocks)))
         arguments = placement, self._effects, basis, rotations, errors.step, make_part
         return units_of_entities(rows, *arguments), cost, width
+
+    def _of_sample(self, baseline: Baseline, rows: Rows) -> tuple[Units, float, int] | None:
+        """Do likewise with sampling weights, unless many small groups are cheaper as matrices."""
+        assert rows.sampling is not None
+        basis, rotations = baseline.basis, list(baseline.rotations)
+        cost = _CALL + _ROW_WORK * self.layout.nobs * len(basis)
+        if rows.codes[1:]:
+            cost += _BLOCK * self.layout.levels[rows.sampling.key]
+            matrices = best_arrangement(self._arrangements(basis, rotations, rows))
+            if matrices is not None and matrices.cost < cost:
+                return None
+        units, placement = units_of_sample(rows, basis, rotations, self._effects)
+        return units, cost, placement.by_term.size + len(basis)
 
     def _extended(self, independent: Floats) -> Iterator[tuple[Floats, bool]]:
         """Yield the structures' starts from variances under independent errors, and if further."""
@@ -167,8 +187,9 @@ class GeneralModel:
     def likelihood(self, baseline: Baseline, fold: Fold) -> UnitLikelihood:
         """Arrange the rows, or raise if the model cannot be estimated."""
         blocks, first, arrangement = list(self._blocks), len(self.effect_blocks), None
-        if self._has_closed_form:
-            units, cost, order = fold(partial(self._in_closed_form, baseline))
+        closed = self._of_sample if self.layout.sampled else self._in_closed_form
+        if self._has_closed_form and (found := fold(partial(closed, baseline))):
+            units, cost, order = found
         else:
             options = fold(partial(self._arrangements, baseline.basis, list(baseline.rotations)))
             if (arrangement := best_arrangement(options)) is None:

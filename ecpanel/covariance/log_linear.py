@@ -40,7 +40,9 @@ class LogLinear(Scaled):
         f"and variance_formula= can take their variance to zero. {_FEWER}"
     )
 
-    def __init__(self, base: ErrorStructure, terms: Floats, names: Sequence[str]) -> None:
+    def __init__(
+        self, base: ErrorStructure, terms: Floats, names: Sequence[str], weights: Floats | None
+    ) -> None:
         super().__init__(base, "variance_formula=")
         self.simpler = f"{_FEWER} {base.simpler}".strip()
         if len(names) > MOST_TERMS:
@@ -54,7 +56,10 @@ class LogLinear(Scaled):
                 f"In variance_formula=, {listing(np.array(names)[constant].tolist())} is constant, "
                 f"and {RESID} is the intercept already. Leave it out."
             )
-        self._centres, self._names = terms.mean(axis=1), [f"logvar[{name}]" for name in names]
+        self._centres, self._names = (
+            np.average(terms, 1, weights),
+            [f"logvar[{name}]" for name in names],
+        )
         self._terms = terms - self._centres[:, None]
 
     @property

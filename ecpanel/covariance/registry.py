@@ -58,7 +58,9 @@ def with_scales(base: ErrorStructure, panel: Panel) -> ErrorStructure:
     if panel.variance_key is not None:
         base = ByLevel(base, panel.variance_key.coded, panel.variance_key.name)
     if panel.variance_terms is not None:
-        return LogLinear(base, panel.variance_terms, panel.slope_design.variance_terms)
+        return LogLinear(
+            base, panel.variance_terms, panel.slope_design.variance_terms, panel.sampling_weights
+        )
     return base
 
 

@@ -21,6 +21,7 @@ from ecpanel.data.formulas.preparation import Preparation
 from ecpanel.data.formulas.storage import note_storage
 from ecpanel.data.panel import Panel, weight_column
 from ecpanel.data.reading import Reading, read_arrays, read_formula
+from ecpanel.data.sampling import read_sampling_weights
 from ecpanel.data.slopes import SlopeDesign
 from ecpanel.data.sources import Sources
 from ecpanel.data.specification import Specification
@@ -69,6 +70,7 @@ def panel_from_arrays(dependent: Any, exog: Any, specification: Specification) -
         specification.entity,
         specification.time,
         specification.weights,
+        specification.sampling_weights,
         specification.variance_by,
     )
     others = *specification.others.values(), *(specification.slopes or {}).values()
@@ -124,6 +126,11 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
             raise EcpanelError(f"Every row has a missing value. {work.shortfall.warning}")
         remarks.append(work.shortfall)
     notes = report_missing(missing, count, len(table.index))
+    sampled = None
+    if specification.sampling_weights is not None:
+        column = weight_column(table, specification.sampling_weights, "sampling_weights")
+        keep, sampled, zeros = read_sampling_weights(column, keep)
+        count, notes = len(sampled), notes + zeros
     if history is not None and keep is not None:  # initial rows are in use too
         lost = len(keep) - count - history.count_initial(keep)
         absent = ", ".join(f"{c}: {n:,}" for c, n in missing.items() if n and c not in lags)
@@ -194,7 +201,8 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
         variance_key=by_level,
         instruments=outside,
         instrument_terms=tuple(term.text for term in instruments.terms),
-        sources=Sources.of(sheet, columns, built, keep),
+        sampling_weights=sampled,
+        sources=replace(Sources.of(sheet, columns, built, keep), weights=sampled),
     )
     if history is not None:
         panel = conditioned(panel, history, sheet, written.terms)

@@ -54,6 +54,7 @@ class Layout:
     structures: dict[str, Any] = field(default_factory=dict)
     instrumented: tuple[str, ...] = ()  # the endogenous terms
     instruments: tuple[str, ...] = ()  # and the terms that serve them
+    sampled: bool = False  # it has sampling weights
 
     @property
     def linked(self) -> bool:
@@ -168,4 +169,5 @@ def layout_of(panel: Panel, allow_repeats: bool) -> Layout:
         panel.design.term_of, step, panel.linked_by, panel.caveats, panel.slope_terms,
         panel.written, dynamic=panel.dynamics.outline if panel.dynamics else None,
         instrumented=panel.design.instrumented, instruments=panel.instrument_terms,
+        sampled=panel.sampling_weights is not None,
     )  # fmt: skip

@@ -14,6 +14,7 @@ from ecpanel.data.dynamic.dynamics import Dynamics
 from ecpanel.data.formulas.design import Design
 from ecpanel.data.formulas.lags import NewSheet
 from ecpanel.data.formulas.variables import spelled_names
+from ecpanel.data.sampling import Sampling
 from ecpanel.data.slopes import SlopeDesign, values_or_nan
 from ecpanel.data.sources import Sources
 from ecpanel.data.tables.columns import missing_rows, read_weights
@@ -104,6 +105,10 @@ class Panel:
     instruments: np.ndarray | None = field(default=None, repr=False)
     """The (m, n) columns of the `instrument_terms`, which are those in the formula's brackets."""
     instrument_terms: tuple[str, ...] = ()
+    sampling_weights: np.ndarray | None = field(default=None, repr=False)
+    """With a mean of one."""
+    sampling: Sampling | None = field(default=None, repr=False)
+    """Those by stage, once the model's effects are known."""
     dynamics: Dynamics | None = field(default=None, repr=False)
     """With `dynamic=True`. The entity key then has the runs, and the names end in added terms."""
     sources: Sources | None = field(default=None, repr=False)
@@ -139,6 +144,11 @@ class Panel:
     def row_weights(self) -> np.ndarray:
         """The weights, or ones if there are none."""
         return np.ones(len(self.index)) if self.weights is None else self.weights
+
+    @property
+    def mean_weights(self) -> np.ndarray:
+        """What each row counts for in a mean: its weight, times its sampling weight."""
+        return self.row_weights * (1.0 if self.sampling_weights is None else self.sampling_weights)
 
     @property
     def dropped(self) -> int:
@@ -242,11 +252,11 @@ class Panel:
         return sheet
 
 
-def weight_column(table: Table, weights: Any) -> pd.Series:
-    """Fetch `weights=`, which is the name of a column or a vector."""
+def weight_column(table: Table, weights: Any, option: str = "weights") -> pd.Series:
+    """Fetch an option that is the name of a column or a vector."""
     if is_name(weights) and not isinstance(weights, tuple):
         return table.column(weights)
-    return table.vector(weights, "weights").rename("weights")
+    return table.vector(weights, option).rename(option)
 
 
 def _new_weights(column: pd.Series) -> np.ndarray:

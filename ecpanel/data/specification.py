@@ -32,6 +32,7 @@ class Specification:
     structures: Mapping[str, Any] = field(default_factory=dict)  # the options that give effects one
     by_period: bool = False  # the errors have parameters for each period, which is then a label
     variance_formula: str | None = None
+    sampling_weights: Any = None
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "exact", "iterative"))
@@ -70,5 +71,5 @@ class Specification:
         taken = key_names(table, self.entity) + key_names(table, self.time)
         taken += [name for item in self.others.values() for name in columns_of(table, item)]
         taken += columns_of(table, self.variance_by)
-        taken += [self.weights] if is_name(self.weights) else []
+        taken += filter(is_name, (self.weights, self.sampling_weights))
         return [name for name in table.columns if name not in taken]

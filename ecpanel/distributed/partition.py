@@ -96,8 +96,10 @@ def write_recipe(
     columns, dependent, design, slopes, found, _ = read_formula(
         formula, table, specification, context
     )
-    if design.instrumented:
-        raise EcpanelError("Instruments need the rows in memory. Pass data.compute().")
+    if design.instrumented or specification.sampling_weights is not None:
+        raise EcpanelError(
+            "Instruments and sampling_weights= need the rows in memory. Pass data.compute()."
+        )
     specification, effects = found.specification, found.kind
     for expression in (dependent, *design.factors.values(), *slopes.expressions):
         check_row_wise(expression, columns, design.captured)

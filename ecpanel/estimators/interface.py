@@ -54,6 +54,7 @@ class Estimator(Inference, ABC):
     has_likelihood: ClassVar[bool] = True  # the Gaussian one describes its model
     takes_instruments: ClassVar[bool] = False  # those of a formula, which it then needs
     has_t_tests: ClassVar[bool] = True
+    criterion: ClassVar[str] = "Log-likelihood"  # what a report calls `loglik`
     model_kind: ClassVar[str] = ""  # the first word of a summary's title
     dropped_rows: ClassVar[str] = "Rows dropped"
 
@@ -66,6 +67,11 @@ class Estimator(Inference, ABC):
     def objective_of(cls, layout: Layout, errors: ErrorStructure, fold: Fold) -> PanelObjective:
         """Read a model's rows into its likelihood."""
         return assemble(layout, errors, fold)
+
+    @classmethod
+    def covariance_for(cls, cov_type: str, has_clusters: bool) -> str:
+        """Return the `cov_type` that a fit gets when this one is asked for."""
+        return cov_type
 
     @classmethod
     @abstractmethod
@@ -130,6 +136,10 @@ class Estimator(Inference, ABC):
                 f"{user} exogenous regressors. For this fit's instruments, use fit.hausman(); for "
                 "its errors, cov_type='clustered'."
             )
+
+    def check_diagnostics(self) -> None:
+        """Raise unless they apply."""
+        self.require_likelihood("The diagnostics assume")
 
     def test_smaller(self, smaller: Estimator, keywords: Mapping[str, Any]) -> TestResult:
         """Test a model that is nested in this one."""

@@ -92,6 +92,7 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
         "random slopes": layout.slopes,
         "other_effects": layout.others,
         "weights": layout.weighted,
+        "sampling_weights": layout.sampled,
         "dynamic=True": layout.dynamic,
         "no effects": not layout.factors,
         "variance_by": errors.levels is not None,
@@ -100,7 +101,7 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
     }
     for option, used in (options | {f"{errors.title} errors": errors.links}).items():
         if used:
-            remedy = "Use method='ml'" + " or 'reml'" * (not layout.dynamic)
+            remedy = "Use method='ml'" + " or 'reml'" * (not (layout.dynamic or layout.sampled))
             remedy = (
                 "Leave that out, and use cov_type='clustered'" if layout.instruments else remedy
             )

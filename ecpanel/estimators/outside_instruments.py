@@ -73,7 +73,7 @@ def _variances(strata: Strata, instruments: Strata) -> Floats:
     """Return the effects' and the errors'. What a stratum leaves open is the pooled fit's."""
     nobs, entities, means = len(strata.entity), len(strata.counts), strata.between[:, :-1]
     crosses = instruments.within @ strata.within.T, instruments.between.T @ strata.between
-    pooled = sum(crosses) / nobs
+    pooled = np.add(*crosses) / nobs
     if np.linalg.svd(pooled[:, :-1], compute_uv=False).min() < _UNIDENTIFIED:
         raise EcpanelError(
             "The instruments are uncorrelated with the endogenous regressors. Use others."

@@ -11,11 +11,13 @@ from ecpanel.estimators.interface import Estimator
 from ecpanel.estimators.likelihood import MaximumLikelihood
 from ecpanel.estimators.moments import MomentEstimator
 from ecpanel.estimators.outside_instruments import OutsideInstruments
+from ecpanel.estimators.sampled import PseudoLikelihood
 from ecpanel.messages import EcpanelError, check_choice
 
 # A model gets the first that has the method and serves it.
 ESTIMATORS: list[type[Estimator]] = [
     DynamicLikelihood,
+    PseudoLikelihood,
     MaximumLikelihood,
     MomentEstimator,
     HausmanTaylor,

@@ -24,6 +24,10 @@ _COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _NOTHING = 1e-20  # a share of the outcome's variance
 
 
+def _sampling_weights(fitted: FittedModel) -> Floats | None:
+    return None if fitted.rows is None else fitted.rows.sampling_weights
+
+
 def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     """Return the mean over the rows of the products of a factor's terms."""
     if factor not in fitted.layout.slopes:
@@ -31,8 +35,8 @@ def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     if fitted.rows is None:  # its turned terms are orthonormal
         turn = fitted.parameters.rotations[fitted.layout.ranked.index(factor)]
         return np.linalg.inv(turn @ turn.T).astype(float)
-    terms = fitted.rows.slopes[factor]
-    return terms @ terms.T / terms.shape[1]
+    terms, weights = fitted.rows.slopes[factor], _sampling_weights(fitted)
+    return terms * (1.0 if weights is None else weights) @ terms.T / terms.shape[1]
 
 
 def _of_effect(fitted: FittedModel, factor: str) -> Expression:
@@ -58,7 +62,8 @@ def components(fitted: FittedModel) -> dict[str, Expression]:
             "the effects' variance and share are arbitrary."
         )
     effects = {factor: _of_effect(fitted, factor) for factor in fitted.layout.factors}
-    return effects | {ERRORS: fitted.errors.mean_variance(fitted.parameters.parameter, None)}
+    errors = fitted.errors.mean_variance(fitted.parameters.parameter, _sampling_weights(fitted))
+    return effects | {ERRORS: errors}
 
 
 def total(parts: Any) -> Expression:
@@ -74,7 +79,13 @@ def _signal(inference: Inference) -> tuple[Expression, float]:
     """Return the variance of Xβ over the rows, and what the error in β adds to its estimate."""
     fitted = inference.fitted
     parameters, head, nobs = fitted.parameters, fitted.parameters.coefficients, fitted.layout.nobs
-    spread = fitted.columns()[:-1].cross(lambda x: x - x.mean(axis=1, keepdims=True))
+    weights = _sampling_weights(fitted)
+
+    def centred(columns: Floats) -> Floats:
+        columns = columns - np.average(columns, 1, weights, keepdims=True)
+        return columns if weights is None else columns * weights
+
+    spread = fitted.columns()[:-1].cross(centred)
     sizes, axes = np.linalg.eigh(spread / (nobs - 1))
     root = (axes * np.sqrt(sizes.clip(0))).T / parameters.scale
     function = partial(_square, root @ parameters.coordinates.inverse[head, head])

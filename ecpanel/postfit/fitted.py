@@ -17,7 +17,8 @@ from ecpanel.data.terms import term_name
 from ecpanel.likelihood.checks.selection import Selection
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.score_variance import ScoreVariance
-from ecpanel.likelihood.sums.rows import rows_of, totals_by
+from ecpanel.likelihood.sums.rows import Rows, rows_of, totals_by
+from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
 from ecpanel.messages import EcpanelError, check_choice
@@ -136,7 +137,9 @@ class FittedModel(Sample):
     @cached_property
     def effects(self) -> Effects:
         """The equations for the effects."""
-        rows = rows_of(self.panel, self.layout)
+        return self._effects_of(rows_of(self.panel, self.layout))
+
+    def _effects_of(self, rows: Rows) -> Effects:
         values = self.parameters.error_values(self.estimate.theta)
         errors = self.errors.at(rows, self.error_variances, values)
         matrices = self.parameters.effect_matrices(self.estimate.theta)
@@ -202,7 +205,7 @@ class FittedModel(Sample):
 
     def level_means(self, key: str, columns: Floats) -> tuple[Floats, Floats]:
         """Return the weighted means of (c, n) columns in a key's levels, and their weights."""
-        coded, weights = self.panel.keys[key], self.panel.row_weights
+        coded, weights = self.panel.keys[key], self.panel.mean_weights
         totals = totals_by(coded.codes, len(coded.labels), weights[None])[0]
         return totals_by(coded.codes, len(totals), columns * weights) / totals, totals
 
@@ -255,14 +258,15 @@ class FittedModel(Sample):
     def score_variance(self, flat: Integers) -> ScoreVariance:
         """Estimate I_n. Where the likelihood is `flat` no group has a score, and H must do."""
         information, columns = self.estimate.expected, self.columns()
-        blocks = self.parameters.blocks
-        groupings = self.groupings(self.cov_type).values()
-        parts = self.errors.variance_parts(self.effects.errors, self.error_variances)
+        blocks, sampling, effects = self.parameters.blocks, self.panel.sampling, self.effects
+        if sampling is not None and sampling.of_row is not sampling.of_group:
+            effects = self._effects_of(within_groups(rows_of(self.panel, self.layout), sampling))
+        parts = self.errors.variance_parts(effects.errors, self.error_variances)
         variances = [
             estimate_score_variance(
-                self.effects, groups, columns, self.resid, information, blocks, parts
+                effects, groups, columns, self.resid, information, blocks, parts, sampling
             )
-            for groups in groupings
+            for groups in self.groupings(self.cov_type).values()
         ]
         variance = np.mean(variances, axis=0)
         variance[flat, flat] = np.maximum(variance[flat, flat], information[flat, flat])

@@ -73,11 +73,13 @@ def r_squared(fitted: FittedModel, constant: Floats | None) -> RSquared:
         return RSquared()
     panel, centre = fitted.panel, constant is not None
     columns = np.array([panel.dense[-1], fitted.resids()])
-    weights = panel.row_weights
+    weights = panel.mean_weights
     measures = RSquared(overall=_r_squared(columns, weights, centre))
     if "entity" in panel.key_sources:
         means, totals = fitted.level_means("entity", columns)
         shares = np.ones(len(totals)) if panel.weights is None else totals
+        if panel.weights is None and panel.sampling_weights is not None:
+            shares = totals / np.bincount(panel.keys["entity"].codes)
         within = _r_squared(columns - means[:, panel.keys["entity"].codes], weights, False)
         measures = measures._replace(within=within, between=_r_squared(means, shares, centre))
     if centre and len(panel.names) == 1:  # a constant alone explains nothing

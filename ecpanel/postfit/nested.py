@@ -55,7 +55,8 @@ def _row_order(larger: FittedModel, smaller: FittedModel) -> Integers:
     for order in orders:
         if np.allclose(theirs.dense[-1, order], y, rtol=0, atol=_SAME * np.abs(y).max()):
             ratio = ours.row_weights / theirs.row_weights[order]
-            if np.ptp(ratio) > _SAME * ratio.max():
+            sampled = ours.mean_weights / theirs.mean_weights[order]
+            if np.ptp([ratio, sampled]) > _SAME * ratio.max():
                 raise EcpanelError("The fits have different weights. Give both the same.")
             return order
     raise EcpanelError(

@@ -18,7 +18,7 @@ from ecpanel.report.figures import common_style, formatted, percent, star_notes,
 from ecpanel.report.groupings import Grouping, common_names, count_label, renamed
 from ecpanel.report.labels import TIMES, Labels, check_distinct, reworded
 from ecpanel.report.page import RULE, Names, Page, Row, Style
-from ecpanel.report.readings import PRECISIONS, fact_notes
+from ecpanel.report.readings import fact_notes, kind_of_weights
 from ecpanel.report.reported_fit import (
     COEFFICIENT,
     CONDITION,
@@ -70,7 +70,7 @@ def column_facts(fit: ReportedFit) -> dict[str, str]:
     estimator, layout, cov_type = fit.estimator, fit.layout, fit.fitted.cov_type
     counts = {"Observations": layout.nobs} | fit.level_counts(columns=False)
     facts = {label: f"{count:,}" for label, count in counts.items()}
-    facts |= {"Weighted": PRECISIONS} if layout.weighted else {}
+    facts |= {"Weighted": kind_of_weights(layout)} if layout.weighted or layout.sampled else {}
     facts |= {"Method": estimator.title, "Covariance": cov_type}
     if cov_type == "clustered":
         facts["Clusters"] = f"{min(fit.fitted.group_counts.values()):,}"
@@ -78,7 +78,7 @@ def column_facts(fit: ReportedFit) -> dict[str, str]:
         facts["R-squared overall"] = f"{share:z.3f}"
     if estimator.is_reml:
         facts["REML log-likelihood"] = f"{estimator.loglik:.2f}"
-    elif estimator.maximises:
+    elif estimator.maximises and not math.isnan(estimator.aic):
         facts |= {"Log-likelihood": f"{estimator.loglik:.2f}", "AIC": f"{estimator.aic:.2f}"}
     return facts
 

@@ -25,7 +25,7 @@ from ecpanel.report.figures import (
 from ecpanel.report.labels import Labels, check_distinct, reworded
 from ecpanel.report.notes import write_notes
 from ecpanel.report.page import Page, Style, Table
-from ecpanel.report.readings import PRECISIONS, fact_notes
+from ecpanel.report.readings import fact_notes, kind_of_weights
 from ecpanel.report.report import Report
 from ecpanel.report.reported_fit import EMPTY, KINDS, MARK, SPREADS, Estimates, ReportedFit
 from ecpanel.report.spelling import speller
@@ -140,7 +140,7 @@ def _design(fit: ReportedFit) -> dict[str, str]:
         facts["Time step"] = layout.time_step
     facts |= {
         fit.estimator.dropped_rows: f"{layout.dropped:,}",
-        "Weighted": PRECISIONS if layout.weighted else "no",
+        "Weighted": kind_of_weights(layout),
     }
     facts |= {"Errors": errors.title} if errors.links else {}
     facts |= {f"Effects of {factor}": each.title for factor, each in layout.structures.items()}
@@ -158,9 +158,11 @@ def _goodness(fit: ReportedFit, estimates: Estimates) -> dict[str, str]:
     estimator, facts = fit.estimator, {}
     if estimator.maximises:
         facts["Converged"] = "yes" if estimator.convergence.converged else "NO"
-        name = "REML log-likelihood" if estimator.is_reml else "Log-likelihood"
+        name = "REML log-likelihood" if estimator.is_reml else estimator.criterion
         criteria = {name: estimator.loglik, "AIC": estimator.aic, "BIC": estimator.bic}
-        facts |= {label: f"{value:.3f}" for label, value in criteria.items()}
+        facts |= {
+            label: f"{value:.3f}" for label, value in criteria.items() if not math.isnan(value)
+        }
     shares = fit.r_squared._asdict().items()
     facts |= {
         f"R-squared {name}": f"{share:z.4f}" for name, share in shares if not math.isnan(share)

@@ -292,7 +292,7 @@ class Tests(Estimates[Model]):
         >>> fit.diagnostics().loc["heteroskedasticity", "remedy"]
         "model.fit(cov_type='robust')"
         """
-        self._estimator.require_likelihood("The diagnostics assume")
+        self._estimator.check_diagnostics()
         is_ml = (self.method, self.cov_type) == ("ml", "unadjusted")
         with task("Diagnostics"), threads_for(self._objective.order):
             ml = self if is_ml else self.model.fit()  # type: ignore[attr-defined]

@@ -50,6 +50,8 @@ def choose_groupings(cov_type: str, panel: Panel, layout: Layout) -> list[str]:
     unless the errors are correlated within entities. Without entities, the factor with most levels
     stands in for them.
     """
+    if panel.sampling is not None:
+        return [panel.sampling.key]
     if cov_type == "clustered" and "entity" not in layout.levels and not layout.without_effect:
         keys = [layout.ranked[0]]
     elif cov_type == "clustered" or layout.linked or layout.dynamic:

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ecpanel.covariance.row_errors import VariancePart
+from ecpanel.data.sampling import Sampling
 from ecpanel.likelihood.domain import ParameterBlock, each_parameter, effect_entries
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import totals_by
@@ -153,41 +154,85 @@ def _structure_places(blocks: Sequence[ParameterBlock]) -> list[int]:
     ]
 
 
+class _Sums(NamedTuple):
+    """Some effects and residuals, whose quadratic forms and expectations are summed by group."""
+
+    effects: Effects
+    groups: Groups
+    nested: Effects | None  # the equations of the factors that lie within the groups
+    split: Split
+    counts: Floats | None = None  # how many times each row and its levels count
+
+    @classmethod
+    def of(cls, effects: Effects, groups: Groups, split: Split) -> _Sums:
+        return cls(
+            effects, groups, effects.only([*groups.nested]) if groups.nested else None, split
+        )
+
+    def further(self, sampling: Sampling) -> list[_Sums]:
+        """Return, without residuals, the log-determinants that sampling weights add to these."""
+        _, _, of_group, of_major, _ = sampling
+        nothing = self.effects.split(np.zeros((1, len(of_group))))
+        sums = [self._replace(split=nothing, counts=of_group - 1)]
+        if of_major is not of_group:
+            major = self.groups._replace(nested={0: self.groups.nested[0]})
+            sums.append(self.of(self.effects, major, nothing)._replace(counts=of_major - of_group))
+        return sums
+
+    def _counted(self, values: Floats, rows: Any = slice(None)) -> Floats:
+        return values if self.counts is None else values * self.counts[rows]
+
+    def of_effects(self) -> tuple[dict[int, Floats], Floats]:
+        """Return the nested factors' moments, and the dimensions that they leave to the errors."""
+        effects, groups, moments = self.effects, self.groups, {}
+        dimensions = np.bincount(groups.codes, self.counts, groups.size).astype(float)
+        precisions = self.nested.precisions() if self.nested else []
+        for (factor, parents), precision in zip(groups.nested.items(), precisions, strict=True):
+            if self.counts is not None:
+                codes = effects.loadings[factor].codes
+                precision = precision * np.bincount(codes, self.counts) / np.bincount(codes)
+            by_level = _level_moments(effects, self.split, factor, precision)
+            summed = totals_by(parents, groups.size, by_level.reshape(-1, len(parents)))
+            moments[factor] = summed.reshape(*by_level.shape[:-1], groups.size)
+            taken = np.diagonal(precision) @ effects.factors[factor].ratios
+            dimensions -= np.bincount(parents, taken, groups.size)
+        return moments, dimensions
+
+    def of_errors(self, scale: float, parts: Sequence[VariancePart]) -> list[Floats]:
+        """Return each part's moments by row, and last the errors' further scores by group."""
+        errors, groups = self.effects.errors, self.groups
+        given = scale * self.split.remainder[-1], partial(_uncertainty, self.nested, self.effects)
+        rows, own = errors.scores(*given)
+        scores = (
+            totals_by(groups.codes[rows], groups.size, self._counted(own, rows)),
+            totals_by(groups.codes, groups.size, self._counted(errors.term_scores(*given))),
+        )
+        return [*(self._counted(errors.moments(part, *given)) for part in parts), np.vstack(scores)]
+
+
 def _variance_scores(
-    effects: Effects,
-    groups: Groups,
-    split: Split,
+    sums: Sequence[_Sums],
     resid: float,
     blocks: Sequence[ParameterBlock],
     parts: Sequence[VariancePart],
 ) -> Floats:
     """Return the scores, times `resid`, of V's parameters; zero for a crossing factor."""
-    dimensions = np.bincount(groups.codes, minlength=groups.size).astype(float)
-    nested, moments = effects.only(list(groups.nested)) if groups.nested else None, {}
-    precisions = nested.precisions() if nested else []
-    for (factor, parents), precision in zip(groups.nested.items(), precisions, strict=True):
-        by_level = _level_moments(effects, split, factor, precision)
-        summed = totals_by(parents, groups.size, by_level.reshape(-1, len(parents)))
-        moments[factor] = summed.reshape(*by_level.shape[:-1], groups.size)
-        taken = np.diagonal(precision) @ effects.factors[factor].ratios
-        dimensions -= np.bincount(parents, taken, groups.size)
-    scores = [
-        raised(entry_scores(*_of_terms(moments[factor], terms)))
-        if factor in moments
-        else np.zeros((place.stop - place.start, groups.size))
-        for factor, terms, place in effect_places(blocks)
-    ]
+    groups, split = sums[0].groups, sums[0].split
+    moments, left = zip(*(each.of_effects() for each in sums), strict=True)
+    scores, dimensions = [], np.sum(left, axis=0)
+    for factor, terms, place in effect_places(blocks):
+        if found := [each[factor] for each in moments if factor in each]:
+            scores.append(raised(entry_scores(*_of_terms(np.sum(found, axis=0), terms))))
+        else:
+            scores.append(np.zeros((place.stop - place.start, groups.size)))
     squares = totals_by(groups.codes, groups.size, split.solved[-1:] * split.remainder[-1])
-    remainder = split.remainder[-1] * np.sqrt(dimensions.sum() / squares.sum())
-    uncertainty = partial(_uncertainty, nested, effects)
+    scale = np.sqrt(dimensions.sum() / squares.sum())
     if not parts:
         scores.append(raised(entry_scores(squares[None], dimensions[None, None])))
-    for part in parts:
-        scores += _part_scores(part, effects.errors.moments(part, remainder, uncertainty), groups)
-    rows, own = effects.errors.scores(remainder, uncertainty)
-    of_terms = effects.errors.term_scores(remainder, uncertainty)
-    own = totals_by(groups.codes[rows], groups.size, own)
-    own = np.vstack([own, totals_by(groups.codes, groups.size, of_terms)])
+    each = zip(*(each.of_errors(scale, parts) for each in sums), strict=True)
+    *of_parts, own = (np.sum(found, axis=0) for found in each)
+    for part, of_part in zip(parts, of_parts, strict=True):
+        scores += _part_scores(part, of_part, groups)
     own -= np.outer(own.sum(axis=1), dimensions) / dimensions.sum()
     of_structures = np.zeros((len(_structure_places(blocks)), groups.size))
     further = list(each_parameter(blocks).values())[sum(map(len, scores)) :]
@@ -220,11 +265,17 @@ def estimate_score_variance(
     information: Floats,
     blocks: Sequence[ParameterBlock],
     parts: Sequence[VariancePart],
+    sampling: Sampling | None,
 ) -> Floats:
-    """Return I_n at the estimate, for `columns` [X, residual] and the expected information."""
-    split, count = effects.split(columns[-1:].form()), len(columns) - 1
-    errors = groups.own_errors(effects, split)
-    others = _variance_scores(effects, groups, split, resid, blocks, parts)
+    """Return I_n at the estimate, for `columns` [X, residual] and the expected information.
+
+    With `sampling`, the effects are those of the rows `within_groups`.
+    """
+    root = 1.0 if sampling is None else np.sqrt(sampling.of_group)
+    split, count = effects.split(root * columns[-1:].form()), len(columns) - 1
+    errors, sums = root * groups.own_errors(effects, split), _Sums.of(effects, groups, split)
+    further = [] if sampling is None else sums.further(sampling)
+    others = _variance_scores([sums, *further], resid, blocks, parts)
     variance = _sandwich(effects, groups, columns[:-1].formed(), count, errors, others, resid)
     variance /= resid**2
     heavier = _crossing_tails(effects, groups, split, blocks)

@@ -29,6 +29,7 @@ def check_dynamic(reading: Reading, formula: str | None) -> None:
         "variance_formula=. Use variance_by=, or cov_type='robust'": given.variance_formula,
         "random slopes, which the initial outcome would hold too. Drop them": reading.slopes.sets,
         "instruments. Leave out dynamic=, and instrument the lag too": reading.design.instrumented,
+        "sampling_weights=. Leave them out": given.sampling_weights is not None,
         "allow_repeats=True. Give each entity one row in a period": given.allow_repeats,
         "a model that has no entity effect, in which a lag needs no care. Leave it out": (
             "entity" not in roles_in(reading.effects.kind)

@@ -148,7 +148,8 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
         fixed, bracket = brackets.cut_bracket(formula[split:])
         fixed, bars = cut_bars(fixed)
         endogenous, instruments, more = _instrumented(bracket, formula)
-        bracketed = (n for term in endogenous + instruments for f in term.factors for n in f.names)
+        # A column on both sides of the bracket is an exogenous one in an interaction.
+        bracketed = _columns_in(endogenous) ^ _columns_in(instruments)
         groups = (name for bar in bars.values() for own in bar.groupings for name in own)
         taken = {*dependent.names, *groups, *bracketed}
         others = [name for name in available if name not in taken]
@@ -173,6 +174,10 @@ def _parse(formula: str, available: tuple[str, ...]) -> ParsedFormula:
     )
 
 
+def _columns_in(terms: Iterable[Term]) -> set[str]:
+    return {name for term in terms for factor in term.factors for name in factor.names}
+
+
 def _stands_alone(name: str, terms: Iterable[Term]) -> bool:
     return [t.text for t in terms if any(f.text == name for f in t.factors)] == [name]
 
@@ -183,7 +188,7 @@ def _instrumented(
     """Parse the two sides of a bracket."""
     if bracket is None:
         return (), (), ()
-    sides, doubts = [], []
+    sides, doubts = [], list[Doubt]()
     for text in bracket.endogenous, bracket.instruments:
         terms, own = _right_side(f"~ {text}", (), formula) if text.strip() else ((), ())
         sides.append(tuple(term for term in terms if term.factors))

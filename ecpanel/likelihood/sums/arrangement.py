@@ -36,6 +36,14 @@ class Blocks:
         """Return the arrangement with every dummy in the border."""
         return cls(np.empty((1, 0), np.int64), count, count)
 
+    @classmethod
+    def of_groups(cls, groups: Integers) -> Blocks:
+        """Return the arrangement with a block for each group of dummies, and no border."""
+        sizes, dummies = np.bincount(groups), np.argsort(groups, kind="stable")
+        nested = np.full((len(sizes), sizes.max()), UNUSED)
+        nested[np.arange(sizes.max()) < sizes[:, None]] = dummies
+        return cls(nested, 0, len(groups))
+
     @property
     def width(self) -> int:
         """The number of places in a block, before the border's."""

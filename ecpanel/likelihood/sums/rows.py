@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ecpanel.data import Layout
+from ecpanel.data.sampling import Sampling
 from ecpanel.data.tables.indicators import Indicators, spread_out
 from ecpanel.data.tables.labels import Coded
 from ecpanel.numerics.compiled import Floats, Integers, kernel
@@ -37,6 +38,7 @@ class Rows:
     sets: tuple[Indicators, ...] = ()
     # Empty without slopes. Else, by factor, the (t, n) values of its terms; None for an intercept.
     slopes: tuple[Floats | None, ...] = ()
+    sampling: Sampling | None = None  # only a pseudo-likelihood reads it
 
     def terms(self, factor: int) -> Floats:
         """Return the (t, n) values of a factor's terms."""
@@ -69,7 +71,7 @@ class Rows:
         """Return the rows with the next factor as the major one."""
         return replace(self, codes=self.codes[1:], levels=self.levels[1:], slopes=self.slopes[1:])
 
-    def by_major(self, values: Integers) -> Integers:
+    def by_major(self, values: np.ndarray) -> np.ndarray:
         """Return for each major level the value in one of its rows."""
         picked = np.empty(self.levels[0], values.dtype)
         picked[self.codes[0]] = values

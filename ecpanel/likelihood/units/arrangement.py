@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
+from ecpanel.data.sampling import Sampling
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
+from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.likelihood.units.crossed import Crossed
+from ecpanel.likelihood.units.matrices import Stack
 from ecpanel.likelihood.units.parts import Effect, Errors, Part
 from ecpanel.likelihood.units.patterns import Partition
 from ecpanel.likelihood.units.rotation import Span
@@ -127,9 +130,23 @@ class Arrangement:
             assert partition.errors.series and partition.errors.step
             order, gaps, link = order_in_time(partition.rows, partition.errors.step)
             parts = [partition.errors.series(self._columns()[order], gaps[link], len(self.entries))]
+        elif partition.rows.sampling is not None:
+            parts = self._sampled(partition.rows.sampling)
         else:
-            parts = stacks_of(partition, self.entries, self._columns(), condense)
+            ones = np.ones(len(partition.unit))
+            parts = stacks_of(partition, self.entries, self._columns(), condense, ones)
         return self._joined(parts)
+
+    def _sampled(self, sampling: Sampling) -> list[Stack]:
+        """Stack the groups, and then the major levels for their log|V| alone."""
+        partition, of_group, of_major = self.partition, sampling.of_group, sampling.of_major
+        columns = self._columns() * np.sqrt(of_group)[:, None]
+        stacks = stacks_of(partition, self.entries, columns, True, of_group)
+        if of_major is not of_group:
+            terms = {factor: own for factor, own in partition.terms.items() if factor == 0}
+            levels = replace(partition, terms=terms, unit=partition.rows.codes[0])
+            stacks += stacks_of(levels, self.entries, 0 * columns, True, of_major - of_group)
+        return stacks
 
     def _joined(self, parts: Sequence[Part]) -> Units:
         spans = [
@@ -143,6 +160,8 @@ class Arrangement:
         stacks = crossed.parts if isinstance(crossed, Crossed) else units.parts
         if len(stacks) < short_cuts.SAMPLE_STACKS_FROM or self.partition.errors.levels:
             return None
+        if self.partition.rows.sampling is not None:  # some counts may be negative
+            return None
         return self._joined(stacks[:: len(stacks) // _SAMPLED])
 
 
@@ -150,6 +169,10 @@ def _candidates(
     rows: Rows, terms: dict[int, Floats], effects: Mapping[int, Effect], errors: Errors
 ) -> Iterator[tuple[Partition, bool]]:
     """Yield the ways to cut the rows, each with whether it is filtered."""
+    if rows.sampling is not None:  # each level has the weight of its group, if it is the only one
+        unit = rows.sampling.group if rows.codes[1:] else rows.codes[0]
+        yield Partition(rows, terms, effects, errors, unit), False
+        return
     for codes in rows.codes:
         if errors.step is None or parents_of(rows.codes[0], rows.levels[0], codes) is not None:
             yield Partition(rows, terms, effects, errors, codes), False
@@ -169,6 +192,7 @@ def arrangements(
     rotations: Sequence[Floats],
 ) -> list[Arrangement]:
     """List the ways to lay the rows out. The `basis` and `rotations` do not change their sizes."""
+    rows = rows if rows.sampling is None else within_groups(rows, rows.sampling)
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
     terms = {f: rotations[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
     return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, effects, errors)]

@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecpanel.likelihood.sums.arrangement import Blocks
 from ecpanel.likelihood.sums.reduction import reduce_rows
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
+from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.likelihood.sums.strata import spans_of, summing_cost
-from ecpanel.likelihood.sums.terms import Placement, TermSums
+from ecpanel.likelihood.sums.terms import Placement, TermSums, reduce_terms
 from ecpanel.likelihood.units.cells import Cells, SparseCells, lay_out
 from ecpanel.likelihood.units.crossed import Crossed
 from ecpanel.likelihood.units.few_levels import FewLevels
 from ecpanel.likelihood.units.levels import Levels, Within
-from ecpanel.likelihood.units.parts import Effect, Part
+from ecpanel.likelihood.units.parts import Counted, Effect, Part
 from ecpanel.likelihood.units.pooled import Pooled
 from ecpanel.likelihood.units.rotation import Span
 from ecpanel.likelihood.units.solution import Units
@@ -48,10 +50,10 @@ def units_of_strata(
     return _joined([[part]], placement, effects, len(basis)), summing_cost(part.condensed)
 
 
-def units_of_sums(
-    sums: TermSums, placement: Placement, effects: Mapping[int, Effect], step: int = 1
-) -> Units:
-    """Return the units under independent errors. One of every `step` levels stands for them all."""
+def _levels_by_block(
+    sums: TermSums, size: int, effect: Effect, step: int = 1, counts: Floats | None = None
+) -> list[list[Part]]:
+    """Return each block's parts. One of every `step` levels stands for them all."""
     members, start = np.argsort(sums.block, kind="stable"), np.append(0, np.cumsum(sums.lengths))
     copies, members = len(members) / len(members[::step]), members[::step]
     ends = np.searchsorted(sums.block[members], np.arange(len(sums.within) + 1))
@@ -62,7 +64,7 @@ def units_of_sums(
         if len(levels := members[slice(*span)]):
             chosen = spans_of(start, levels)
             cells, of_dummies, of_columns = lay_out(
-                sums.lengths[levels], sums.place[chosen], placement.by_term.size, columns
+                sums.lengths[levels], sums.place[chosen], size, columns
             )
             products = np.zeros((order, cells.size))
             for term, row in enumerate(products):
@@ -71,7 +73,41 @@ def units_of_sums(
                     sums.totals[levels, :, term],
                 )
             roots = sums.roots[levels].transpose(1, 2, 0).copy()
-            blocks[-1].append(Levels(effects[0], cells, roots, products, of_columns[:, -1], copies))
+            own = copies, None if counts is None else counts[levels]
+            blocks[-1].append(Levels(effect, cells, roots, products, of_columns[:, -1], *own))
+    return blocks
+
+
+def units_of_sample(
+    rows: Rows, basis: Floats, rotations: Sequence[Floats], effects: Mapping[int, Effect]
+) -> tuple[Units, Placement]:
+    """Return the units of a pseudo-likelihood under independent errors: a block for each group."""
+    sampling, blocks = rows.sampling, Blocks.dense(0)
+    assert sampling is not None
+    if rows.codes[1:]:
+        owner = np.empty(sum(rows.levels[1:]), np.int64)
+        owner[np.array(rows.dummies())] = sampling.group
+        blocks = Blocks.of_groups(owner)
+    else:  # the levels' own weights are all that counts
+        sampling = sampling._replace(of_group=np.ones(len(sampling.group)))
+    placement = Placement.of(blocks, rows.levels, [len(rotation) for rotation in rotations])
+    sums = reduce_terms(within_groups(rows, sampling), basis, rotations, placement)
+    counts = rows.by_major(sampling.of_major / sampling.of_group)
+    parts = _levels_by_block(sums, placement.by_term.size, effects[0], counts=counts)
+    units = _joined(parts, placement, effects, len(basis))
+    if rows.codes[1:]:
+        of_block = np.empty(len(parts))
+        of_block[sampling.group] = sampling.of_group
+        units = replace(units, parts=list(map(Counted, units.parts, of_block)))
+    return units, placement
+
+
+def units_of_sums(
+    sums: TermSums, placement: Placement, effects: Mapping[int, Effect], step: int = 1
+) -> Units:
+    """Return the units under independent errors, with one of every `step` levels."""
+    blocks = _levels_by_block(sums, placement.by_term.size, effects[0], step)
+    members, (_, columns, order) = sums.block[::step], sums.totals.shape
     units, size = _joined(blocks, placement, effects, columns), placement.by_term.size
     of_levels = [part for block in blocks for part in block if isinstance(part, Levels)]
     if any(isinstance(part.cells, SparseCells) for part in of_levels):

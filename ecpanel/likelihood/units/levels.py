@@ -24,7 +24,10 @@ from ecpanel.numerics.tolerances import ROUNDING
 
 
 class SolvedLevels:
-    """A `Solved`, in Γ's parameters, which are the first. Each level counts so many times."""
+    """A `Solved`, in Γ's parameters, which are the first. Each level stands for `copies`.
+
+    If the levels have `counts`, their log|V| is taken so many times.
+    """
 
     def __init__(
         self,
@@ -34,11 +37,13 @@ class SolvedLevels:
         totals: Floats,
         gradient: Floats,
         copies: float = 1.0,
+        counts: Floats | None = None,
     ) -> None:
         self.cells, self.precision, self.totals, self._copies = cells, precision, totals, copies
         self.directions = directions.reshape(len(directions), len(precision) ** 2)
         self.logdet, self.gradient = 0.0, np.zeros((len(gradient), *totals.shape[2:]))
-        self.gradient[: len(directions)] = copies * self.traces(precision)
+        self._counted = precision if counts is None else precision * counts
+        self.gradient[: len(directions)] = copies * self.traces(self._counted)
         for a, r, s in zip(*directions.nonzero(), strict=True):
             if r <= s:
                 scale = -copies * (1 if r == s else 2)
@@ -61,7 +66,7 @@ class SolvedLevels:
         return pairs
 
     def information(self, mixture: Floats) -> tuple[Floats, Floats]:
-        matrices = self.precision
+        matrices = self._counted
         if len(mixture):
             matrices = matrices - 2.0 * self.cells.spread(self.totals, self.totals, mixture)
         pairs = self._pairs(matrices)
@@ -85,6 +90,7 @@ class Levels:
     products: Floats  # Q'Y
     response: Integers  # (L,) the cells of Y's last column
     copies: float = 1.0  # for how many levels each stands
+    counts: Floats | None = None  # (L,) of each one's log|V|, in a pseudo-likelihood
 
     def eliminate(self, matrix: Floats, gram: Floats) -> tuple[Any, Floats, Floats]:
         """Add Y'WY to `gram`, given Γ. Return log|V|, and each level's P and T."""
@@ -92,7 +98,8 @@ class Levels:
         turned = transposed(roots)
         inverse = times_each(times_each(roots, matrix[:, :, None]), turned)
         diagonal(inverse)[...] += 1.0
-        logdet = invert_each(inverse).sum(axis=0)
+        logdets = invert_each(inverse)
+        logdet = logdets.sum(axis=0) if self.counts is None else self.counts @ logdets
         kept = self.cells.mixed(inverse, self.products)
         self.cells.add_cross(gram, self.products, kept, self.copies)
         precision = times_each(turned, times_each(inverse, roots))
@@ -101,7 +108,9 @@ class Levels:
     def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedLevels:
         matrix = self.effect.at(ratios)
         logdet, precision, totals = self.eliminate(matrix.value, gram)
-        solved = SolvedLevels(self.cells, matrix.gradient, precision, totals, gradient, self.copies)
+        solved = SolvedLevels(
+            self.cells, matrix.gradient, precision, totals, gradient, self.copies, self.counts
+        )
         solved.logdet = logdet
         return solved
 

@@ -141,6 +141,38 @@ class ByQuadratics:
         return 2.0 * pairs - curves
 
 
+class Counted(NamedTuple):
+    """A `Part`: another, whose log-likelihood counts so many times."""
+
+    part: Part
+    weight: float
+
+    def solve(self, ratios: Floats, gram: Floats, gradient: Floats) -> SolvedCounted:
+        own = np.zeros((1 + len(gradient), *gram.shape))
+        solved = self.part.solve(ratios, own[0], own[1:])
+        gram += self.weight * own[0]
+        gradient += self.weight * own[1:]
+        return SolvedCounted(solved, self.weight)
+
+    def drawn(self, draw: Draw) -> Part:
+        raise NotImplementedError  # it is no density
+
+
+class SolvedCounted:
+    """A `Solved`."""
+
+    def __init__(self, solved: Solved, weight: float) -> None:
+        self._solved, self._weight = solved, weight
+        self.logdet, self.gradient = weight * solved.logdet, weight * solved.gradient
+
+    def information(self, mixture: Floats) -> tuple[Floats, Floats]:
+        pairs, curves = self._solved.information(mixture)
+        return self._weight * pairs, self._weight * curves
+
+    def curvature(self, mixture: Floats) -> Floats:
+        return self._weight * self._solved.curvature(mixture)
+
+
 class Sum:
     """Several parts, solved together. Y has `width` columns."""
 

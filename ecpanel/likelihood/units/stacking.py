@@ -23,7 +23,7 @@ class _Filled(NamedTuple):
     """Patterns of T rows, with the columns of their units."""
 
     rows: Integers  # (P, T) those of one unit
-    counts: Integers  # (P,) of the real units
+    counts: Floats  # (P,) for how many units each stands
     sizes: Integers  # (P,) of the units in `columns`
     columns: Floats  # (units, T, m)
 
@@ -43,13 +43,15 @@ def _condensed(columns: Floats) -> Floats:
     return few.reshape(-1, *columns.shape[1:]) if len(few) < len(flat) else columns
 
 
-def _fill(alike: SameLength, columns: Floats, condense: bool) -> _Filled:
+def _fill(alike: SameLength, columns: Floats, condense: bool, counts: Floats) -> _Filled:
     starts, units, sizes = np.cumsum(alike.sizes) - alike.sizes, columns[alike.rows], alike.sizes
     if condense and len(many := np.flatnonzero(sizes >= _MANY)):
         parts = np.split(units, np.column_stack([starts, starts + sizes])[many].ravel())
         parts[1::2], sizes = map(_condensed, parts[1::2]), sizes.copy()
         sizes[many], units = [len(piece) for piece in parts[1::2]], np.concatenate(parts)
-    return _Filled(alike.rows[starts], alike.sizes, sizes, units)
+    return _Filled(
+        alike.rows[starts], np.add.reduceat(counts[alike.rows[:, 0]], starts), sizes, units
+    )
 
 
 def _similar(filled: list[_Filled]) -> Iterator[list[_Filled]]:
@@ -137,11 +139,14 @@ def _stack(
 
 
 def stacks_of(
-    partition: Partition, entries: Integers, columns: Floats, condense: bool
+    partition: Partition, entries: Integers, columns: Floats, condense: bool, weights: Floats
 ) -> list[Stack]:
-    """Stack the (n, m) columns Y. `entries` has each of the effects' parameters."""
+    """Stack the (n, m) columns Y. `entries` has each of the effects' parameters.
+
+    A unit's log|V| counts as many times as its rows' `weights` say.
+    """
     stacks = []
-    for group in _similar([_fill(alike, columns, condense) for alike in partition.alike]):
+    for group in _similar([_fill(alike, columns, condense, weights) for alike in partition.alike]):
         rows, counts, units = _slots(_join(group))
         for part in pieces(len(rows), max(_IN_CACHE // rows.shape[1] ** 2, 1)):
             stacks.append(_stack(partition, entries, rows[part], counts[part], units[part]))
