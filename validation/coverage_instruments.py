@@ -17,7 +17,8 @@ from ecpanel import ErrorComponents
 
 PERIODS, CORRELATION = 5, 0.8
 # The instruments' slopes within and between the entities, times the root of their number
-DESIGNS = {"strong": (7, 7), "weak": (0.7, 0.7), "irrelevant": (0, 0), "only between": (0, 14)}
+DESIGNS = {"strong": (25, 25), "moderate": (7, 7), "weak": (0.7, 0.7), "irrelevant": (0, 0)}
+DESIGNS["only between"] = 0, 14
 CELLS = [{"design": design, "entities": count} for design in DESIGNS for count in (50, 300)]
 KEYS = {"entity": "entity", "time": "time", "effects": "entity"}
 
