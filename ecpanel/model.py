@@ -17,6 +17,7 @@ from ecpanel.covariance.registry import (
     structure_named,
     with_scales,
 )
+from ecpanel.covariance.sorting import with_sorting
 from ecpanel.data import (
     Layout,
     Panel,
@@ -75,6 +76,10 @@ class ErrorComponents:
         "time", one of `other_effects`, or its column. A value is a regressor's name, a list of
         names, or a Series, DataFrame or array of values; unnamed ones are called "slope1" and so
         on. An effect's slopes are correlated with its intercept and with one another.
+    sorting : str, optional
+        An effect between whose levels the entities move, as workers do between firms. Each level
+        then also has a quality of its entities, ``sigma2_firm[sorting]``, which may be correlated
+        with its own effect. `variance_shares` reads the result.
     errors : str
         The covariance of an entity's errors over time. The default is "independent". With "ar1",
         errors h periods apart have the correlation ``rho_ar ** h``, and times need not lie on a
@@ -132,6 +137,7 @@ class ErrorComponents:
         effects: str | None = None,
         other_effects: Any = None,
         slopes: Mapping[str, Any] | None = None,
+        sorting: str | None = None,
         errors: str = "independent",
         variance_by: Any = None,
         variance_formula: str | None = None,
@@ -147,7 +153,7 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
             slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
-            variance_formula, sampling_weights,
+            variance_formula, sampling_weights, sorting,
         )  # fmt: skip
         with task("Reading the panel"):
             panel = panel_from_arrays(dependent, exog, specification)
@@ -164,6 +170,7 @@ class ErrorComponents:
         effects: str | None = None,
         other_effects: Any = None,
         slopes: Mapping[str, Any] | None = None,
+        sorting: str | None = None,
         errors: str = "independent",
         variance_by: Any = None,
         variance_formula: str | None = None,
@@ -189,7 +196,7 @@ class ErrorComponents:
             Of pandas, Polars or Dask. A Dask frame is read now, and only its sums are kept.
         entity, time, effects, other_effects, errors, variance_by, variance_formula, dynamic
             As in `ErrorComponents`.
-        weights, sampling_weights, allow_repeats, drop_collinear, solver, **structures
+        sorting, weights, sampling_weights, allow_repeats, drop_collinear, solver, **structures
             Likewise.
         slopes : dict, optional
             As in `ErrorComponents`, but a name may also be any column, or a term such as
@@ -209,7 +216,7 @@ class ErrorComponents:
         specification = Specification(
             entity, time, effects, other_effects, weights, allow_repeats, structure.linked_by,
             slopes, variance_by, dynamic, solver, effect_options(structures), structure.by_period,
-            variance_formula, sampling_weights,
+            variance_formula, sampling_weights, sorting,
         )  # fmt: skip
         with task("Reading the panel"):
             if is_dask(data):
@@ -234,6 +241,8 @@ class ErrorComponents:
         layout, weights = layout_of(panel, specification.allow_repeats), specification.weights
         structures = effect_structures(specification.structures, panel, layout)
         layout = replace(layout, solver=specification.solver, structures=structures)
+        if specification.sorting is not None:
+            layout = with_sorting(specification.sorting, panel, layout)
         if panel.sampling_weights is not None:
             panel = replace(panel, sampling=stages_of(panel, layout, panel.sampling_weights))
         rows = replace(rows_of(panel, layout), sampling=panel.sampling)
@@ -474,6 +483,7 @@ def from_linearmodels(
     effects: str | None = None,
     other_effects: Any = None,
     slopes: Mapping[str, Any] | None = None,
+    sorting: str | None = None,
     errors: str = "independent",
     variance_by: Any = None,
     variance_formula: str | None = None,
@@ -495,7 +505,7 @@ def from_linearmodels(
         The model, or the result of its fit.
     effects, other_effects, slopes, errors, variance_by, variance_formula
         As in `ErrorComponents`. `other_effects` replaces the model's own.
-    sampling_weights, allow_repeats, drop_collinear, solver, **structures
+    sorting, sampling_weights, allow_repeats, drop_collinear, solver, **structures
         Likewise.
 
     Returns
@@ -514,7 +524,8 @@ def from_linearmodels(
         source.dependent, source.exog, effects=effects, weights=source.weights,
         other_effects=source.other_effects, slopes=slopes, allow_repeats=allow_repeats,
         errors=errors, variance_by=variance_by, drop_collinear=drop_collinear, solver=solver,
-        variance_formula=variance_formula, sampling_weights=sampling_weights, **structures,
+        variance_formula=variance_formula, sampling_weights=sampling_weights, sorting=sorting,
+        **structures,
     )  # fmt: skip
     for note in source.notes:
         warn(note)

@@ -11,12 +11,20 @@ from ecpanel.covariance.errors import RESIDUAL, ErrorStructure
 from ecpanel.covariance.general import GeneralModel
 from ecpanel.data import Layout
 from ecpanel.likelihood.checks.redundancy import unidentified_remark
-from ecpanel.likelihood.domain import each_parameter, with_flat
+from ecpanel.likelihood.domain import each_parameter, effect_entries, with_flat
+from ecpanel.likelihood.iterative.sorted_likelihood import sorted_start
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.parameters import Parameters
-from ecpanel.likelihood.prepare import Baseline, Prepared, prepare, without_effects
+from ecpanel.likelihood.prepare import (
+    Baseline,
+    Prepared,
+    prepare,
+    sorted_iteratively,
+    without_effects,
+)
 from ecpanel.likelihood.search.maxima import Likelihood
 from ecpanel.likelihood.sums.rows import Fold
+from ecpanel.likelihood.sums.sorting import SORTED
 from ecpanel.likelihood.sums.stages import sampled_log_weight
 from ecpanel.messages import EcpanelError, warn
 
@@ -69,19 +77,39 @@ def _baseline_without_first(layout: Layout, fold: Fold) -> Baseline:
     return found._replace(rotations=(np.ones((1, 1)), *found.rotations))
 
 
+def _baseline_with_sorting(layout: Layout, fold: Fold) -> Baseline:
+    """Give each maximum without sorting the two further parameters: as a guess, and at zero."""
+    plain = replace(layout.unsorted, solver="exact")
+    found = _independent(plain, fold).baseline
+    first = int(np.sum(effect_entries([*effect_blocks(plain)])[:, 0] < SORTED))
+    guesses = [
+        np.append(peak[: first - 1], sorted_start(peak[first - 1 :])) for peak in found.maxima
+    ]
+    at_zero = [np.insert(peak, first + 1, [0.0, 0.0]) for peak in found.maxima]
+    rotations = (*found.rotations[:SORTED], np.eye(2), *found.rotations[SORTED + 1 :])
+    flat = np.insert(found.flat, [first + 1] * 2, 0.0, axis=1)
+    return Baseline(found.basis, rotations, found.log_weight, guesses + at_zero, flat=flat)
+
+
 def _likelihood(
     layout: Layout, errors: ErrorStructure, fold: Fold
 ) -> tuple[Likelihood, Baseline | Prepared]:
-    if errors.is_plain and not (layout.without_effect or layout.structures or layout.sampled):
+    is_general = layout.without_effect or layout.structures or layout.sampled or layout.sorting
+    if errors.is_plain and not is_general:
         independent = _independent(layout, fold)
         return independent.likelihood, independent
+    if layout.sorting and layout.solver != "exact":
+        blocks = ((*effect_blocks(each), RESIDUAL) for each in (layout.unsorted, layout))
+        if iterative := sorted_iteratively(layout, fold, *blocks):
+            return iterative.likelihood, iterative
     model = GeneralModel(layout, errors, (*effect_blocks(layout),))
     model.check_size(fold)
-    baseline = (
-        _baseline_without_first(layout, fold)
-        if layout.without_effect
-        else _independent(layout, fold).baseline
-    )
+    if layout.without_effect:
+        baseline = _baseline_without_first(layout, fold)
+    elif layout.sorting:
+        baseline = _baseline_with_sorting(layout, fold)
+    else:
+        baseline = _independent(layout, fold).baseline
     model = replace(model, effect_blocks=with_flat(model.effect_blocks, baseline.flat))
     return model.likelihood(baseline, fold), baseline
 

@@ -20,6 +20,7 @@ from ecpanel.data.time.calendar import make_calendar
 from ecpanel.data.time.cells import KeyLabels, read_periods
 from ecpanel.likelihood.domain import ParameterBlock, each_parameter, effect_entries
 from ecpanel.likelihood.sums.nesting import parents_of
+from ecpanel.likelihood.sums.sorting import SORTED
 from ecpanel.likelihood.units.parts import Effect
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats, Integers
@@ -148,6 +149,8 @@ def describe_effects(
         rank, further = layout.ranked.index(factor), each_parameter(structure.blocks)
         places = np.array([*effects[rank].places, *map(ratios.index, further)])
         effects[rank] = Effect(places, structure.matrix, links_levels=True)
+    if layout.sorting:
+        effects[SORTED] = effects[SORTED]._replace(is_sorted=True)
     return effects
 
 

@@ -89,6 +89,8 @@ class GeneralModel:
     @property
     def _has_closed_form(self) -> bool:
         by_entity = self._errors.entities is not None and not self.layout.sampled
+        if self.layout.sorting:
+            return self.structure.is_plain and not self.layout.slopes
         return self._in_ratios and (self.structure.is_plain or by_entity)
 
     def _arrangements(
@@ -111,7 +113,7 @@ class GeneralModel:
         """Return the units, the cost of an evaluation, and the order of its largest matrix."""
         basis, rotations, errors = baseline.basis, list(baseline.rotations), self._errors
         blocks = Blocks.dense(sum(rows.levels[1:]))
-        if not self.layout.structures:
+        if not (self.layout.structures or self.layout.sorting):
             blocks = arrange(Nesting.of(rows), len(basis), compiled=False)
         placement = Placement.of(blocks, rows.levels, [len(rotation) for rotation in rotations])
         with explained(self.layout):
@@ -205,7 +207,7 @@ class GeneralModel:
             further=further, degeneracies=(*self._degeneracies(),), arrangement=arrangement,
             spike=self.structure.spike,
         )  # fmt: skip
-        if arrangement is not None:
+        if arrangement is not None or self.layout.sorting:
             self._check_identified(likelihood)
         return likelihood
 
@@ -221,4 +223,6 @@ class GeneralModel:
             cause = "the regressors fit its rows exactly"
             if others:
                 cause = f"the rows are too few to tell it from {listing(others)}"
-            raise EcpanelError(f"{name} cannot be estimated: {cause}. {self.structure.simpler}")
+            of_effect = self.layout.sorting and name not in self.layout.error_variances
+            remedy = "Leave out sorting=." if of_effect else self.structure.simpler
+            raise EcpanelError(f"{name} cannot be estimated: {cause}. {remedy}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from ecpanel.data.dynamic.dynamics import Outline
 from ecpanel.data.panel import Panel
 from ecpanel.data.tables.keys import KeySource, roles_in
 from ecpanel.data.tables.labels import Coded
-from ecpanel.data.terms import PLAIN, Groups, pair_names, variance_names
+from ecpanel.data.terms import INTERCEPT, PLAIN, SORTING, Groups, pair_names, variance_names
 from ecpanel.messages import EcpanelError
 
 FACTORS = ("entity", "time")
@@ -55,6 +55,8 @@ class Layout:
     instrumented: tuple[str, ...] = ()  # the endogenous terms
     instruments: tuple[str, ...] = ()  # and the terms that serve them
     sampled: bool = False  # it has sampling weights
+    sorting: str | None = None  # the factor into whose levels those of the first ranked one sort
+    leading: tuple[str, ...] = ()  # those two, which are ranked before any other
 
     @property
     def linked(self) -> bool:
@@ -79,9 +81,16 @@ class Layout:
         is the entity.
         """
         ranked = sorted(self.factors, key=lambda factor: -self.levels[factor])
+        if self.leading:
+            return tuple(dict.fromkeys([*self.leading, *ranked]))
         independent = [factor for factor in ranked if factor not in self.structures]
         first = "entity" if self.linked or not independent else independent[0]
         return (first, *(factor for factor in ranked if factor != first))
+
+    @property
+    def unsorted(self) -> Layout:
+        """The model without its sorting, with the factors in the same order."""
+        return replace(self, sorting=None)
 
     @property
     def without_effect(self) -> tuple[str, ...]:
@@ -107,7 +116,7 @@ class Layout:
 
     def groups_of(self, factor: str) -> Groups:
         """Return a factor's groups of correlated terms."""
-        return self.slopes.get(factor, PLAIN)
+        return ((INTERCEPT, SORTING),) if factor == self.sorting else self.slopes.get(factor, PLAIN)
 
     def terms_of(self, factor: str) -> tuple[str, ...]:
         """Return all the terms of a factor."""

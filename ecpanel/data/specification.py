@@ -33,6 +33,7 @@ class Specification:
     by_period: bool = False  # the errors have parameters for each period, which is then a label
     variance_formula: str | None = None
     sampling_weights: Any = None
+    sorting: Any = None
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "exact", "iterative"))

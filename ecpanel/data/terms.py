@@ -8,6 +8,7 @@ INTERCEPT = "Intercept"
 ERRORS = "resid"  # stands for the errors in place of a factor; no effect can have this name
 Groups = tuple[tuple[str, ...], ...]  # an effect's terms; those of one group are correlated
 PLAIN: Groups = ((INTERCEPT,),)
+SORTING = "sorting"  # the term of a sorted factor that is the quality of its movers
 
 
 def term_name(factor: str, term: str) -> str:

@@ -52,6 +52,7 @@ def read_partitions(
         "solver='iterative'": specification.solver == "iterative",
         "dynamic=True": specification.dynamic,
         "=, ".join(specification.structures) + "=": bool(specification.structures),
+        "sorting=": specification.sorting is not None,
         "variance_formula=": specification.variance_formula is not None,
         "variance_by=": specification.variance_by is not None,
         "effects='none'": specification.effects == "none",

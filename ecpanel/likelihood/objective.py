@@ -156,13 +156,11 @@ class PanelObjective(Objective):
             return None
         cubic = likelihood.regressors >= short_cuts.CUBIC_FROM and self.cones is None
         cubic &= likelihood.in_ratios
-        blocks = list(self.parameters.block_of.values())
         peaks = [(point, ExactExpansion(likelihood, point.state, cubic, True)) for point in maxima]
 
         def narrow(row: Floats) -> Narrowed | None:
             on_coefficients = row[head].any()
-            on_variances = {blocks[place].names for place in np.flatnonzero(row[head.stop :])}
-            if on_coefficients + len(on_variances) != 1:
+            if on_coefficients == row[head.stop :].any():
                 return None
             rows = row[None, head][: int(on_coefficients)]
             profile = Profile(

@@ -28,6 +28,7 @@ from ecpanel.likelihood.iterative.preparation import (
     iterative_cost,
     iterative_likelihood,
 )
+from ecpanel.likelihood.iterative.sorted_likelihood import SortedLikelihood
 from ecpanel.likelihood.iterative.sums import Crossing
 from ecpanel.likelihood.pooled.expansion import block_gram
 from ecpanel.likelihood.search.intercepts import InterceptLikelihood
@@ -42,6 +43,7 @@ from ecpanel.likelihood.sums.first_pass import FirstPass
 from ecpanel.likelihood.sums.henderson import BlockSystem
 from ecpanel.likelihood.sums.reduction import Sums, reduce_rows
 from ecpanel.likelihood.sums.rows import Fold
+from ecpanel.likelihood.sums.sorting import SORTED
 from ecpanel.likelihood.sums.strata import Crossed, StrataWithDummies, summing_cost
 from ecpanel.likelihood.sums.terms import Placement, TermSums, reduce_terms
 from ecpanel.likelihood.units.closed_form import units_of_sums
@@ -52,6 +54,7 @@ from ecpanel.numerics.conjugate import NotConvergedError
 from ecpanel.numerics.threads import one_thread
 
 _LEVEL_WORK = 1000  # multiplications that a level with slopes takes, in effect, for each term
+_TERM_WORK = 10  # times as much as intercepts: what dummies with correlated terms take
 # Sums cancel if the errors have less than this share of the pooled residuals' variance, or if some
 # combination of the columns has less than that share of its length under the effects' covariance.
 _SMALL_ERRORS, _SMALL_COMBINATION = 1e-3, 1e-6
@@ -152,6 +155,28 @@ def _predict_dummies(statistics: StrataWithDummies, blocks: Blocks, ratios: Floa
     return BlockSystem(blocks, cross, ratios[dummies.factor]).effects(totals)
 
 
+def sorted_iteratively(
+    layout: Layout,
+    fold: Fold,
+    plain: tuple[ParameterBlock, ...],
+    parameters: tuple[ParameterBlock, ...],
+) -> Prepared | None:
+    """Do as `prepare` does for a model with sorting, unless the exact solver is to be used.
+
+    The `plain` parameters are those without the sorting.
+    """
+    check_rows(layout)
+    with explained(layout):
+        first: FirstPass = fold(first_pass_compactly)
+        check_rank(first.triangle)
+        basis, levels = whitener(first.triangle, first.nobs), first.nesting.levels
+        blocks = Blocks.dense(sum(levels[1:]) + levels[SORTED])
+        likelihood = _iterative(layout, fold, first, blocks, basis, plain, parameters)
+    check_range(layout, basis)
+    rotations = tuple(np.eye(len(layout.terms_of(factor))) for factor in layout.ranked)
+    return None if likelihood is None else Prepared(likelihood, basis, first.log_weight, rotations)
+
+
 def prepare(layout: Layout, fold: Fold, parameters: tuple[ParameterBlock, ...]) -> Prepared:
     """Reduce the rows to the likelihood with independent errors, or say why it has no maximum.
 
@@ -186,13 +211,14 @@ def _iterative(
     blocks: Blocks,
     basis: Floats,
     parameters: tuple[ParameterBlock, ...],
+    with_sorting: tuple[ParameterBlock, ...] = (),
 ) -> Likelihood | None:
     """Return the iterative solver's likelihood, unless the exact one is to be used."""
-    exact_cost = blocks.cost(len(basis))
+    exact_cost = blocks.cost(len(basis)) * (_TERM_WORK if with_sorting else 1)
     optional = layout.solver == "auto" and not is_too_large(blocks)
     if layout.solver == "exact" or (optional and exact_cost < ITERATIVE_FROM):
         return None
-    crossing = fold(Crossing)
+    crossing = fold(partial(Crossing, most=SORTED + 1 if with_sorting else None))
     if optional and exact_cost < iterative_cost(crossing, len(basis)):
         return None
     try:
@@ -200,6 +226,8 @@ def _iterative(
             likelihood = iterative_likelihood(crossing, first.nesting, basis, parameters)
             check_identified(likelihood, first.nesting)
             check_residual(likelihood, first.nesting)
+            if with_sorting:
+                likelihood = SortedLikelihood.of(likelihood, with_sorting)
             return likelihood.refined()
     except NotConvergedError:
         if optional:

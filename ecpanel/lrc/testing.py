@@ -279,9 +279,9 @@ def find_by_inversion(
             if procedure is not whole and on_faces(null, procedure.objective) is not null:
                 procedure, null = whole, quantity.null(0.0)
             restricted = procedure.restrict(null, procedure.maxima, True, supplied)
-            if procedure is not whole:  # the null is linear, and implies no other
-                outcome = procedure.judge(null, restricted)
-            else:
+            if procedure is whole:
                 outcome = judge_in_full(whole, null, label, restricted)[0]
+            else:  # the null is linear
+                outcome = procedure.judge(procedure.spell_out(null, restricted)[0], restricted)
             p_value, rules = outcome.p_value, rules + outcome.rules
     return interval, p_value, rules

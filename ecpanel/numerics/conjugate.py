@@ -48,6 +48,31 @@ class Operator(NamedTuple):
     links: SparseRows
     halves: SparseRows
 
+    @classmethod
+    def minus(cls, matrix: sparse.csr_array) -> Operator:
+        """Return minus any square matrix, as a factor of a product."""
+        nothing = sparse.csr_array((0, matrix.shape[0]))
+        return cls(np.zeros(matrix.shape[0]), SparseRows.of(matrix), SparseRows.of(nothing))
+
+    def times(self, block: Floats, product: Floats) -> None:
+        """Write its product with a block."""
+        _multiply(self, block, product)
+
+
+class Scaled(NamedTuple):
+    """The positive definite matrix I + the product of three."""
+
+    left: Operator
+    middle: Operator
+    right: Operator
+
+    def times(self, block: Floats, product: Floats) -> None:
+        """Write its product with a block."""
+        self.right.times(block, product)
+        self.middle.times(product, between := np.empty_like(block))
+        self.left.times(between, product)
+        product += block
+
 
 def _row_times(matrix: SparseRows, row: int, block: Floats) -> tuple[float, ...]:
     """Return one row times a block. Most of the time goes here, so the sums stay in registers."""
@@ -123,7 +148,7 @@ def multiply(operator: Operator, columns: Floats) -> Floats:
     """Return the matrix times (q, c) columns."""
 
     def of_part(part: slice, _: threading.Event) -> Floats:
-        _multiply(operator, _as_block(columns[:, part]), product := np.empty((len(columns), WIDTH)))
+        operator.times(_as_block(columns[:, part]), product := np.empty((len(columns), WIDTH)))
         return product
 
     return _by_blocks(of_part, columns)
@@ -143,7 +168,7 @@ def _run(
     vectors, image, enough = np.zeros((3, len(right), WIDTH)), _as_block(right), _as_block(enough)
     vectors[:2], squares, steps = image, np.einsum("ic,ic->c", image, image), list[Floats]()
     while (squares > enough**2).any() and len(steps) < most and not stop.is_set():
-        _multiply(operator, vectors[0], image)
+        operator.times(vectors[0], image)
         steps.append(_step(image, vectors, squares, enough))
     lengths, shares = np.reshape(steps, (-1, 2, WIDTH)).swapaxes(0, 1)
     return _Run(vectors[2], lengths, shares, bool((squares <= enough**2).all()))

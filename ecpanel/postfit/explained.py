@@ -30,6 +30,9 @@ def _sampling_weights(fitted: FittedModel) -> Floats | None:
 
 def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     """Return the mean over the rows of the products of a factor's terms."""
+    if factor == fitted.layout.sorting:
+        overlap = fitted.shares.power(2).sum(axis=1)[fitted.effects.loadings[0].codes].mean()
+        return np.array([[1.0, overlap], [overlap, overlap]])
     if factor not in fitted.layout.slopes:
         return np.ones((1, 1))
     if fitted.rows is None:  # its turned terms are orthonormal
@@ -39,7 +42,8 @@ def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     return terms * (1.0 if weights is None else weights) @ terms.T / terms.shape[1]
 
 
-def _of_effect(fitted: FittedModel, factor: str) -> Expression:
+def _of_effect(fitted: FittedModel, factor: str) -> list[Expression]:
+    """Return what each of its variances and covariances adds."""
     layout, moments = fitted.layout, _second_moments(fitted, factor)
     if structure := layout.structures.get(factor):
         variances = structure.variances(fitted.with_unit_variance(factor), structure.places)
@@ -51,19 +55,30 @@ def _of_effect(fitted: FittedModel, factor: str) -> Expression:
         weights |= zip(
             pair_names("cov", factor, group), (2 * moments[p] for p in pairs), strict=True
         )
-    return combine((float(w), fitted.parameters.parameter(name)) for name, w in weights.items())
+    return [combine([(float(w), fitted.parameters.parameter(name))]) for name, w in weights.items()]
 
 
-def components(fitted: FittedModel) -> dict[str, Expression]:
-    """Return the mean over the rows of the variance of each effect, and last of the errors."""
+def components(fitted: FittedModel, by_row: bool = True) -> dict[str, Expression]:
+    """Return the mean over the rows of the variance of each effect, and last of the errors.
+
+    Unless `by_row`, the errors' is that at a precision of one.
+    """
     if walks := fitted.without_level:
         warn(
             f"The effects of {listing(walks)} have no finite variance, as the summary explains, so "
             "the effects' variance and share are arbitrary."
         )
-    effects = {factor: _of_effect(fitted, factor) for factor in fitted.layout.factors}
-    errors = fitted.errors.mean_variance(fitted.parameters.parameter, _sampling_weights(fitted))
-    return effects | {ERRORS: errors}
+    layout, weights, factor = fitted.layout, _sampling_weights(fitted), 1.0
+    effects = {name: _of_effect(fitted, name) for name in layout.factors}
+    if layout.sorting:  # the quality is part of the movers' effects
+        mover, (premium, quality, covariance) = layout.ranked[0], effects[layout.sorting]
+        effects |= {mover: [*effects[mover], quality], layout.sorting: [premium]}
+        effects[f"2 cov({mover}, {layout.sorting})"] = [covariance]
+    if by_row and layout.weighted:
+        weights = (1.0 if weights is None else weights) / fitted.panel.row_weights
+        factor = float(np.mean(weights))
+    errors = combine([(factor, fitted.errors.mean_variance(fitted.parameters.parameter, weights))])
+    return {name: total(parts) for name, parts in effects.items()} | {ERRORS: errors}
 
 
 def total(parts: Any) -> Expression:
@@ -121,3 +136,25 @@ def explained_variance(
             *(1 - 1 / (1 + ends)),
         ]
     return table if effects else table.iloc[:1]
+
+
+def variance_shares(
+    inference: Inference, level: float, keywords: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Return each of the `components`, with its share of their sum and that share's interval."""
+    fitted, parts = inference.fitted, components(inference.fitted)
+    values = pd.Series({name: part.value(fitted.theta) for name, part in parts.items()})
+    table = pd.DataFrame({"variance": values, "share": values / values.sum()})
+    table[["lower", "upper"]] = 1.0 if len(parts) == 1 else math.nan
+    if len(parts) > 1:
+        least = dict.fromkeys([*fitted.layout.factors, ERRORS], 0.0)
+        # A negative covariance lets the other shares exceed one.
+        most = math.inf if fitted.layout.sorting else 1.0
+        labels = [
+            Labelled(
+                name, Bounded(Ratio(part, total(parts.values())), (least.get(name, -most), most))
+            )
+            for name, part in parts.items()
+        ]
+        table[["lower", "upper"]] = inference.intervals(level, labels, keywords).to_numpy()
+    return table.rename_axis("component")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ecpanel.covariance.effects import Places
 from ecpanel.covariance.errors import ErrorStructure
@@ -18,6 +19,7 @@ from ecpanel.likelihood.checks.selection import Selection
 from ecpanel.likelihood.parameters import Parameters
 from ecpanel.likelihood.score_variance import ScoreVariance
 from ecpanel.likelihood.sums.rows import Rows, rows_of, totals_by
+from ecpanel.likelihood.sums.sorting import SORTED, shares_of
 from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.lrc.objective import Point
 from ecpanel.lrc.statistics import covariance
@@ -25,7 +27,7 @@ from ecpanel.messages import EcpanelError, check_choice
 from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.cones import symmetric_root
 from ecpanel.postfit.effects.equations import Effects, Factor
-from ecpanel.postfit.effects.loadings import Loadings, sum_effects
+from ecpanel.postfit.effects.loadings import Loadings, Means, sum_effects
 from ecpanel.postfit.lazy_columns import Columns
 from ecpanel.vcov.cr2 import CR2
 from ecpanel.vcov.independent_groups import choose_groupings
@@ -139,6 +141,19 @@ class FittedModel(Sample):
         """The equations for the effects."""
         return self._effects_of(rows_of(self.panel, self.layout))
 
+    @cached_property
+    def shares(self) -> sparse.csr_array:
+        """With sorting, each mover's shares of the sorted levels. A last row has none."""
+        shares = shares_of(rows_of(self.panel, self.layout))
+        return sparse.csr_array(sparse.vstack([shares, 0 * shares[:1]], format="csr"))
+
+    def _sorted(
+        self, loadings: Loadings, movers: Integers, terms: Floats | None = None
+    ) -> Loadings:
+        """Give rows the sorted factor's two terms. An unseen mover has only its row's level."""
+        terms = np.array([np.ones(len(movers)), movers < 0]) if terms is None else terms
+        return loadings._replace(slopes=terms, means=Means(self.shares[movers], np.eye(2)[1]))
+
     def _effects_of(self, rows: Rows) -> Effects:
         values = self.parameters.error_values(self.estimate.theta)
         errors = self.errors.at(rows, self.error_variances, values)
@@ -148,6 +163,8 @@ class FittedModel(Sample):
             root = symmetric_root(structure.matrix(self.with_unit_variance(factor)).value)
             rank = self.layout.ranked.index(factor)
             loadings[rank] = loadings[rank]._replace(root=root)
+        if self.layout.sorting:
+            loadings[SORTED] = self._sorted(loadings[SORTED], rows.codes[0])
         parts = zip(loadings, self.parameters.rotations, matrices, strict=True)
         factors = [Factor.of(z.turned(turn), matrix / self.resid) for z, turn, matrix in parts]
         factors[0] = factors[0]._replace(without_effect=bool(self.layout.without_effect))
@@ -158,7 +175,7 @@ class FittedModel(Sample):
 
         The rows of a factor that is not among the `codes` have no effect of it.
         """
-        count, loadings = len(next(iter(codes.values()))), []
+        count, loadings = len(next(iter(codes.values()))), list[Loadings]()
         factors = zip(
             self.layout.ranked, self.effects.factors, self.parameters.rotations, strict=True
         )
@@ -167,7 +184,10 @@ class FittedModel(Sample):
             if terms is not None:
                 terms = slopes[name] if name in slopes else np.zeros((len(turn), count))
             levels = codes[name] if name in codes else np.full(count, -1)
-            loadings.append(known._replace(codes=levels, slopes=terms).turned(turn @ axes))
+            own = known._replace(codes=levels, slopes=terms)
+            if name == self.layout.sorting:
+                own = self._sorted(own, loadings[0].codes, slopes.get(name))
+            loadings.append(own.turned(turn @ axes))
         return loadings
 
     @property
@@ -288,7 +308,7 @@ class FittedModel(Sample):
     @cached_property
     def cr2(self) -> CR2:
         """The CR2 covariance, on the first grouping if there are several."""
-        if self.layout.structures:
+        if self.layout.structures or self.layout.sorting:
             raise EcpanelError(
                 "The CR2 covariance is for effects whose levels are independent. Leave out "
                 "calibration=, or use cov_type='unadjusted'."

@@ -74,6 +74,8 @@ def _same_levels(first: Coded, second: Coded, order: Integers) -> bool:
 
 def _term_values(fitted: FittedModel, factor: str) -> dict[str, Floats]:
     values = fitted.panel.slopes.get(factor, np.ones((1, fitted.layout.nobs)))
+    if factor == fitted.layout.sorting:  # the movers' codes stand for the second term
+        values = np.vstack([values, fitted.panel.keys[fitted.layout.ranked[0]].codes])
     return dict(zip(fitted.layout.terms_of(factor), values, strict=True))
 
 

@@ -88,6 +88,8 @@ def simulate(
     mean, moves = rows.regressors.combine(fitted.theta[: len(layout.names)]), rows.responses
     levels = {name: key.codes for name, key in panel.keys.items()}
     places = {name: structure.places for name, structure in layout.structures.items()}
+    if data is not None and layout.sorting:
+        raise EcpanelError("With sorting=, outcomes are drawn for the fit's rows. Leave out data=.")
     if data is not None:
         table = panel.new_table(data)
         levels = {"entity": np.zeros(len(mean), int)} | predictor.levels(table)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
+from ecpanel.covariance.sorting import FEW_MOVERS, count_movers, find_movers
 from ecpanel.data.layout import unit
 from ecpanel.data.terms import INTERCEPT, variance_names
 from ecpanel.estimators.interface import FEW_GROUPS, FEW_LEVELS
@@ -12,7 +13,6 @@ from ecpanel.lrc.options import Options
 from ecpanel.messages import listing
 from ecpanel.postfit.diagnostics.advice.persistent import MANY_PERIODS, with_persistent_periods
 from ecpanel.postfit.diagnostics.reliance import resting_on_levels, resting_on_periods
-from ecpanel.postfit.diagnostics.sorting import find_movers
 from ecpanel.postfit.note import Note, merged
 from ecpanel.report.bounds import rejection_notes
 from ecpanel.report.reported_fit import ReportedFit
@@ -89,12 +89,24 @@ def _sorting_notes(fit: ReportedFit) -> Iterator[Note]:
     if fit.fitted.rows is None:
         return
     mover, factors = find_movers(fit.fitted.rows, fit.layout)
+    if sorting := fit.layout.sorting:
+        factors.remove(sorting)
+        count = count_movers(fit.fitted.rows, mover, sorting)
+        doubt = " That is too few to tell, so the intervals are wide and rest on normal effects."
+        yield Note(
+            f"The term 'sorting' is the quality that the {unit(mover, True)} of a {unit(sorting)} "
+            f"share, and sigma2_{mover} is what that leaves. The {count:,} that move tell it from "
+            "the "
+            "level's own effect." + doubt * (count < FEW_MOVERS),
+            "fit.variance_shares() has the decomposition.",
+        )
     if factors:
         yield Note(
             f"The model assumes that the {unit(mover, True)} move between the levels of "
             f"{listing(factors)} at random. If they sort by their effects, the variances can lie "
             "far outside their intervals.",
-            tag="assumes no sorting",
+            f"To allow for that, use sorting={factors[0]!r}." * (not sorting),
+            "assumes no sorting",
         )
 
 

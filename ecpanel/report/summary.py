@@ -108,7 +108,8 @@ def summarise(
     # A slope's variance is in other units, the errors' may differ between rows, and that of
     # correlated effects can far exceed their spread: none has a share.
     errors = fit.fitted.errors
-    unshared = layout.slopes or layout.structures or errors.terms or (errors.shares() != 1).any()
+    unshared = layout.slopes or layout.structures or layout.sorting or errors.terms
+    unshared = unshared or (errors.shares() != 1).any()
     total = None if unshared else fit.fitted.variances.sum()
     tables = tuple(
         _table(kind, rows, estimates, total, style)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ecpanel.interop.conversion import to_linearmodels
 from ecpanel.interop.maketables import MakeTablesPlugin
 from ecpanel.progress import task
-from ecpanel.report import forest, plots, residual_plot
+from ecpanel.report import forest, plots, residual_plot, share_plot
 from ecpanel.report.labels import Labels
 from ecpanel.report.page import Page, Style
 from ecpanel.report.summary import Summary, summarise
@@ -172,6 +172,27 @@ class ErrorComponentsResults(Tests[Model], Predictions[Model], Margins[Model], M
         'Standardized residual'
         """
         return residual_plot.plot_residuals(self._fitted, against, ax)
+
+    def plot_variance_shares(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw the `variance_shares` as bars, with their intervals.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, not alpha. One below 0.5 gets a warning.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> [label.get_text() for label in fit.plot_variance_shares().get_yticklabels()]
+        ['entity', 'time', 'resid']
+        """
+        return share_plot.plot_shares(self.variance_shares(level), level, ax)
 
     def to_linearmodels(self) -> Any:
         """Convert the fit for ``linearmodels.panel.compare``.

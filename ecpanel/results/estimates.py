@@ -195,7 +195,7 @@ class Estimates(Generic[Model]):
         0.36
         """
         *parts, resid = (
-            each.value(self._fitted.theta) for each in components(self._fitted).values()
+            each.value(self._fitted.theta) for each in components(self._fitted, False).values()
         )
         effects = sum(parts)
         keys = ["Effects", "Residual", "Percent due to Effects"]

@@ -131,6 +131,32 @@ class Tests(Estimates[Model]):
         with task("Explained variance", shown=options.get("progress", True)):
             return explained.explained_variance(self._estimator, level, options)
 
+    def variance_shares(self, level: float = 0.95, **options: Unpack[Keywords]) -> pd.DataFrame:
+        """Divide the variance that the regressors leave between the effects and the errors.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+        **options
+            Those of `test`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect, with sorting one such as "2 cov(entity, firm)", and last "resid".
+            `variance` is the mean over the rows. The values of `share` add up to 1, and `lower` and
+            `upper` are their limits.
+
+        Examples
+        --------
+        >>> fit.variance_shares()["share"].round(2).to_dict()
+        {'entity': 0.15, 'time': 0.21, 'resid': 0.64}
+        """
+        self._estimator.require_likelihood("The shares of the variance assume")
+        with task("Shares of the variance", shown=options.get("progress", True)):
+            return explained.variance_shares(self._estimator, level, options)
+
     def test_equal_variances(self, **options: Unpack[Keywords]) -> TestResult:
         """Test that the levels of `variance_by` all have the same variance.
 

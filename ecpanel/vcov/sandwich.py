@@ -42,8 +42,7 @@ class Groups(NamedTuple):
     def of(cls, codes: Integers, size: int, effects: Effects) -> Groups:
         """Find which factors lie within these groups. One with correlated levels crosses them."""
         found = [
-            parents_of(f.codes, f.levels, codes) if f.root is None else None
-            for f in effects.loadings
+            None if f.is_linked else parents_of(f.codes, f.levels, codes) for f in effects.loadings
         ]
         nested = {factor: parents for factor, parents in enumerate(found) if parents is not None}
         return cls(codes, size, nested, [f for f in range(len(found)) if f not in nested])

@@ -68,7 +68,7 @@ class Estimator:
     @classmethod
     def near(cls, crossing: Crossing, ratios: Floats, order: Integers, groups: int) -> Estimator:
         """Choose the probes and the modes that suit some ratios."""
-        system = SparseSystem(crossing.cross(ratios[0]), crossing.each_dummy(ratios))
+        system = crossing.system(ratios)
         probes = Probes.deal(order, crossing.spans, groups)
         return cls(crossing, probes, slow_modes(system, groups), system.scales)
 
@@ -92,24 +92,26 @@ class Estimator:
         on_modes = _remainder(1.0 - np.divide(links, lengths, out=0 * links, where=lengths > 0))
         return np.log1p(system.loads).sum() - second / 2 + on_modes.sum(), self._on_modes @ on_modes
 
-    def _values(self, nodes: Floats, crosses: dict[float, Cross]) -> Floats:
+    def _values(
+        self, nodes: Floats, crosses: dict[float, Cross], tolerance: float = _TOLERANCE
+    ) -> Floats:
         """Return a row for each row of ratios: log|I + ΓC|, and then each group's error.
 
         `crosses` has C at some major ratios, and gains the others.
         """
         missing, size = list(set(nodes[:, 0]) - set(crosses)), len(self.modes)
-        found = in_parallel(lambda ratio, _: self.crossing.cross(ratio), missing, size)
+        found = in_parallel(lambda ratio, _: self.crossing.equations(ratio), missing, size)
         crosses.update(zip(missing, found, strict=True))
-        systems = [SparseSystem(crosses[own[0]], self.crossing.each_dummy(own)) for own in nodes]
+        systems = [self.crossing.system(own, crosses[own[0]]) for own in nodes]
         known, taken = zip(
             *in_parallel(lambda system, _: self._known_parts(system), systems, size), strict=True
         )
 
         def probe(task: tuple[SparseSystem, slice], stop: threading.Event) -> Floats:
             columns = self._probes[:, task[1]].toarray()
-            return log_remainders(task[0].operator, columns, _TOLERANCE, stop)
+            return log_remainders(task[0].operator, columns, tolerance, stop)
 
-        tasks = list(product(systems, pieces(self.probes.count, WIDTH)))
+        tasks = list(product(systems, pieces(self._probes.shape[1], WIDTH)))
         probed = np.concatenate(in_parallel(probe, tasks, size)).reshape(len(nodes), -1) - taken
         errors = (probed[:, ::2] - probed[:, 1::2]) / 2
         return np.column_stack([known + probed.sum(axis=1) / 2, errors])
@@ -124,21 +126,23 @@ class Estimator:
 
     def expand(self, ratios: Floats, cross: Cross) -> tuple[Determinant, Noise]:
         """Return log|V| with its derivatives, given C at these ratios."""
-        crossing, count = self.crossing, len(ratios)
         if not ratios.any():
-            return self._at_zero(), Noise(0.0, np.zeros((count, count)))
-        weights = [crossing.weights, *(crossing.overlaps.diagonal()[s] for s in crossing.spans)]
-        steps = _STEP * (ratios + [own.sum() / (own @ own) for own in weights])
-        moves, pairs = np.diag(steps), list(combinations(range(count), 2))
-        stencil = [0 * steps, *moves, *(2 * moves), *(moves[a] + moves[b] for a, b in pairs)]
+            return self._at_zero(), Noise(0.0, np.zeros((len(ratios), len(ratios))))
+        return self._differenced(ratios, cross)
+
+    def _differenced(self, ratios: Floats, cross: Cross) -> tuple[Determinant, Noise]:
+        crossing, count = self.crossing, len(ratios)
+        moves, pairs = _STEP * crossing.moves(ratios), list(combinations(range(count), 2))
+        stencil = [0 * ratios, *moves, *(2 * moves), *(moves[a] + moves[b] for a, b in pairs)]
         centre, *others = self._values(ratios + stencil, {ratios[0]: cross})
         once, twice, both = np.split(np.array(others) - centre, [count, 2 * count])
 
-        gradient = (4 * once - twice) / (2 * steps[:, None])
+        back = np.linalg.inv(moves)
+        gradient = back @ (4 * once - twice) / 2
         hessian = np.diag(twice[:, 0] - 2 * once[:, 0])
         for (a, b), change in zip(pairs, both[:, 0], strict=True):
-            hessian[a, b] = change - once[a, 0] - once[b, 0]
-        hessian /= np.outer(steps, steps)
+            hessian[a, b] = hessian[b, a] = change - once[a, 0] - once[b, 0]
+        hessian = np.triu(back @ hessian @ back.T)
         noise = Noise(centre[1:] @ centre[1:], gradient[:, 1:] @ gradient[:, 1:].T)
 
         slopes = crossing.weights / (1.0 + ratios[0] * crossing.weights)  # the major factor's own

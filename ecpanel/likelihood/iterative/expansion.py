@@ -61,18 +61,22 @@ def _forms(crossing: Crossing, sums: ColumnSums, ratios: Floats, system: SparseS
     """Return M'V⁻¹M for the columns. The formulas are those of the absorber."""
     count, width = len(ratios), len(sums.within)
     between = crossing.between(ratios[0])
-    kept, totals = between * crossing.weights, sums.by_dummy + crossing.spread(between, sums.totals)
+    kept, totals = (
+        between * crossing.weights,
+        crossing.joined(sums.by_dummy, crossing.spread(between, sums.totals)),
+    )
     effects = system.effects(totals)
     value = sums.within + _squares(between, sums.totals) - totals.T @ effects
 
-    # Z'V⁻¹M is `kept` times `major` for the major factor, and `own` for each of the others.
-    major, left = crossing.cells @ -effects, system.left_of(totals, effects)
+    # Z'V⁻¹M is `kept` times `major` for the major factor, and `left` for the others.
+    major, left = crossing.cells @ -crossing.on_means(effects), system.left_of(totals, effects)
     major += sums.totals
-    own = [left * crossing.each_dummy(unit)[:, None] for unit in np.eye(count)[1:]]
-    gradient = -np.array([_squares(kept**2, major), *(part.T @ part for part in own)])
+    own = crossing.directed(left)
+    gradient = -np.array([_squares(kept**2, major), *(left.T @ part for part in own)])
 
     # The sparse dummies' totals of each Z Z'V⁻¹M, given the major effects
-    pulls = np.hstack([crossing.spread(kept**2, major), *map(system.cross.times, own)])
+    of_major = crossing.joined(0 * sums.by_dummy, crossing.spread(kept**2, major))
+    pulls = np.hstack([of_major, *map(system.cross.times, own)])
     responses = system.effects(pulls, tolerance=_CURVATURE)
     changes = system.left_of(pulls, responses)
     hessian = np.zeros((count, count, width, width))
@@ -106,17 +110,17 @@ class CrossedStatistics:
         if self.anchor is None:
             return False
         centre, rows = self.anchor.ratios, len(self.crossing.rows.codes[0])
-        return bool((np.abs(ratios - centre) <= centre * (_NEGLIGIBLE / rows) ** (1 / 3)).all())
+        return bool((abs(ratios - centre) <= abs(centre) * (_NEGLIGIBLE / rows) ** (1 / 3)).all())
 
     def partial(self, ratios: Floats) -> Partial:
         """Expand in the major and the sparse factors' part of the ratios."""
-        crossing, ratios = self.crossing, ratios[: self.crossing.factors]
+        crossing, ratios = self.crossing, ratios[: self.crossing.count]
         if self.anchor is not None and self._is_anchored(ratios):
             return self.anchor.moved(ratios)
         for known in self._last:
             if np.array_equal(known.ratios, ratios):
                 return known
-        system = SparseSystem(crossing.cross(ratios[0]), crossing.each_dummy(ratios))
+        system = crossing.system(ratios)
         logdet, noise = self.estimator.expand(ratios, system.cross)
         found = Partial(ratios, logdet, _forms(crossing, self.sums, ratios, system), noise)
         self._last[:] = [found]
@@ -124,10 +128,12 @@ class CrossedStatistics:
 
     def expand(self, reml: bool, ratios: Floats) -> Expansion:
         """Expand at the ratios of all the factors."""
-        first, partial = self.crossing.factors, self.partial(ratios)
+        first, partial = self.crossing.count, self.partial(ratios)
         logdet, value, forms = zero_determinant(len(ratios)), partial.logdet.value, partial.forms
         logdet.gradient[:first], logdet.hessian[:first, :first] = partial.logdet[1:]
-        factor = np.arange(first, len(ratios)).repeat(self.crossing.rows.levels[first:])
+        factor = np.arange(first, len(ratios)).repeat(
+            self.crossing.rows.levels[self.crossing.factors :]
+        )
         if len(factor):
             forms = zero_forms(len(ratios), len(forms.value) - len(factor))
             shift = np.zeros((0, len(factor)))

@@ -19,9 +19,9 @@ from ecpanel.numerics.compiled import Floats, Integers
 from ecpanel.numerics.conjugate import NotConvergedError
 from ecpanel.numerics.tolerances import PROBED
 
-FIRST_GROUPS, _MOST_GROUPS = 16, 1024
+FIRST_GROUPS, MOST_GROUPS = 16, 1024
 _DEVIATIONS = 2.0  # an error is stated as so many of its standard deviations
-_MARGIN = 0.9  # the share of the allowed error at which probes are added, so that REML meets it too
+MARGIN = 0.9  # the share of the allowed error at which probes are added, so that REML meets it too
 _LOGLIK_ERROR = 0.1
 _LEAST_ERRORS = 1e-6  # their share of the pooled residuals' variance
 _MOST_WORK = 4e6  # groups times dummies, from which the log-likelihood is refined no further
@@ -42,14 +42,18 @@ class IterativeLikelihood(InterceptLikelihood):
     peaks: tuple[Floats, ...] = field(kw_only=True, default=())
     value_variance: float = field(kw_only=True, default=0.0)  # that of log|V|, with its offset
 
+    def _drawn_effects(self, variances: Floats, rng: np.random.Generator) -> Floats:
+        crossing = self.statistics.crossing
+        spreads = np.sqrt(variances).repeat(crossing.rows.levels)
+        return crossing.design(0) @ (rng.standard_normal(len(spreads)) * spreads)
+
     def drawn(self, theta: Floats, rng: np.random.Generator, *batch: int) -> CrossedStatistics:
         assert not batch
         crossing, count = self.statistics.crossing, self.regressors
         rows, weights = crossing.rows, crossing.rows.weights
         response = rng.standard_normal(self.nobs)
         response *= np.sqrt(theta[-1] / (1.0 if weights is None else weights))
-        spreads = np.sqrt(theta[count:-1]).repeat(rows.levels)
-        response += crossing.design(0) @ (rng.standard_normal(len(spreads)) * spreads)
+        response += self._drawn_effects(theta[count:-1], rng)
         for part, _ in rows.chunks():
             response[part] += self.basis[:, :-1] @ theta[:count] @ rows.columns(part)
         sums = ColumnSums.of(crossing, self.basis, response)
@@ -62,29 +66,36 @@ class IterativeLikelihood(InterceptLikelihood):
 
     def errors(self, point: Point) -> tuple[float, float]:
         """Return the error of an estimate, in standard errors, and that of its value."""
-        logdet, information = point.state.logdet, point.state.information
         noise = self.statistics.partial(point.state.ratios).noise.gradient
+        return self.error_of(point, noise), _loglik_error(self.value_variance)
+
+    def error_of(self, point: Point, noise: Floats) -> float:
+        """Return the first, given the covariance of the errors in the gradient of log|V|."""
+        logdet, information = point.state.logdet, point.state.information
         # Twice the ratios' information, beside the residual variance
         information = np.triu(information) + np.triu(information, 1).T
         information -= np.outer(logdet.gradient, logdet.gradient) / self.terms.dof
         spread = covariance(information, None)[: len(noise), : len(noise)]
-        squares = abs(np.sum(spread * noise)) / 2
-        return _DEVIATIONS * math.sqrt(squares), _loglik_error(self.value_variance)
+        return _DEVIATIONS * math.sqrt(abs(np.sum(spread * noise)) / 2)
 
-    def refined(self) -> IterativeLikelihood:
-        """Add probes until the estimate is accurate, and return the likelihood anchored there."""
-        found, groups, crossing = self, FIRST_GROUPS, self.statistics.crossing
-        largest = min(crossing.rows.levels[1], _MOST_GROUPS)
+    def check_errors(self) -> None:
+        """Raise if they are too small for the solver."""
         if self.moments[-1] < _LEAST_ERRORS:
             raise NotConvergedError(
                 "The effects so dwarf the errors that the iterative solver would lose its digits. "
                 "Use solver='exact', or check that the outcome varies within the levels."
             )
+
+    def refined(self) -> IterativeLikelihood:
+        """Add probes until the estimate is accurate, and return the likelihood anchored there."""
+        found, groups, crossing = self, FIRST_GROUPS, self.statistics.crossing
+        largest = min(crossing.rows.levels[1], MOST_GROUPS)
+        self.check_errors()
         while True:
             maxima = found.find_maxima()
             ratios, excess = maxima[0].state.ratios, found.errors(maxima[0])[0] / PROBED
             peaks = tuple(point.theta[self.regressors :] for point in maxima)
-            if not excess > _MARGIN or groups >= largest:
+            if not excess > MARGIN or groups >= largest:
                 return replace(found._anchored(ratios, groups), peaks=peaks)
             groups = min(groups * (4 if excess > 2 else 2), largest)
             estimator = Estimator.near(crossing, ratios[: crossing.factors], self.linked, groups)

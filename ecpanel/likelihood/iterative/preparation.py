@@ -97,7 +97,7 @@ def iterative_likelihood(
     # Where a ratio is 0 there is no link to go by, and where it is huge no solve converges.
     unit = np.array(nesting.levels[:factors]) / crossing.weights.sum()
     ratios = np.clip(moments[:factors] / max(moments[-1], EPSILON), unit, WITHIN_RATIO * unit)
-    system = SparseSystem(crossing.cross(ratios[0]), crossing.each_dummy(ratios))
+    system = crossing.system(ratios)
     order = linked_order(system)
     statistics = CrossedStatistics(sums, Estimator.near(crossing, ratios, order, FIRST_GROUPS))
     cost = max(iterative_cost(crossing, len(basis)), _LEAST_COST)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecpanel.likelihood.iterative.system import Cross, off_diagonal
+from ecpanel.likelihood.iterative.system import Cross, SparseSystem, off_diagonal
 from ecpanel.likelihood.sums.rows import UNWEIGHTED, Rows, add_by_level, dummy_spans, indicators
 from ecpanel.numerics.compiled import Floats, Integers, kernel
 from ecpanel.numerics.conjugate import SparseRows
@@ -52,11 +52,17 @@ class Crossing:
     """How the L major levels and the q sparse dummies meet. Its ratios are theirs alone."""
 
     rows: Rows
+    most: int | None = None  # of its factors, if any further ones are to be columns
 
     @cached_property
     def factors(self) -> int:
         """The number of its factors, with the major one."""
-        return count_sparse(self.rows.levels)
+        return self.most or count_sparse(self.rows.levels)
+
+    @property
+    def count(self) -> int:
+        """The number of its ratios."""
+        return self.factors
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -142,6 +148,33 @@ class Crossing:
             return found
         halves = sparse.diags_array(np.sqrt(taken)) @ cells
         return found._replace(factors=(-off_diagonal(self.overlaps), halves))
+
+    # A sorted factor overrides the rest, as it has two effects for each dummy.
+
+    def equations(self, ratio: float) -> Cross:
+        """Return the cross-product of the effects' columns at the major ratio."""
+        return self.cross(ratio)
+
+    def system(self, ratios: Floats, cross: Cross | None = None) -> SparseSystem:
+        """Return the equations at some ratios. That cross-product may be known."""
+        return SparseSystem(cross or self.equations(ratios[0]), self.each_dummy(ratios))
+
+    def joined(self, within: Floats, between: Floats) -> Floats:
+        """Return the effects' totals, given the dummies' within and between the major levels."""
+        return within + between
+
+    def on_means(self, effects: Floats) -> Floats:
+        """Return the effect that each dummy has on the major levels' means."""
+        return effects
+
+    def directed(self, totals: Floats) -> list[Floats]:
+        """Return totals times the derivative of Γ in each ratio but the major one."""
+        return [totals * self.each_dummy(unit)[:, None] for unit in np.eye(self.count)[1:]]
+
+    def moves(self, ratios: Floats) -> Floats:
+        """Return as rows some independent changes of the ratios that would each about double V."""
+        weights = [self.weights, *(self.overlaps.diagonal()[span] for span in self.spans)]
+        return np.diag(ratios + [own.sum() / (own @ own) for own in weights])
 
 
 class ColumnSums(NamedTuple):

@@ -76,6 +76,10 @@ class SparseSystem:
         """s."""
         return np.sqrt(self.ratios / (1.0 + self.loads))
 
+    def scaled(self, columns: Floats, back: bool = False) -> Floats:
+        """Return s' times columns, or s times them on the way `back`."""
+        return self.scales[:, None] * columns
+
     @cached_property
     def operator(self) -> Operator:
         """I − B."""
@@ -100,9 +104,9 @@ class SparseSystem:
 
         Totals that may be mere rounding error need the `sizes` of the columns that they came from.
         """
-        right = self.scales[:, None] * totals
+        right = self.scaled(totals)
         enough = tolerance * np.maximum(np.linalg.norm(right, axis=0), sizes)
-        return self.scales[:, None] * solve(self.operator, right, enough, most)
+        return self.scaled(solve(self.operator, right, enough, most), back=True)
 
     def left_of(self, totals: Floats, effects: Floats) -> Floats:
         """Return what is left of some totals once their effects are taken out: (I − CK) totals."""

@@ -22,7 +22,14 @@ from ecpanel.likelihood.profile.taylor import Taylor, expand_taylor
 from ecpanel.likelihood.score_variance import ScoreVariance
 from ecpanel.likelihood.search.climb import Equations, Search, climb
 from ecpanel.likelihood.search.maxima import Likelihood
-from ecpanel.lrc.objective import Constraint, InfeasibleError, Objective, Point, distinct
+from ecpanel.lrc.objective import (
+    Constraint,
+    Coordinates,
+    InfeasibleError,
+    Objective,
+    Point,
+    distinct,
+)
 from ecpanel.lrc.statistics import covariance
 from ecpanel.numerics.compiled import Floats
 from ecpanel.numerics.tolerances import CONVERGED, SETTLED
@@ -78,6 +85,11 @@ class Profile(Objective):
         self.matrix = np.zeros((len(self.offset), self._kept + count))
         self.matrix[: len(beta), : self._kept] = (rows / np.sum(rows**2, axis=1)[:, None]).T
         self.matrix[len(beta) :, self._kept :] = np.eye(count)
+        size = self._kept + count  # only whole objectives' names are ever shown
+        self.names, self.coordinates = (
+            ("",) * size,
+            Coordinates(np.zeros(size), *[np.eye(size)] * 2),
+        )
         self.maxima = [self._narrow(*peak) for peak in peaks]
         self._errors = _standard_errors(self.maxima[0])
         self._spreads = [_spread(self.maxima[0]), _spread(self.with_variance(self.maxima[0]))]

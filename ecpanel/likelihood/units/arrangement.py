@@ -13,6 +13,7 @@ import numpy as np
 from ecpanel.data.sampling import Sampling
 from ecpanel.likelihood.sums.nesting import parents_of
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
+from ecpanel.likelihood.sums.sorting import shares_of
 from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.likelihood.units.crossed import Crossed
 from ecpanel.likelihood.units.matrices import Stack
@@ -117,6 +118,9 @@ class Arrangement:
             first = span.start + rows.codes[factor] * len(self.partition.terms[factor])
             for term, values in enumerate(self.partition.terms[factor]):
                 columns[each, first + term] = values
+            if self.partition.effects[factor].is_sorted:
+                means = shares_of(rows)[rows.codes[0]].toarray()
+                columns[:, span][:, 1::2] = means * self.partition.terms[factor][:1].T
         columns[:, self.partition.dummies :] = rows.columns().T @ self.basis
         if rows.weights is not None:
             columns[:, self.partition.dummies :] *= np.sqrt(rows.weights)[:, None]
@@ -194,7 +198,10 @@ def arrangements(
     """List the ways to lay the rows out. The `basis` and `rotations` do not change their sizes."""
     rows = rows if rows.sampling is None else within_groups(rows, rows.sampling)
     root = 1.0 if rows.weights is None else np.sqrt(rows.weights)
-    terms = {f: rotations[f].T @ rows.terms(f) * root for f in np.unique(entries[:, 0]).tolist()}
+    terms = {
+        f: rotations[f].T @ rows.terms(f).repeat(1 + effects[f].is_sorted, axis=0) * root
+        for f in np.unique(entries[:, 0]).tolist()
+    }
     return [Arrangement(c, entries, basis, f) for c, f in _candidates(rows, terms, effects, errors)]
 
 

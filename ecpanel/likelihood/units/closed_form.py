@@ -12,6 +12,7 @@ import numpy as np
 from ecpanel.likelihood.sums.arrangement import Blocks
 from ecpanel.likelihood.sums.reduction import reduce_rows
 from ecpanel.likelihood.sums.rows import Rows, order_in_time
+from ecpanel.likelihood.sums.sorting import SORTED, with_means
 from ecpanel.likelihood.sums.stages import within_groups
 from ecpanel.likelihood.sums.strata import spans_of, summing_cost
 from ecpanel.likelihood.sums.terms import Placement, TermSums, reduce_terms
@@ -46,7 +47,9 @@ def units_of_strata(
 ) -> tuple[Units, float]:
     """Return the units of intercepts in one block with independent errors, and their cost."""
     shift = np.zeros((placement.by_level.count, len(basis)))
-    part = Pooled(reduce_rows(rows, basis, shift, placement.by_level).strata())
+    strata = reduce_rows(rows, basis, shift, placement.by_level).strata()
+    is_sorted = any(effect.is_sorted for effect in effects.values())
+    part = Pooled(with_means(strata, rows.levels[SORTED]) if is_sorted else strata)
     return _joined([[part]], placement, effects, len(basis)), summing_cost(part.condensed)
 
 

@@ -29,6 +29,7 @@ class Effect(NamedTuple):
     places: Integers  # of its parameters, among the ratios
     matrix: Callable[[Floats], Covariances]  # of their values
     links_levels: bool = False  # all its levels are one group; else a group is one level's terms
+    is_sorted: bool = False  # its second term is the first one's mean in each major level
 
     @classmethod
     def of_terms(cls, entries: Integers, factor: int) -> Effect:

@@ -48,7 +48,8 @@ class Partition:
     def inside(self) -> list[int]:
         """The factors whose effects lie within the units. The others' are dummies."""
         codes, levels = self.rows.codes, self.rows.levels
-        plain = (factor for factor in self.terms if not self.effects[factor].links_levels)
+        effects = self.effects
+        plain = (f for f in self.terms if not (effects[f].links_levels or effects[f].is_sorted))
         return [f for f in plain if parents_of(codes[f], levels[f], self.unit) is not None]
 
     @property

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ecpanel.lrc.hypotheses.correlations import Fan, Pair
-from ecpanel.lrc.hypotheses.expressions import Expression, Parameter, correlation
+from ecpanel.lrc.hypotheses.expressions import Bounded, Expression, Parameter, correlation
 from ecpanel.lrc.hypotheses.parsing import parse_equations, parse_expression
-from ecpanel.lrc.objective import Constraint, Narrowed, Objective, Point
+from ecpanel.lrc.objective import Constraint, Coordinates, Narrowed, Objective, Point
 from ecpanel.messages import EcpanelError
 from ecpanel.numerics.compiled import Floats
+
+_INNER = 0.3, 0.7  # values that any share can take
 
 
 class Null(NamedTuple):
@@ -53,6 +55,12 @@ class Quantity:
         return self._affine is not None
 
     @property
+    def is_share(self) -> bool:
+        """Whether it is a ratio of linear functions, with a denominator that is always positive."""
+        is_bounded = isinstance(self._expression, Bounded)
+        return is_bounded and self.null(_INNER[0]).constraint.curved is None
+
+    @property
     def is_parameter(self) -> bool:
         """Whether the quantity is just one of the parameters."""
         return isinstance(self._expression, Parameter)
@@ -60,13 +68,21 @@ class Quantity:
     @property
     def support(self) -> Floats | None:
         """Its row, if it can be restated in fewer parameters."""
-        return None if self._affine is None else self._affine[0][0]
+        if self._affine is not None:
+            return self._affine[0][0]
+        if not self.is_share:
+            return None
+        return np.abs([self.null(value).constraint.rows[0] for value in _INNER]).sum(axis=0)
 
     def narrowed(self, narrowed: Narrowed) -> Quantity:
         """Return it as a function of fewer parameters."""
-        assert self._affine is not None
-        narrow, (rows, shift) = copy.copy(self), self._affine
-        narrow._affine = rows @ narrowed.matrix, shift - float(rows[0] @ narrowed.offset)
+        narrow, whole = copy.copy(self), self._coordinates
+        offset, matrix = whole.to_user(narrowed.offset), whole.matrix @ narrowed.matrix
+        narrow._coordinates = Coordinates(offset, matrix, narrowed.matrix.T @ whole.inverse)
+        narrow._reference = narrowed.maxima[0].theta
+        if self._affine is not None:
+            rows, shift = self._affine
+            narrow._affine = rows @ narrowed.matrix, shift - float(rows[0] @ narrowed.offset)
         return narrow
 
     def _working(self, row: Floats, value: float) -> tuple[Floats, float]:

@@ -185,10 +185,15 @@ class Inversion:
             null = quantity.null(edge)
             joint = on_faces(null, procedure.objective)
             far = abs(self._estimate - edge) > _FAR * self._scale
-            if null.constraint.curved or (quantity.is_parameter and (joint is null or far)):
+            is_plain = quantity.is_parameter and joint is null
+            if (
+                null.constraint.curved
+                or is_plain
+                or (far and (quantity.is_parameter or quantity.is_share))
+            ):
                 return False
             maxima = self._restrict(edge, null, True)
-            joint = joint if quantity.is_parameter else procedure.spell_out(null, maxima)[0]
+            joint = procedure.spell_out(null, maxima)[0] if joint is null else joint
             if joint is not null:
                 outcome = procedure.judge(joint, maxima)
                 self._acted[edge] = outcome.rules
@@ -243,7 +248,8 @@ class Inversion:
 
         Steps in the quantity itself could leap a rejected stretch, as they would for a ratio.
         """
-        if self._quantity.is_affine or not np.isfinite(self._gradient).all():
+        is_monotone = self._quantity.is_affine or self._quantity.is_share
+        if is_monotone or not np.isfinite(self._gradient).all():
             return []
         free, objective = self._procedure.free, self._procedure.objective
         move = direction * self._procedure.step_covariance @ self._gradient / self._scale

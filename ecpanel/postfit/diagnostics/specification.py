@@ -16,9 +16,10 @@ from ecpanel.covariance.assembly import assemble, check_names
 from ecpanel.covariance.errors import ErrorStructure
 from ecpanel.covariance.noise import NOISE, AR1Noise
 from ecpanel.covariance.registry import with_scales
+from ecpanel.covariance.sorting import FEW_MOVERS, count_movers, find_movers, with_sorting
 from ecpanel.data import Layout, Panel
 from ecpanel.data.layout import FACTORS, unit
-from ecpanel.data.terms import term_name, variance_names
+from ecpanel.data.terms import SORTING, term_name, variance_names
 from ecpanel.likelihood.checks.estimability import check_levels
 from ecpanel.likelihood.objective import PanelObjective
 from ecpanel.likelihood.sums.nesting import parents_of
@@ -129,6 +130,8 @@ def _own_effects(ml: Inference, factor: str) -> Iterator[Diagnostic]:
     by_score = len(terms) == 1 and len(layout.error_variances) == 1 and not layout.dynamic
     by_score &= factor not in layout.structures and not len(ml.objective.weak_directions())
     for term, name in zip(terms, variance_names(factor, terms), strict=True):
+        if factor == layout.sorting and term == SORTING:  # it has a row of its own
+            continue
         test, null = "Honda (1985), one-sided" if alone else _GIVEN_OTHERS, f"{name} = 0"
         run = partial(_own_score, ml, name, "greater")
         if not by_score:
@@ -182,6 +185,36 @@ def _noise(ml: Inference) -> Iterator[Diagnostic]:
     if isinstance(errors, AR1):
         run = partial(_added_score, ml, panel, layout, AR1Noise.of(panel), NOISE, "greater")
         yield _row("noise", "C(α), one-sided", f"{NOISE} = 0", run, remedies.for_noise())
+
+
+def _sorting_test(ml: Inference, mover: str, factor: str, name: str) -> _Outcome:
+    """Test in the model that has sorting into this factor, and into no other."""
+    panel, layout = ml.fitted.panel, ml.fitted.layout
+    if (count := count_movers(panel, mover, factor)) < FEW_MOVERS:
+        raise EcpanelError(
+            f"Only {count} of the {unit(mover, True)} move, which is too few to tell."
+        )
+    if factor == layout.sorting:
+        return _default_test(ml, name)
+    larger = _larger_model(ml, panel, with_sorting(factor, panel, layout), ml.fitted.errors, name)[
+        0
+    ]
+    return _Outcome.of(run_test(larger, larger.likelihood.find_maxima(), {name: 0}, {}))
+
+
+def _sorting(ml: Inference) -> Iterator[Diagnostic]:
+    """Test each factor between whose levels the entities move."""
+    mover, factors = find_movers(ml.fitted.panel, ml.fitted.layout)
+    for factor in factors:
+        (name,) = variance_names(factor, (SORTING,))
+        remedy = f"ErrorComponents.from_formula(..., sorting={factor!r})"
+        if factor == ml.fitted.layout.sorting:
+            remedy = "Keep sorting=; fit.variance_shares() gives its size"
+        null, run = (
+            f"{unit(mover, True)} move at random",
+            partial(_sorting_test, ml, mover, factor, name),
+        )
+        yield _row(f"sorting into {factor}", "LRC_α, two-sided", null, run, remedy)
 
 
 def _persistent_periods(asked: remedies.Asked, variation: Variation) -> Iterator[Diagnostic]:
@@ -295,6 +328,7 @@ def diagnose(
         ),
         *_noise(ml),
         *_correlated_effects(variation, asked.fitted, hausman),
+        *_sorting(ml),
         *_persistent_periods(asked, variation),
         _row(
             "heteroskedasticity", "Koenker (1981)", "variances unrelated to regressors",

@@ -89,7 +89,7 @@ class Effects:
             self._eliminate_major()
 
     def _arrangement(self) -> Blocks:
-        if any(factor.root is not None for factor in self.loadings):
+        if any(factor.is_linked for factor in self.loadings):
             return Blocks.dense(self._spans[-1].stop)
         codes, levels = each_term([self.loadings[0]._replace(slopes=None), *self.loadings[1:]])
         rows = replace(self.errors.rows, codes=codes, levels=levels, slopes=())
@@ -125,6 +125,11 @@ class Effects:
     def rough_grams(self, factor: int) -> Floats:
         """Return each level's Z'WZ, as (t, t, levels), with the diagonal of the precision as W."""
         own = self.loadings[factor]._replace(root=None)
+        if own.means is not None:  # there W is the precision given the major effects
+            places = np.arange(len(own.terms) * own.levels).reshape(-1, own.levels)
+            rows, columns = np.broadcast_arrays(places[:, None], places)
+            cross = self._cross[self._spans[factor - 1], self._spans[factor - 1]]
+            return np.reshape(cross[rows.ravel(), columns.ravel()], rows.shape)
         return own.totals(own.terms * self.errors.precision.diagonal())
 
     def fixed(self) -> Effects:

@@ -12,6 +12,13 @@ from ecpanel.likelihood.sums.rows import Rows, totals_by
 from ecpanel.numerics.compiled import Floats, Integers
 
 
+class Means(NamedTuple):
+    """What a sorted factor's terms have of its dummies' means."""
+
+    shares: sparse.csr_array  # (m, levels): those means
+    amounts: Floats  # (t,)
+
+
 class Loadings(NamedTuple):
     """The loadings of m rows. Z has all the levels for the first term, then all for the next."""
 
@@ -23,6 +30,7 @@ class Loadings(NamedTuple):
     # has not seen: they give the part of their effects that the seen ones predict.
     root: Floats | None = None
     fresh: Floats = np.empty(0)  # the variance that this leaves of each further level
+    means: Means | None = None  # beside the `slopes`, which are then the dummies' own part
 
     @classmethod
     def of(cls, rows: Rows) -> list[Loadings]:
@@ -34,6 +42,11 @@ class Loadings(NamedTuple):
     def terms(self) -> Floats:
         """The (t, m) values of the terms."""
         return np.broadcast_to(1.0, (1, len(self.codes))) if self.slopes is None else self.slopes
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether a row's effect rests on other levels than its own."""
+        return self.root is not None or self.means is not None
 
     @property
     def unexplained(self) -> Floats:
@@ -55,12 +68,16 @@ class Loadings(NamedTuple):
 
     def turned(self, turn: Floats) -> Loadings:
         """Return those of the terms Z @ turn. An intercept alone is never turned."""
-        return self if self.slopes is None else self._replace(slopes=turn.T @ self.slopes)
+        means = self.means and self.means._replace(amounts=self.means.amounts @ turn)
+        return (
+            self if self.slopes is None else self._replace(slopes=turn.T @ self.slopes, means=means)
+        )
 
     def part(self, rows: slice) -> Loadings:
         """Return those of some rows."""
         slopes = None if self.slopes is None else self.slopes[:, rows]
-        return self._replace(codes=self.codes[rows], slopes=slopes)
+        means = self.means and self.means._replace(shares=self.means.shares[rows])
+        return self._replace(codes=self.codes[rows], slopes=slopes, means=means)
 
     def _times(self, term: int, columns: Floats) -> Floats:
         return columns if self.slopes is None else columns * self.slopes[term]
@@ -69,6 +86,8 @@ class Loadings(NamedTuple):
         """Return Z' times (c, m) columns, as (c, t, levels). Every row must have a level."""
         products = (self._times(term, columns) for term in range(len(self.terms)))
         totals = np.stack([totals_by(self.codes, self.levels, each) for each in products], axis=1)
+        if self.means is not None:
+            totals += (columns @ self.means.shares)[:, None] * self.means.amounts[:, None]
         return totals if self.root is None else totals @ self.root
 
     def values(self, effects: Floats) -> Floats:
@@ -78,6 +97,8 @@ class Loadings(NamedTuple):
         for term in range(1, len(self.terms)):
             values += self._times(term, effects[:, term, self.codes])
         values[:, self.codes < 0] = 0.0
+        if self.means is not None:
+            values += (self.means.amounts @ effects) @ self.means.shares.T
         return values
 
 
@@ -100,7 +121,15 @@ def plain_design(factors: Sequence[Loadings]) -> sparse.csr_array:
     columns, seen = stacked + (np.cumsum(levels) - levels), stacked >= 0
     start = np.arange(0, stacked.size + 1, len(codes))
     entries = np.where(seen, values, 0.0).ravel(), (columns * seen).ravel(), start
-    return sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+    design = sparse.csr_array(entries, shape=(len(stacked), sum(levels)))
+    if all(own.means is None for own in factors):
+        return design
+    means = [
+        amount * own.means.shares if own.means else sparse.csr_array((len(stacked), own.levels))
+        for own in each
+        for amount in (own.means.amounts if own.means else range(len(own.terms)))
+    ]
+    return (design + sparse.hstack(means, format="csr")).tocsr()
 
 
 def times_roots(matrix: sparse.csr_array, factors: Sequence[Loadings]) -> sparse.csr_array:

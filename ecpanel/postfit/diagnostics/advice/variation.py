@@ -74,7 +74,9 @@ class Variation:
             return columns - self.means(keys[0], columns) if keys else columns
         layout = self.fitted.layout
         levels = {key: layout.levels[key] for key in keys}
-        plain = replace(layout, effects="twoway", levels=levels, linked_by=None, slopes={})
+        plain = replace(
+            layout, effects="twoway", levels=levels, linked_by=None, slopes={}, leading=()
+        )
         rows = rows_of(self.fitted.panel, plain)
         factors = [Factor.of(own, np.zeros((1, 1))) for own in Loadings.of(rows)]
         fixed = Effects(factors, RowErrors(rows)).fixed()
