@@ -7,7 +7,7 @@ complex step, and then by differences of the fourth order.
 from itertools import combinations_with_replacement
 
 import numpy as np
-from oracle import Dense, random_panel
+from oracle import Dense, dummies, random_panel
 from scipy import signal
 
 from ecpanel import ErrorComponents
@@ -139,9 +139,17 @@ class General(Dense):
             )
         return matrix / np.outer(roots, roots)
 
+    def sorted_terms(self, factor):
+        """A factor's dummies, and their weighted means in each entity."""
+        own, weights = dummies(self.frame[factor]), self._same("entity") * self.w
+        return own, weights @ own / weights.sum(axis=1, keepdims=True)
+
     def effect(self, name):
         """V's derivative in a variance or a covariance of the effects."""
         factor, _, terms = name.split("_", 1)[1].rstrip("]").partition("[")
+        if "sorting" in terms:
+            own, means = self.sorted_terms(factor)
+            return own @ means.T + means @ own.T if "," in terms else means @ means.T
         first, *second = map(self._column, terms.split(", "))
         half = np.outer(first, second[0]) if second else np.outer(first, first) / 2
         return self._same(factor) * (half + half.T)

@@ -1,13 +1,14 @@
 """Labour markets that do not follow the model with sorting, and their true decompositions.
 
-Workers and firms get their effects first. Each job is then at one of a few firms that make an
-offer: the one whose standing, with some noise, best matches the worker's.
+Workers and firms get their effects first. A firm's standing is its premium plus an amenity, and its
+number of jobs is log-normal. Workers are then matched to the jobs by rank, with much noise, and a
+mover is matched once more.
 """
 
 import numpy as np
 import pandas as pd
 
-YEARS, OFFERS = 6, 8
+YEARS = 6
 WORKER, FIRM, ERROR = 0.5, 0.1, 0.25  # their variances
 ROWS = "entity", "firm", "2 cov(entity, firm)"
 
@@ -15,7 +16,8 @@ ROWS = "entity", "firm", "2 cov(entity, firm)"
 def market(rng, workers=6000, firms=400, movers=0.2, sorting=True, flaw=None):
     """Return a panel and its three components. A share of the workers are `movers`, once each.
 
-    A `flaw` is "heavy tails", "unequal variances", "large firms pay more" or "persistent errors".
+    A `flaw` is "heavy tails", "unequal variances", "large firms pay more", "extreme firms are
+    small" or "persistent errors".
     """
 
     def draw(*shape):
@@ -26,12 +28,13 @@ def market(rng, workers=6000, firms=400, movers=0.2, sorting=True, flaw=None):
     ability, premium, size = draw(workers), draw(firms), rng.normal(size=firms)
     if flaw == "large firms pay more":
         premium = 0.6 * size + 0.8 * premium
-    offers = rng.choice(
-        firms, (workers, 2, OFFERS), p=np.exp(size * 0.7) / np.exp(size * 0.7).sum()
-    )
-    mismatch = sorting * np.abs(premium[offers] - ability[:, None, None])
-    best = np.argmin(mismatch + 2 * rng.gumbel(size=offers.shape), axis=2)
-    jobs = np.take_along_axis(offers, best[..., None], 2)[..., 0]
+    if flaw == "extreme firms are small":
+        size = 0.8 * size - np.abs(premium)
+    standing, chances = premium + 0.5 * rng.normal(size=firms), np.exp(0.7 * size)
+    jobs = rng.choice(firms, (workers, 2), p=chances / chances.sum())
+    for job in jobs.T:
+        ranks = np.argsort(sorting * ability + 2.5 * rng.normal(size=workers))
+        job[ranks] = job[np.argsort(standing[job] + 0.3 * rng.normal(size=workers))]
     leaves = np.where(rng.random(workers) < movers, rng.integers(1, YEARS, workers), YEARS)
     worker, year = np.indices((workers, YEARS)).reshape(2, -1)
     firm, errors = jobs[worker, 1 * (year >= leaves[worker])], draw(workers, YEARS)

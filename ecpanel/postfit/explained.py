@@ -31,8 +31,9 @@ def _sampling_weights(fitted: FittedModel) -> Floats | None:
 def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     """Return the mean over the rows of the products of a factor's terms."""
     if factor == fitted.layout.sorting:
-        overlap = fitted.shares.power(2).sum(axis=1)[fitted.effects.loadings[0].codes].mean()
-        return np.array([[1.0, overlap], [overlap, overlap]])
+        movers, levels = (fitted.panel.keys[name].codes for name in fitted.layout.leading)
+        overlap, squares = fitted.shares[movers, levels].mean(), fitted.shares.power(2).sum(axis=1)
+        return np.array([[1.0, overlap], [overlap, squares[movers].mean()]])
     if factor not in fitted.layout.slopes:
         return np.ones((1, 1))
     if fitted.rows is None:  # its turned terms are orthonormal

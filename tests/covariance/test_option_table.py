@@ -317,6 +317,47 @@ def residuals(options):
     np.testing.assert_allclose(fit.standardized_resids, wanted, atol=1e-8)
 
 
+def sampled(options):
+    """The criterion is the sum of the oracle's log-likelihoods of the entities, each weighted."""
+    rows = frame_for(options).eval("pw = 1 + entity % 2")
+    model, _ = general_pair(rows, sampling_weights="pw", **options)
+    fit, total = model.fit(), 0.0
+    for weight, own in rows.groupby("pw"):
+        oracle = General(
+            own,
+            list(model.param_names),
+            False,
+            None,
+            options.get("variance_by"),
+            errors=model.errors,
+        )
+        oracle.centres = rows[["x1"]].mul(rows.pw, axis=0).sum() / rows.pw.sum()
+        total += weight * oracle.loglike(estimates(fit).to_numpy()) / rows.pw.mean()
+    assert fit.loglik == pytest.approx(total, abs=1e-8)
+
+
+def outside_instruments(options):
+    rows = frame_for(options).eval("z = x2 + cos(entity + time) / 4")
+    keys = {"entity": "entity", "time": "time"}
+    fit = ErrorComponents.from_formula("y ~ x1 + [x2 ~ z]", rows, **keys, **options).fit("g2sls")
+    oracle = General(rows, list(fit.model.param_names))
+    solved = np.linalg.solve(oracle.covariance(fit.variance_components.to_numpy()), fit.resids)
+    np.testing.assert_allclose(solved.T @ rows.assign(one=1)[["one", "x1", "z"]], 0, atol=1e-9)
+
+
+def sorting(options):
+    fit, oracle, theta = fitted(options | {"other_effects": "kind", "sorting": "kind"})
+    assert fit.loglik == pytest.approx(oracle.loglike(theta), abs=1e-8)
+    assert fit.loglik >= fitted(options | {"other_effects": "kind"})[0].loglik - 1e-8
+
+
+def shares(options):
+    fit, oracle, theta = fitted(options | {"weights": "w"})
+    table = fit.variance_shares()
+    assert table.variance.sum() == pytest.approx(np.diag(oracle.covariance(theta[3:])).mean())
+    assert ((table.lower <= table.share) & (table.share <= table.upper)).all()
+
+
 CHECKS = {
     '`effects="twoway"`': with_options(effects="twoway"),
     '`effects="time"`': with_options(effects="time"),
@@ -324,10 +365,12 @@ CHECKS = {
     "Entity dummies": dummies,
     "`other_effects=`": with_options(other_effects=["region", "kind"]),
     "`slopes=`": slopes,
+    "`sorting=`": sorting,
     "`variance_by=`": with_options(variance_by="region"),
     "`variance_formula=`": with_options(variance_formula="x2"),
     "`dynamic=True`": dynamic,
     "`weights=`": with_options(weights="w"),
+    "`sampling_weights=`": sampled,
     "Times on no grid": with_options(time="age"),
     "`allow_repeats=True`": repeats,
     "`drop_collinear=True`": collinear,
@@ -336,6 +379,7 @@ CHECKS = {
     '`fit("reml")`': with_options(method="reml"),
     '`fit("swar")`': by_moments,
     '`fit("hausman_taylor")`': instrumented,
+    '`fit("g2sls")`': outside_instruments,
     '`cov_type="robust"`': sandwich("robust"),
     '`cov_type="clustered"`': sandwich("clustered"),
     "`test`, `conf_int`": limits,
@@ -349,6 +393,7 @@ CHECKS = {
     "`standardized_resids`": residuals,
     "`marginal_means`, `marginal_effects`": margins,
     "`predicted_effects`": effects,
+    "`variance_shares`": shares,
     "`hausman`": hausman,
     "`diagnostics`": diagnostics,
 }
