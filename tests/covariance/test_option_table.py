@@ -37,7 +37,9 @@ def frame_for(options):
 def cells():
     text = (Path(__file__).parents[2] / "docs" / "options.md").read_text(encoding="utf-8")
     head, _, *rows = ([c.strip() for c in x.split("|")[1:-1]] for x in text.split("\n") if "|" in x)
-    assert head[1:] == list(MODELS) and [row[0] for row in rows] == list(CHECKS)
+    everywhere = text.partition("Every column also takes: ")[2].partition(".\n")[0].split("; ")
+    rows += [[option, *["yes"] * len(MODELS)] for option in everywhere]
+    assert head[1:] == list(MODELS) and sorted(row[0] for row in rows) == sorted(CHECKS)
     pairs = ((row[0], *cell) for row in rows for cell in zip(head[1:], row[1:], strict=True))
     return [cell for cell in pairs if cell[2] != "–"]
 
