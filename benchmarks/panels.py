@@ -96,6 +96,16 @@ def matched(workers, firms, ratios=(0.5, 0.16), moving=0.1, staying=0.9, seed=0)
     return pd.DataFrame({"entity": worker, "time": year, "firm": firm, "y": y, **columns})
 
 
+def sorted_into_firms(frame):
+    """Return matched workers whose effects hold a quality of their firms, of variance 0.16.
+
+    Its correlation with the firms' premiums, which gain as much variance, is about 0.35.
+    """
+    shared, own = np.random.default_rng(1).normal(0, 0.4, (2, frame.firm.max() + 1))[:, frame.firm]
+    quality = pd.Series(shared / 2 + 0.75**0.5 * own).groupby(frame.entity).transform("mean")
+    return frame.assign(y=frame.y + shared + quality)
+
+
 def other_effects_of(frame):
     return ["group", "group:time"] * ("group" in frame) + ["firm"] * ("firm" in frame)
 

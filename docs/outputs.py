@@ -15,7 +15,15 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-_DATA = ("btheb", "cigar", "crime", "empluk", "oats", "wages", "wages_more")  # which some pages read
+_DATA = (
+    "btheb",
+    "cigar",
+    "crime",
+    "empluk",
+    "oats",
+    "wages",
+    "wages_more",
+)  # which some pages read
 _BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
 
 

@@ -160,9 +160,14 @@ def test_a_dot_leaves_out_the_brackets_columns_and_margins_follow_interactions()
     assert fit.marginal_effects("w").estimate.item() == pytest.approx(wanted)
 
 
-def test_a_function_of_an_endogenous_regressor_outside_the_brackets_warns():
-    with pytest.warns(EcpanelWarning, match="taken as exogenous: 'w:x'"):
-        build("y ~ x + w:x + [w ~ z]").fit("g2sls")
+@pytest.mark.parametrize(
+    ("terms", "made"),
+    [("w:x + [w ~ z]", "w:x"), ("entity_mean(w) + [w ~ z]", "entity_mean"), ("[w ~ I(w**3)]", "I")],
+)
+def test_a_function_of_an_endogenous_regressor_that_is_taken_as_exogenous_warns(terms, made):
+    with pytest.warns(EcpanelWarning, match=f"taken as exogenous: '{made}"):
+        model = build(f"y ~ x + {terms}")
+    assert "taken as exogenous" in model._layout.caveats[0]
 
 
 def test_variances_that_a_weak_stratum_spoils_are_pointed_out():
@@ -195,8 +200,9 @@ def test_the_usual_table():
         (lambda: build("y ~ x").fit("g2sls"), "needs instruments"),
         (lambda: build("y ~ x").fit().conf_int(**AR), "formula with instruments"),
         (lambda: build(effects="twoway").fit("ec2sls"), "effects='entity'"),
-        (lambda: build(errors="ar1").fit("ec2sls"), "Leave that out"),
+        (lambda: build(errors="ar1").fit("ec2sls"), "none of that"),
         (lambda: build(sampling_weights="one").fit("ec2sls"), "sampling_weights"),
+        (lambda: build("y ~ C(entity) + [w ~ z]"), "entity_mean"),
         (lambda: build("y ~ 0 + x + [w ~ z]").fit("ec2sls"), "intercept"),
         (lambda: build("y ~ x + [w + w2 ~ z + x]").fit("ec2sls"), "there are 1"),
         (lambda: build("y ~ x + [w ~ one]").fit("ec2sls"), "there are 0"),

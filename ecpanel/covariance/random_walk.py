@@ -42,7 +42,11 @@ class RandomWalk(ErrorStructure):
         return cls(panel, float(np.quantile(gaps, 0.5, method="lower")))
 
     def covariance(self, first: Floats, second: Floats, values: Floats) -> Covariances:
-        steps = np.maximum(np.minimum(first, second) - self._origin, 0.0)
+        if ((steps := np.minimum(first, second) - self._origin) <= 0).any():
+            raise EcpanelError(
+                "The random walk starts at the fit's first period, and says nothing of earlier "
+                "ones. Give the new rows periods from then on."
+            )
         gradient = np.array([steps, first == second])[: len(values)]
         return Covariances(values @ gradient, gradient, {})
 

@@ -14,8 +14,7 @@ from ecpanel.data.dynamic.history import History, take_lags
 from ecpanel.data.dynamic.option import check_dynamic, conditioned
 from ecpanel.data.formulas.design import Design, build_values
 from ecpanel.data.formulas.doubts import boolean_notes, term_notes, term_remarks
-from ecpanel.data.formulas.expressions import Expression
-from ecpanel.data.formulas.outcome import outcome_terms
+from ecpanel.data.formulas.outcome import check_instruments, outcome_terms
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.preparation import Preparation
 from ecpanel.data.formulas.storage import note_storage
@@ -103,7 +102,7 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     terms = [term for each in (design, *slopes.designs) for term in each.terms]
     terms = [term for term in terms if term.text not in design.instrumented]
     own, remarks = outcome_terms([*terms, *instruments.terms], dependent, sheet)
-    _check_instruments(instruments, dependent, own, columns)
+    remarks += check_instruments(design, instruments, dependent, own, columns)
     storage = note_storage(design.factors.values(), columns)
     design = replace(design, outcome_terms=own, storage=storage)
     lags: dict[str, int] = {}
@@ -212,18 +211,6 @@ def _assemble(table: Table, reading: Reading, formula: str | None) -> Panel:
     for note in dict.fromkeys(notes):
         warn(note)
     return panel
-
-
-def _check_instruments(
-    instruments: Design, dependent: Expression, shifted: frozenset[str], columns: Mapping[str, Any]
-) -> None:
-    """Raise if one is made of the row's own outcome."""
-    outcome = [name for name in dependent.names if name in columns][:1]
-    for term in instruments.terms:
-        if term.text not in shifted and any(n in outcome for f in term.factors for n in f.names):
-            raise EcpanelError(
-                f"{term.text!r} is made of the dependent variable, so it cannot be an instrument."
-            )
 
 
 def _positions(

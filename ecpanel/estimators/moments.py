@@ -102,9 +102,8 @@ def check_covered(method: str, layout: Layout, errors: ErrorStructure) -> None:
     for option, used in (options | {f"{errors.title} errors": errors.links}).items():
         if used:
             remedy = "Use method='ml'" + " or 'reml'" * (not (layout.dynamic or layout.sampled))
-            remedy = (
-                "Leave that out, and use cov_type='clustered'" if layout.instruments else remedy
-            )
+            if layout.instruments:
+                remedy = "With instruments, give entity= and effects='entity', and none of that"
             raise _refusal(method, f"it has {option}", remedy)
 
 

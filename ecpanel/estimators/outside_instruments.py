@@ -34,7 +34,6 @@ from ecpanel.lrc.options import ANDERSON_RUBIN, Options, check_level
 from ecpanel.lrc.testing import METHOD_NAMES, TestResult, read_labels
 from ecpanel.messages import EcpanelError, listing, warn
 from ecpanel.numerics.compiled import Floats
-from ecpanel.postfit.diagnostics.advice.instruments import made_of
 from ecpanel.postfit.fitted import Sample
 from ecpanel.postfit.goodness import find_constant
 from ecpanel.postfit.inference import Findings, Labels, read_options
@@ -245,11 +244,6 @@ class OutsideInstruments(InstrumentalEstimator):
     def _doubts(self) -> list[Note]:
         """What a reader must know if the instruments or the variances are doubtful."""
         notes = []
-        if pairs := made_of(self.fitted, self._endogenous):
-            made, sources = (listing(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
-            remark = f"A function of endogenous {sources} is taken as exogenous: {made}."
-            advice = "That can bias every coefficient. Move it inside the square brackets."
-            notes.append(Note(remark, advice, "doubtful instruments"))
         if weak := [name for name, strength in self.strengths.items() if strength < WEAK]:
             remark = (
                 f"The instruments are weak for {listing(weak)}: the first-stage F is under "

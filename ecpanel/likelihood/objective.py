@@ -63,7 +63,8 @@ class PanelObjective(Objective):
         return self.parameters.user_bounds
 
     def reach(self, theta: Floats) -> tuple[Floats, Floats]:
-        table, first, upper = self.likelihood.terms.domain, self.orthogonal, self.upper.copy()
+        table, first = self.likelihood.terms.domain, self.likelihood.regressors
+        upper = self.upper.copy()
         np.copyto(upper[first:], table[domain.MOST], where=domain.on_margin(table, theta[first:]))
         return self.lower, upper
 

@@ -31,7 +31,7 @@ def _sampling_weights(fitted: FittedModel) -> Floats | None:
 def _second_moments(fitted: FittedModel, factor: str) -> Floats:
     """Return the mean over the rows of the products of a factor's terms."""
     if factor == fitted.layout.sorting:
-        movers, levels = (fitted.panel.keys[name].codes for name in fitted.layout.leading)
+        movers, levels = (fitted.panel.keys[name].codes.copy() for name in fitted.layout.leading)
         overlap, squares = fitted.shares[movers, levels].mean(), fitted.shares.power(2).sum(axis=1)
         return np.array([[1.0, overlap], [overlap, squares[movers].mean()]])
     if factor not in fitted.layout.slopes:

@@ -109,7 +109,7 @@ def summarise(
     # correlated effects can far exceed their spread: none has a share.
     errors = fit.fitted.errors
     unshared = layout.slopes or layout.structures or layout.sorting or errors.terms
-    unshared = unshared or (errors.shares() != 1).any()
+    unshared = unshared or layout.weighted or (errors.shares() != 1).any()
     total = None if unshared else fit.fitted.variances.sum()
     tables = tuple(
         _table(kind, rows, estimates, total, style)

@@ -188,6 +188,13 @@ def test_a_row_s_own_period_gives_its_prediction_interval():
             assert_allclose(fit.predict(data, effects=effects, level=0.9).std_error ** 2, wanted)
 
 
+def test_a_walk_has_nothing_before_its_start():
+    fit, early = build("random_walk").fit(), FRAME[:1].assign(time=-1)
+    for call in (lambda: fit.predict(early, level=0.9), lambda: fit.simulate(data=early)):
+        with pytest.raises(EcpanelError, match="says nothing of earlier"):
+            call()
+
+
 def test_the_units_and_the_origin_of_a_variance_term_change_nothing():
     plain, moved = (
         build("independent", FRAME.assign(z=z), variance_formula="z").fit().tidy()

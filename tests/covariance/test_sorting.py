@@ -198,7 +198,9 @@ def test_the_sandwich_is_near_the_plain_covariance_where_the_model_holds():
 
 
 def test_the_diagnostics_find_it_and_advise_it():
-    frame = panel(400, 40, 0.4)
+    frame = market(np.random.default_rng(0), 600, 40, 0.4)[0].eval(
+        "x1 = x\nx2 = cos(entity * time)"
+    )
     plain, fit = build(frame, sorting=None).fit(), build(frame).fit()
     row = plain.diagnostics().loc["sorting into firm"]
     assert (

@@ -224,7 +224,7 @@ def test_numeric_text_as_categories_on_request(frame, build):
         ("y ~ x z", "cannot be read"),
         ("y ~ log(x", "cannot be read"),
         ("y ~ `x", "cannot be read"),
-        ("y ~ x + [z ~ year]", "cannot be read"),
+        ("y ~ x + (z ~ year)", "square brackets"),
         ("y ~ x | z", "one part"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ I(x^2)", r"power with \*\*"),

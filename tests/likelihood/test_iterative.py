@@ -167,7 +167,7 @@ def test_it_refines_and_warns_if_it_cannot(monkeypatch):
     frame = matched((30, 30))
     monkeypatch.setattr(likelihood, "PROBED", 1e-4)
     assert build(frame).fit().convergence.error < 1e-4
-    monkeypatch.setattr(likelihood, "_MOST_GROUPS", 16)
+    monkeypatch.setattr(likelihood, "MOST_GROUPS", 16)
     monkeypatch.setattr("ecpanel.estimators.likelihood.PROBED", 1e-4)
     with pytest.warns(EcpanelWarning, match="error may be .* standard errors.*solver='exact'"):
         fit = build(frame).fit()

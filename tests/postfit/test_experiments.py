@@ -96,7 +96,19 @@ def test_trends_follow_uneven_doses():
     assert trends["dose: linear"] == pytest.approx(
         fit.params["dose"] * 2 * np.std(frame.dose.unique())
     )
-    assert np.abs(trends[1:]).max() < 1e-10
+    assert not trends[1:].any()
+
+
+def test_a_trend_that_the_model_lacks_is_zero_and_words_have_no_order():
+    frame = reference.data("oats").assign(dose=lambda d: np.array([*"dcab"])[d.index % 4])
+    fit = ErrorComponents.from_formula("yield ~ nitro + (1 | Block)", frame).fit("reml")
+    table = fit.marginal_means("nitro", contrast="poly", calibration="kenward_roger", pvalues=True)
+    assert table.pvalue.isna().tolist() == [False, True, True]
+    fit = ErrorComponents.from_formula("yield ~ dose + (1 | Block)", frame).fit()
+    with pytest.warns(EcpanelWarning, match="alphabetical"):
+        fit.marginal_means("dose", contrast="poly")
+    ordered = fit.marginal_means("dose", at={"dose": [*"dcab"]}, contrast="poly")
+    assert ordered.estimate.iloc[0] == pytest.approx(147.33, abs=0.01)
 
 
 def test_custom_weights_may_be_given_by_level_and_holm_is_by_family():
@@ -188,6 +200,7 @@ def test_a_dynamic_model_s_draws_feed_its_lags():
     shock = draws[1] - given - phi * draws[0]
     assert abs(shock.mean()) < 4 * np.sqrt(parts.sum() / 20_000)
     assert shock.var() == pytest.approx(parts.sum(), rel=0.04)
+    assert fit.explained_variance().eval("lower <= estimate <= upper").all()
 
 
 def test_r_squared_is_nakagawas_with_johnsons_slopes():

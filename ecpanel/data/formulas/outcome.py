@@ -1,15 +1,17 @@
-"""The regressors that are made of the dependent variable's other rows."""
+"""The terms that are made of the dependent variable, or of an endogenous regressor."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+from ecpanel.data.formulas.design import Design
 from ecpanel.data.formulas.expressions import Expression
 from ecpanel.data.formulas.parsing import Term
 from ecpanel.data.formulas.parts import Sheet
 from ecpanel.data.formulas.variables import MEANS, SHIFTS, standard_calls
 from ecpanel.data.remarks import Remark
+from ecpanel.messages import EcpanelError, listing
 
 _SHIFT_METHODS = {"shift", "diff", "pct_change", "rolling", "expanding", "ewm", "cumsum"}
 
@@ -44,6 +46,37 @@ def outcome_terms(
         )
         remarks.append(Remark(caveat, "Take means of the regressors only."))
     return frozenset(text for text, use in uses.items() if use), remarks
+
+
+def check_instruments(
+    design: Design,
+    instruments: Design,
+    dependent: Expression,
+    shifted: Collection[str],
+    columns: Collection[str],
+) -> list[Remark]:
+    """Raise if one is made of the row's own outcome, and remark on any endogenous one.
+
+    A lag is no exception, since the entity's mean holds the errors of all its periods.
+    """
+    outcome = {next((name for name in dependent.names if name in columns), None)}
+    used = {
+        term.text: {name for factor in term.factors for name in factor.names if name in columns}
+        for term in (*design.terms, *instruments.terms)
+    }
+    for term in instruments.terms:
+        if term.text not in shifted and used[term.text] & outcome:
+            raise EcpanelError(
+                f"{term.text!r} is made of the dependent variable, so it cannot be an instrument."
+            )
+    endogenous = [used.pop(term) for term in design.instrumented]
+    if not (made := [term for term in used if any(own <= used[term] for own in endogenous if own)]):
+        return []
+    caveat = f"A function of an endogenous regressor is taken as exogenous: {listing(made)}."
+    advice = (
+        "That can bias every coefficient. Leave it out, or put it before the ~ in the brackets."
+    )
+    return [Remark(caveat, advice)]
 
 
 def _uses(expression: Expression, column: str, sheet: Sheet) -> set[str]:

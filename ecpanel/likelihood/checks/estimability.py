@@ -103,6 +103,8 @@ def _unidentified(layout: Layout, ranks: list[int]) -> EcpanelError:
         )
     remedy = _alternative(layout, factor)
     remedy += f" To keep sigma2_{factor}, drop those regressors instead." * (not twins)
+    if layout.instruments and not twins:
+        remedy = "For their slopes, add entity_mean() of each instrument and exogenous regressor."
     if len(involved) > 2:  # without one of three, the model would be a narrower one
         return EcpanelError(f"sigma2_{factor} cannot be estimated: {cause}. {remedy}")
     return without_terms(layout, factor, (INTERCEPT,), cause, remedy)

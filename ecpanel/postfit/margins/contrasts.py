@@ -63,8 +63,17 @@ def _polynomials(grid: Grid) -> Iterator[Contrast]:
     if len(grid.by) > 1:
         raise EcpanelError("contrast='poly' is for one column in by=. Put the others in at=.")
     levels = grid.values[grid.by[0]]
-    if caveat := alphabetical_caveat(pd.Index(levels), f"The levels of {grid.by[0]!r}"):
-        warn(f"{caveat} Give their order in at=.")
+    variable, whose = grid.variables[grid.by[0]], f"The levels of {grid.by[0]!r}"
+    caveat = alphabetical_caveat(pd.Index(levels), whose)
+    is_words = all(isinstance(x, str) and not any(map(str.isdigit, x)) for x in levels)
+    if (
+        is_words
+        and levels == sorted(levels)
+        and not getattr(variable.column.dtype, "ordered", False)
+    ):
+        caveat = caveat or f"{whose} are taken in alphabetical order."
+    if caveat:
+        warn(f"{caveat} Give their order in at=, or make the column an ordered categorical.")
     numbers = levels if all(isinstance(level, Real) for level in levels) else range(len(levels))
     steps = np.diff(np.sort(np.array(numbers, float)))
     is_even = np.allclose(steps, steps[0], rtol=1e-6, atol=0)

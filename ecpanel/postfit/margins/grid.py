@@ -21,6 +21,7 @@ from ecpanel.postfit.margins.averaging import Averaging, Cell
 EFFECT, CONTRAST = "effect", "contrast"  # the names of those levels of an index
 MOST_LEVELS = 20  # of a numeric column, up to which each is taken
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_CANCELLED = 1e-14  # a share of its terms, below which a sum is rounding error
 _MOST_ROWS = 100_000  # of a table. Each takes a pass over the data, and an interval.
 
 
@@ -185,6 +186,8 @@ def sources_of(fitted: FittedModel) -> Sources:
 
 def combined(key: Cell, parts: list[tuple[float, Margin]]) -> Margin:
     """Return a weighted sum of some margins."""
-    weights = np.sum([weight * margin.weights for weight, margin in parts], axis=0)
+    terms = np.array([weight * margin.weights for weight, margin in parts])
+    weights = terms.sum(axis=0)
+    weights[np.abs(weights) < _CANCELLED * np.abs(terms).sum(axis=0)] = 0.0
     reason = next(filter(None, (margin.reason for _, margin in parts)), "")
     return Margin(key, weights, reason, parts[0][1].steps)

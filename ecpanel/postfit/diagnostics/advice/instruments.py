@@ -1,4 +1,4 @@
-"""The regressors that serve as instruments, although they are made of an endogenous one."""
+"""Hausman and Taylor's instruments that are made of a regressor which is named as correlated."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ def _follows(column: Floats, source: Floats) -> bool:
     return bool(is_curve and not steps[ties].any())
 
 
-def made_of(fitted: FittedModel, correlated: Collection[str]) -> list[tuple[str, str]]:
-    """Pair each exogenous regressor with the correlated ones of which it is a function."""
+def doubt_instruments(fitted: FittedModel, correlated: Collection[str]) -> str:
+    """Return a warning about the exogenous regressors that are functions of correlated ones."""
     panel = fitted.panel
     values, design = panel.values[:-1], panel.design
     by_term = {t.text: {name for f in t.factors for name in f.names} for t in design.terms}
@@ -39,20 +39,18 @@ def made_of(fitted: FittedModel, correlated: Collection[str]) -> list[tuple[str,
         other_level = same_term and not np.any(sample[name] * sample[source])
         return not other_level and (written or _follows(sample[name], sample[source]))
 
-    exogenous = [name for name in panel.names if name not in correlated]
-    return [(name, other) for name in exogenous for other in correlated if is_made_of(name, other)]
-
-
-def doubt_instruments(fitted: FittedModel, correlated: Collection[str]) -> str:
-    """Return a warning about those of a Hausman-Taylor fit."""
-
     def serves(name: str) -> bool:
         """Only its entity means are instruments, so one whose means are all equal is none."""
-        column = fitted.panel.column(name)[None]
+        column = values[[panel.names.index(name)]]
         means = Variation(fitted, column).means("entity")
         return bool(cleaned(means - means[:, :1], column).any())
 
-    pairs = [pair for pair in made_of(fitted, correlated) if serves(pair[0])]
+    pairs = [
+        (name, source)
+        for name in panel.names
+        for source in correlated
+        if name not in correlated and is_made_of(name, source) and serves(name)
+    ]
     if not pairs:
         return ""
     made, sources = (listing(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
