@@ -25,6 +25,7 @@ CELLS = {
     "5% movers": {"movers": 0.05},
     "1% movers": {"movers": 0.01},
     **{flaw: {"flaw": flaw} for flaw in FLAWS},
+    "heavy tails, robust": {"flaw": "heavy tails"},
 }
 PARTS = "sigma2_entity + {} * sigma2_firm[sorting]", "sigma2_firm"
 PARTS += ("2 * {} * cov_firm[Intercept, sorting]",)
@@ -32,10 +33,11 @@ KEYS = {"entity": "entity", "time": "time", "effects": "entity", "other_effects"
 
 
 def one_sample(number, index, shares):
-    cell, rng = list(CELLS.values())[number], np.random.default_rng([number, index])
+    (design, cell), rng = list(CELLS.items())[number], np.random.default_rng([number, index])
     frame, truth = market(rng, WORKERS, FIRMS, **cell)
     with warnings.catch_warnings(action="ignore", category=EcpanelWarning):
-        fit = ErrorComponents.from_formula("y ~ x", frame, **KEYS, sorting="firm").fit()
+        model = ErrorComponents.from_formula("y ~ x", frame, **KEYS, sorting="firm")
+        fit = model.fit(cov_type="robust" if design.endswith("robust") else "unadjusted")
         found = fit.test("sigma2_firm[sorting] = 0").pval < 0.05
         table, covered = fit.variance_shares(method="wald"), {}
         overlap = (frame.groupby(["entity", "firm"]).y.transform("size") / YEARS).mean()

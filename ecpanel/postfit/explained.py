@@ -148,13 +148,12 @@ def variance_shares(
     table = pd.DataFrame({"variance": values, "share": values / values.sum()})
     table[["lower", "upper"]] = 1.0 if len(parts) == 1 else math.nan
     if len(parts) > 1:
-        least = dict.fromkeys([*fitted.layout.factors, ERRORS], 0.0)
-        # A negative covariance lets the other shares exceed one.
-        most = math.inf if fitted.layout.sorting else 1.0
+        # A negative covariance lets the two shares beside it exceed one.
+        ranges = dict.fromkeys([*fitted.layout.factors, ERRORS], (0.0, 1.0))
+        ranges |= dict.fromkeys(fitted.layout.leading, (0.0, math.inf))
+        whole = total(parts.values())
         labels = [
-            Labelled(
-                name, Bounded(Ratio(part, total(parts.values())), (least.get(name, -most), most))
-            )
+            Labelled(name, Bounded(Ratio(part, whole), ranges.get(name, (-math.inf, 0.5))))
             for name, part in parts.items()
         ]
         table[["lower", "upper"]] = inference.intervals(level, labels, keywords).to_numpy()

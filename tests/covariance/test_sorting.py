@@ -256,6 +256,12 @@ def test_refusals(options, message):
         build(**options)
 
 
+def test_the_errors_share_can_reach_one_where_the_effects_are_weak():
+    frame = panel(15, 4).assign(y=lambda d: np.random.default_rng(0).normal(size=len(d)))
+    table = build(frame).fit().variance_shares()
+    assert table.upper["resid"] == 1 and (table.lower[:2] == 0).all()
+
+
 def test_every_fit_has_shares():
     frame, keys = FRAME, {"entity": "entity", "time": "time"}
     models = [

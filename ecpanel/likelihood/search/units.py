@@ -146,6 +146,8 @@ class UnitLikelihood(Likelihood):
         """Leave out the spikes at which rows are fitted exactly, as they can be of any height."""
         if not (self._levels or self.spike):
             return super().ranked(equations, ends)
+        if self.spike and not ends and equations is self.no_equations:  # all ran into one
+            raise EcpanelError(self.spike)
         found = distinct(ends)
         if regular := [point for point in found if not self._spike_at(point)]:
             return regular
