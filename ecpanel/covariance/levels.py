@@ -92,9 +92,8 @@ class ByLevel(Scaled):
 
     def scales(self, variances: Floats, values: Values, new: Any = None) -> Floats:
         mean = np.average(variances, weights=self._counts)
-        return np.append(variances.clip(NEXT_TO_ZERO), mean)[
-            self._levels.codes if new is None else new
-        ]
+        levels = self._levels.codes if new is None else new
+        return np.append(variances.clip(NEXT_TO_ZERO), mean)[levels]
 
     def variance_parts(self, errors: RowErrors, variances: Floats) -> list[VariancePart]:
         codes = self._levels.codes

@@ -56,10 +56,8 @@ class LogLinear(Scaled):
                 f"In variance_formula=, {listing(np.array(names)[constant].tolist())} is constant, "
                 f"and {RESID} is the intercept already. Leave it out."
             )
-        self._centres, self._names = (
-            np.average(terms, 1, weights),
-            [f"logvar[{name}]" for name in names],
-        )
+        self._names = [f"logvar[{name}]" for name in names]
+        self._centres = np.average(terms, 1, weights)
         self._terms = terms - self._centres[:, None]
 
     @property

@@ -35,10 +35,8 @@ def _moves(mover: Coded, factor: Coded, period: Coded | None) -> bool:
     edges = np.ones(len(mover.codes), bool), (mover.codes, movers + factor.codes)
     links = sparse.csr_array(edges, shape=(movers + levels,) * 2)
     count, sets = connected_components(links, directed=False)
-    pairs = np.bincount(sets[:movers], minlength=count) @ np.bincount(
-        sets[movers:], minlength=count
-    )
-    if pairs == links.nnz:
+    of_movers, of_levels = (np.bincount(own, minlength=count) for own in np.split(sets, [movers]))
+    if of_movers @ of_levels == links.nnz:
         return False
     if period is None:
         return True

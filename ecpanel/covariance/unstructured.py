@@ -55,10 +55,7 @@ class Unstructured(ErrorStructure):
     def of(cls, panel: Panel | None) -> Self:
         assert panel is not None
         cls.check_cells(panel)
-        option, (entity, period) = (
-            option_for(cls.name),
-            map(panel.keys.__getitem__, ("entity", "time")),
-        )
+        option, entity, period = option_for(cls.name), panel.keys["entity"], panel.keys["time"]
         terms = sum(panel.slope_terms.get("entity", ((INTERCEPT,),)), ())
         if "entity" in roles_in(panel.effects) and INTERCEPT in terms:
             raise EcpanelError(

@@ -122,10 +122,8 @@ class TwoStages:
 
     def score_variance(self, clusters: Integers) -> Floats:
         """Return the middle of the sandwich around `information`."""
-        slopes, factor = (
-            self.moments[:, :-1] / self._spread,
-            self.inflation(clusters, len(self.slopes)),
-        )
+        slopes = self.moments[:, :-1] / self._spread
+        factor = self.inflation(clusters, len(self.slopes))
         return factor * slopes.T @ self._moment_variance(clusters) @ slopes
 
     def misfit(self) -> tuple[float, float]:

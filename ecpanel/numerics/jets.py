@@ -63,7 +63,5 @@ class Jet:
     def __truediv__(self, other: Jet) -> Jet:
         inverse = 1 / other.value[..., None]
         slopes = other.gradient * inverse
-        hessian = (2 * _outer(slopes, slopes) - other.hessian * inverse[..., None]) * inverse[
-            ..., None
-        ]
-        return self * Jet(inverse[..., 0], -slopes * inverse, hessian)
+        curves = 2 * _outer(slopes, slopes) - other.hessian * inverse[..., None]
+        return self * Jet(inverse[..., 0], -slopes * inverse, curves * inverse[..., None])

@@ -131,11 +131,8 @@ def explained_variance(
         label = Labelled(row, Bounded(ratio, (min(shift, ratio.value(fitted.theta) / 2), math.inf)))
         estimate, error, *limits = inference.tidy(level, [label], keywords, False).table.iloc[0]
         ends = np.maximum(np.subtract(limits, shift), [0.0, estimate])
-        table.loc[row] = [
-            1 - 1 / (1 + estimate),
-            error / (1 + estimate) ** 2,
-            *(1 - 1 / (1 + ends)),
-        ]
+        share, lower, upper = 1 - 1 / (1 + np.append(estimate, ends))
+        table.loc[row] = [share, error / (1 + estimate) ** 2, lower, upper]
     return table if effects else table.iloc[:1]
 
 

@@ -73,9 +73,8 @@ class Predictor:
             raise EcpanelError(
                 f"In predict, effects must be True, False or the names of effects, not {effects!r}."
             )
-        known = {layout.key_names.get(f, f): f for f in layout.ranked} | {
-            f: f for f in layout.ranked
-        }
+        known = {layout.key_names.get(f, f): f for f in layout.ranked}
+        known |= {f: f for f in layout.ranked}
         names = [effects] if isinstance(effects, str) else effects
         for name in names:
             if not isinstance(name, str) or name not in known:

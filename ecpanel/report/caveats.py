@@ -96,8 +96,7 @@ def _sorting_notes(fit: ReportedFit) -> Iterator[Note]:
         yield Note(
             f"The term 'sorting' is the quality that the {unit(mover, True)} of a {unit(sorting)} "
             f"share, and sigma2_{mover} is what that leaves. The {count:,} that move tell it from "
-            "the "
-            "level's own effect." + doubt * (count < FEW_MOVERS),
+            "the level's own effect." + doubt * (count < FEW_MOVERS),
             "fit.variance_shares() has the decomposition.",
         )
     if factors:

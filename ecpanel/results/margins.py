@@ -189,9 +189,8 @@ class Margins(Estimates[Model]):
         'Effect of size on log(goutput)'
         """
         for_test = {name: value for name, value in options.items() if name != "pvalues"}
-        Options.of(
-            for_test, "effect", "by", "at", "weights", "level", "ax"
-        )  # a contrast has no curve
+        # A contrast has no curve.
+        Options.of(for_test, "effect", "by", "at", "weights", "level", "ax")
         variable = sources_of(self._fitted).variable(along)
         others, values = Grid.of(self._fitted, by, at), variable.levels
         if not variable.is_discrete and len(values) > MOST_LEVELS:

@@ -61,10 +61,8 @@ def _forms(crossing: Crossing, sums: ColumnSums, ratios: Floats, system: SparseS
     """Return M'V⁻¹M for the columns. The formulas are those of the absorber."""
     count, width = len(ratios), len(sums.within)
     between = crossing.between(ratios[0])
-    kept, totals = (
-        between * crossing.weights,
-        crossing.joined(sums.by_dummy, crossing.spread(between, sums.totals)),
-    )
+    kept = between * crossing.weights
+    totals = crossing.joined(sums.by_dummy, crossing.spread(between, sums.totals))
     effects = system.effects(totals)
     value = sums.within + _squares(between, sums.totals) - totals.T @ effects
 
@@ -131,9 +129,8 @@ class CrossedStatistics:
         first, partial = self.crossing.count, self.partial(ratios)
         logdet, value, forms = zero_determinant(len(ratios)), partial.logdet.value, partial.forms
         logdet.gradient[:first], logdet.hessian[:first, :first] = partial.logdet[1:]
-        factor = np.arange(first, len(ratios)).repeat(
-            self.crossing.rows.levels[self.crossing.factors :]
-        )
+        levels = self.crossing.rows.levels[self.crossing.factors :]
+        factor = np.arange(first, len(ratios)).repeat(levels)
         if len(factor):
             forms = zero_forms(len(ratios), len(forms.value) - len(factor))
             shift = np.zeros((0, len(factor)))

@@ -111,15 +111,9 @@ class SortedLikelihood(IterativeLikelihood):
 
     def refined(self) -> SortedLikelihood:
         self.check_errors()
-        (best, *_), (sums, coarse) = (
-            self.find_maxima(),
-            (self.statistics.sums, self.statistics.estimator),
-        )
-        ratios, largest = (
-            best.state.ratios[: SortedCrossing.count],
-            min(len(self.linked), MOST_GROUPS),
-        )
-        groups = max(FIRST_GROUPS, coarse.probes.count)
+        best, sums, coarse = self.find_maxima()[0], self.statistics.sums, self.statistics.estimator
+        ratios = best.state.ratios[: SortedCrossing.count]
+        groups, largest = max(FIRST_GROUPS, coarse.probes.count), min(len(self.linked), MOST_GROUPS)
         while True:
             estimator = coarse.corrected(ratios, coarse.dealt(coarse.crossing, self.linked, groups))
             excess = self.error_of(best, estimator.noise.gradient) / (MARGIN * PROBED)
@@ -128,7 +122,7 @@ class SortedLikelihood(IterativeLikelihood):
             groups = min(math.ceil(1.2 * groups * excess**2), largest)
         statistics, peaks = CrossedStatistics(sums, estimator), (best.theta[self.regressors :],)
         found = replace(self, statistics=statistics, peaks=peaks)
-        (best, *_), variance = found.find_maxima(), estimator.noise.value
+        best, variance = found.find_maxima()[0], estimator.noise.value
         statistics = CrossedStatistics(sums, estimator, statistics.partial(best.state.ratios))
         peaks = (best.theta[self.regressors :],)
         return replace(self, statistics=statistics, peaks=peaks, value_variance=variance)

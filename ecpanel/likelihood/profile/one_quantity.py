@@ -85,11 +85,9 @@ class Profile(Objective):
         self.matrix = np.zeros((len(self.offset), self._kept + count))
         self.matrix[: len(beta), : self._kept] = (rows / np.sum(rows**2, axis=1)[:, None]).T
         self.matrix[len(beta) :, self._kept :] = np.eye(count)
-        size = self._kept + count  # only whole objectives' names are ever shown
-        self.names, self.coordinates = (
-            ("",) * size,
-            Coordinates(np.zeros(size), *[np.eye(size)] * 2),
-        )
+        size = self._kept + count
+        self.names = ("",) * size  # only a whole objective's are ever shown
+        self.coordinates = Coordinates(np.zeros(size), np.eye(size), np.eye(size))
         self.maxima = [self._narrow(*peak) for peak in peaks]
         self._errors = _standard_errors(self.maxima[0])
         self._spreads = [_spread(self.maxima[0]), _spread(self.with_variance(self.maxima[0]))]

@@ -186,11 +186,8 @@ class Inversion:
             joint = on_faces(null, procedure.objective)
             far = abs(self._estimate - edge) > _FAR * self._scale
             is_plain = quantity.is_parameter and joint is null
-            if (
-                null.constraint.curved
-                or is_plain
-                or (far and (quantity.is_parameter or quantity.is_share))
-            ):
+            is_distant = far and (quantity.is_parameter or quantity.is_share)
+            if null.constraint.curved or is_plain or is_distant:
                 return False
             maxima = self._restrict(edge, null, True)
             joint = procedure.spell_out(null, maxima)[0] if joint is null else joint

@@ -196,9 +196,8 @@ def _sorting_test(ml: Inference, mover: str, factor: str, name: str) -> _Outcome
         )
     if factor == layout.sorting:
         return _default_test(ml, name)
-    larger = _larger_model(ml, panel, with_sorting(factor, panel, layout), ml.fitted.errors, name)[
-        0
-    ]
+    layout = with_sorting(factor, panel, layout)
+    larger = _larger_model(ml, panel, layout, ml.fitted.errors, name)[0]
     return _Outcome.of(run_test(larger, larger.likelihood.find_maxima(), {name: 0}, {}))
 
 
@@ -210,10 +209,8 @@ def _sorting(ml: Inference) -> Iterator[Diagnostic]:
         remedy = f"ErrorComponents.from_formula(..., sorting={factor!r})"
         if factor == ml.fitted.layout.sorting:
             remedy = "Keep sorting=; fit.variance_shares() gives its size"
-        null, run = (
-            f"{unit(mover, True)} move at random",
-            partial(_sorting_test, ml, mover, factor, name),
-        )
+        null = f"{unit(mover, True)} move at random"
+        run = partial(_sorting_test, ml, mover, factor, name)
         yield _row(f"sorting into {factor}", "LRC_α, two-sided", null, run, remedy)
 
 

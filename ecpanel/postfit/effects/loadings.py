@@ -68,10 +68,10 @@ class Loadings(NamedTuple):
 
     def turned(self, turn: Floats) -> Loadings:
         """Return those of the terms Z @ turn. An intercept alone is never turned."""
+        if self.slopes is None:
+            return self
         means = self.means and self.means._replace(amounts=self.means.amounts @ turn)
-        return (
-            self if self.slopes is None else self._replace(slopes=turn.T @ self.slopes, means=means)
-        )
+        return self._replace(slopes=turn.T @ self.slopes, means=means)
 
     def part(self, rows: slice) -> Loadings:
         """Return those of some rows."""

@@ -66,11 +66,8 @@ def _polynomials(grid: Grid) -> Iterator[Contrast]:
     variable, whose = grid.variables[grid.by[0]], f"The levels of {grid.by[0]!r}"
     caveat = alphabetical_caveat(pd.Index(levels), whose)
     is_words = all(isinstance(x, str) and not any(map(str.isdigit, x)) for x in levels)
-    if (
-        is_words
-        and levels == sorted(levels)
-        and not getattr(variable.column.dtype, "ordered", False)
-    ):
+    is_ordered = getattr(variable.column.dtype, "ordered", False)
+    if is_words and levels == sorted(levels) and not is_ordered:
         caveat = caveat or f"{whose} are taken in alphabetical order."
     if caveat:
         warn(f"{caveat} Give their order in at=, or make the column an ordered categorical.")
