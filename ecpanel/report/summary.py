@@ -108,8 +108,8 @@ def summarise(
     # A slope's variance is in other units, the errors' may differ between rows, and that of
     # correlated effects can far exceed their spread: none has a share.
     errors = fit.fitted.errors
-    unshared = layout.slopes or layout.structures or layout.sorting or errors.terms
-    unshared = unshared or layout.weighted or (errors.shares() != 1).any()
+    is_uneven = layout.weighted or errors.terms or (errors.shares() != 1).any()
+    unshared = layout.slopes or layout.structures or layout.sorting or is_uneven
     total = None if unshared else fit.fitted.variances.sum()
     tables = tuple(
         _table(kind, rows, estimates, total, style)
