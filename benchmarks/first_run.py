@@ -26,7 +26,8 @@ from manual_models import MODELS
 warnings.simplefilter("ignore")
 fit = MODELS[sys.argv[1]]()
 print(fit.summary)
-print(fit.hausman() if fit.method == "hausman_taylor" else fit.diagnostics())
+if sys.argv[1] not in ("hausman-taylor", "instruments", "survey"):  # they have no diagnostics
+    print(fit.diagnostics())
 """
 
 

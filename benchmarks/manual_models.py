@@ -1,7 +1,8 @@
-"""The models that the manual fits, on its own panels. None has over 5,000 rows."""
+"""The models that the manual fits, on its own panels. None has over 12,000 rows."""
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ecpanel import ErrorComponents
@@ -54,13 +55,9 @@ def cigarettes(terms, **options):
 
 
 def demand_with_cycles():
-    formula, keys = (
-        "log(sales) ~ log(price / cpi) + log(ndi / cpi)",
-        {"entity": "state", "time": "year"},
-    )
-    return ErrorComponents.from_formula(formula, read("cigar"), **keys, persistent="time").fit(
-        "reml"
-    )
+    formula = "log(sales) ~ log(price / cpi) + log(ndi / cpi)"
+    keys = {"entity": "state", "time": "year", "persistent": "time"}
+    return ErrorComponents.from_formula(formula, read("cigar"), **keys).fit("reml")
 
 
 def returns_to_schooling():
@@ -74,6 +71,27 @@ def trial():
     keys = {"entity": "patient", "time": "month", "errors": "unstructured"}
     formula = "bdi ~ baseline + treatment * C(month)"
     return ErrorComponents.from_formula(formula, read("btheb"), **keys).fit("reml")
+
+
+def crime():
+    formula = "lcrmrte ~ lprbconv + ldensity + C(year) + [lprbarr + lpolpc ~ ltaxpc + lmix]"
+    model = ErrorComponents.from_formula(formula, read("crime"), entity="county", effects="entity")
+    return model.fit("ec2sls")
+
+
+def survey():
+    men = young_men()
+    weights = np.where(men.groupby("nr").lwage.transform("mean") < 1.65, 1.25, 5.0)
+    return ErrorComponents.from_formula("lwage ~ (1 | nr)", men, sampling_weights=weights).fit()
+
+
+def workers_and_firms():
+    rng = np.random.default_rng(0)
+    ability, premium = rng.normal(0, 0.7, 3000), np.sort(rng.normal(0, 0.3, 150))
+    ranks = (ability[:, None] + rng.normal(0, 1.5, (3000, 2))).argsort(axis=0).argsort(axis=0)
+    jobs = pd.DataFrame({"worker": np.arange(3000).repeat(4), "firm": (ranks // 20).repeat(2)})
+    jobs["y"] = ability[jobs.worker] + premium[jobs.firm] + rng.normal(0, 0.5, len(jobs))
+    return ErrorComponents.from_formula("y ~ (1 | worker) + (1 | firm)", jobs, sorting="firm").fit()
 
 
 MODELS = {
@@ -102,4 +120,7 @@ MODELS = {
     "cigarettes, two-way": lambda: cigarettes(""),
     "persistent": demand_with_cycles,
     "hausman-taylor": returns_to_schooling,
+    "instruments": crime,
+    "survey": survey,
+    "sorting": workers_and_firms,
 }
